@@ -10,8 +10,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from spiremap.inference.landscape import Landscape
-from spiremap.instrument.grid import Grid, convolve, hartley
-from spiremap.model.roughness import Roughness
+from spiremap.instrument.grid import Grid, hartley
+from spiremap.model.roughness import Roughness, slopes
 
 _WINDOW = 0.6
 _RIDGE_WINDOW = 0.5
@@ -103,8 +103,7 @@ def refit_roughness(
 
 def _ridges(modes: np.ndarray, covered: np.ndarray, fwhm: float) -> tuple[np.ndarray, float]:
     """Direction of ridges times how clear they are (0 to 1), and the share of energy in ridges."""
-    fy, fx = Grid((modes.shape[0], modes.shape[1]), 1.0).frequencies
-    gy, gx = (hartley(convolve(modes, 1j * f * (abs(f) < 0.5))) for f in (fy[:, None], fx))
+    gy, gx = slopes(hartley(modes))
     yy, xx, xy = (_smoothed(z, _RIDGE_WINDOW * fwhm) for z in (gy * gy, gx * gx, gx * gy))
     trace = abs(yy + xx)
     clear = (

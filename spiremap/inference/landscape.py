@@ -48,6 +48,14 @@ class Landscape:
         """The weight averaged over the core of the beam."""
         return ndimage.gaussian_filter(self.weight, self.fwhm_pixels / 3, mode="wrap")
 
+    @functools.cached_property
+    def broad_variance(self) -> float:
+        """The squared roughness of the rougher areas, narrow peaks and ridges left out."""
+        if self.roughness is None:
+            return 1.0
+        stiffness = ndimage.gaussian_filter(self.roughness.size**-2, 3.0, mode="wrap")
+        return float(np.percentile(1 / stiffness[self.covered()], 90))
+
     def covered(self) -> np.ndarray:
         """Mask of the pixels with a fair share of the data."""
         return self.smooth_weight > 0.25 * self.typical_weight
@@ -62,11 +70,11 @@ class Landscape:
         Faint wings let bright data constrain the sky far away, which no tile can follow; but they
         can be divided out exactly, over the whole grid. Dividing out most of the core as well lets
         a tile's window act on nearly what the detectors see, so it does not disturb a close fit to
-        a lone track. That second step would blur a roughness, so it is for stationary priors only.
+        a lone track. That second step blurs a roughness, so with one it goes less far.
         """
-        floor_share, core_share = (0.7, 0.3) if self.roughness is None else (0.2, 1.0)
+        core_share = 0.3 if self.roughness is None else 0.5
         # A transfer function this small leaves the data little say, so it is not followed lower.
-        floor = floor_share * self.root / np.sqrt(self.typical_weight) + 1e-12
+        floor = 0.7 * self.root / np.sqrt(self.typical_weight) + 1e-12
         size = np.hypot(self.blur, floor)
         sigma = np.array(self.blur.shape) / (2 * np.pi * self.fwhm_pixels)
         core = np.exp(

@@ -3,7 +3,7 @@
 A circulant fails at the edge of the coverage, where the weight of the data falls by many orders of
 magnitude within a beam. So the grid is cut into overlapping tiles, and each tile's own problem is
 inverted exactly on the modes that the data inform. The other modes follow the prior: by a diagonal
-if it is stationary, and band by band, with a gain at each pixel, if it is not.
+if it is stationary; if not, by wavelets with a gain at each pixel, and by `Patches` on its peaks.
 """
 
 from collections.abc import Callable
@@ -13,24 +13,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from spiremap.inference.landscape import Landscape
-from spiremap.inference.tiles import Tiling, coarse_tiling, invert_tiles
+from spiremap.inference.patches import Patches
+from spiremap.inference.tiles import Tiling, coarse_tiling, invert_tiles, tile_diagonals
 from spiremap.instrument.forward import adjoint
 from spiremap.instrument.grid import Grid, convolve, hartley
 from spiremap.model.problem import Problem, Sky
 from spiremap.pytrees import Array, Values
 
 _BANDS = 3
+_BAND_GAIN = 1.5  # the bands' squared shapes sum to less than one
 
 
-class Bands(NamedTuple):
+class Detail(NamedTuple):
+    """The inverse on the short waves of a sky with a roughness."""
+
     filters: Array  # (bands, ny, nx), on modes
     gains: Array  # (bands, ny, nx), on pixels
+    patches: Patches
+
+    def apply(self, modes: Array) -> Array:
+        banded = self.filters * hartley(self.gains * hartley(self.filters * modes))
+        return jnp.sum(banded, axis=0) + hartley(self.patches.apply(hartley(modes)))
 
 
 class Preconditioner(NamedTuple):
     tiling: Tiling
     dense: Array  # (tiles, n, n)
-    rest: Array | Bands  # (tiles, modes of a tile) if the prior is stationary
+    rest: Array | Detail  # (tiles, modes of a tile) if the prior is stationary
     coarse: tuple[Array, Array] | None  # the grid's longest waves, and the inverse on them
     sharpen: Array  # (ny, nx): from the sky that the tiles work on to the true one
     root: Array  # (ny, nx): of the prior that this was built for
@@ -43,15 +52,23 @@ class Preconditioner(NamedTuple):
     ) -> "Preconditioner":
         """In NumPy."""
         compact, factor = landscape.with_compact_beam()
-        dense, diagonal = invert_tiles(tiling, compact, dtype)
-        rest = diagonal if landscape.roughness is None else _bands(landscape, tiling.cut_frequency)
-        data_precision = landscape.typical_weight * landscape.blur**2
+        if landscape.roughness is None:
+            rest: Array | Detail = tile_diagonals(tiling, compact)
+        else:
+            rest = Detail(*_bands(landscape, tiling.cut_frequency), Patches.build(landscape, dtype))
         coarse = None
         if not tiling.whole:
             whole = coarse_tiling(landscape.blur.shape, min(tiling.window.shape))
-            coarse = whole.low, invert_tiles(whole, compact, dtype)[0][0]
+            coarse = whole.low, invert_tiles(whole, compact, dtype)[0]
         return cls(
-            tiling, dense, rest, coarse, 1 / factor, landscape.root, data_precision, source_variance
+            tiling=tiling,
+            dense=invert_tiles(tiling, compact, dtype),
+            rest=rest,
+            coarse=coarse,
+            sharpen=1 / factor,
+            root=landscape.root,
+            data_precision=landscape.typical_weight * landscape.blur**2,
+            source_variance=source_variance,
         )
 
     def at(self, problem: Problem, values: Values, hold: Array) -> Callable[[Sky], Sky]:
@@ -79,7 +96,7 @@ class Preconditioner(NamedTuple):
         rest, low = self.rest, self.tiling.low
 
         def invert(tiles: Array) -> Array:
-            others = jnp.zeros_like(tiles) if isinstance(rest, Bands) else rest * tiles
+            others = jnp.zeros_like(tiles) if isinstance(rest, Detail) else rest * tiles
             return others.at[:, low].add(jnp.einsum("tij,tj->ti", self.dense, tiles[:, low]))
 
         core = convolve(modes, self.sharpen.conj())
@@ -88,14 +105,11 @@ class Preconditioner(NamedTuple):
             index, matrix = self.coarse
             result = result.ravel().at[index].add(matrix @ core.ravel()[index]).reshape(modes.shape)
         result = convolve(result, self.sharpen)
-        if isinstance(rest, Bands):
-            banded = rest.filters * hartley(rest.gains * hartley(rest.filters * modes))
-            result += jnp.sum(banded, axis=0)
-        return result
+        return result + rest.apply(modes) if isinstance(rest, Detail) else result
 
 
-def _bands(landscape: Landscape, cut_frequency: float) -> Bands:
-    """Wavelets above the tiles' low modes, each with one over its own energy as its gain."""
+def _bands(landscape: Landscape, cut_frequency: float) -> tuple[np.ndarray, np.ndarray]:
+    """Wavelets above the tiles' low modes, and one over each one's own energy as its gain."""
     assert landscape.roughness is not None
     grid = Grid((landscape.root.shape[0], landscape.root.shape[1]), 1.0)
     frequency, (fy, fx) = np.maximum(grid.radial_frequency, 1e-9), grid.frequencies
@@ -103,6 +117,8 @@ def _bands(landscape: Landscape, cut_frequency: float) -> Bands:
     distance = np.minimum(np.log(frequency), centres[-1]) - centres[:, None, None]
     shapes = np.exp(-0.5 * (distance / (0.6 * (centres[1] - centres[0]))) ** 2)
     shapes /= np.sqrt(np.maximum(np.sum(shapes**2, axis=0), 1))
+    # In a bright field the faintest tail among the waves that the data see would set the energy.
+    shapes /= np.sqrt(1 + landscape.broad_variance * landscape.signal_to_noise())
     filters = shapes / np.maximum(landscape.root, 1e-30)
     filters[:, 0, 0] = 0
     fields = np.fft.rfft2([landscape.weight, *landscape.roughness.stiffness()])
@@ -113,5 +129,5 @@ def _bands(landscape: Landscape, cut_frequency: float) -> Bands:
         gy, gx = (hartley(convolve(shape, 1j * f / frequency)) for f in (fy[:, None], fx))
         squares = np.fft.rfft2([seen**2, gy**2, gx**2, 2 * gy * gx])
         energy = np.fft.irfft2(np.sum(fields * squares, axis=0), band.shape)
-        gains.append(np.sum(shape**2) / energy)
-    return Bands(filters, np.stack(gains))
+        gains.append(_BAND_GAIN * np.sum(shape**2) / energy)
+    return filters, np.stack(gains)

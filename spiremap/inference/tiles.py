@@ -1,17 +1,16 @@
 """Overlapping tiles of the grid, and the exact inverse of each one's problem on its low modes."""
 
-import itertools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, ndimage, special
+from scipy import fft, ndimage, special
 
+from spiremap.inference.dense import in_threads, inverse
 from spiremap.inference.landscape import Landscape
 from spiremap.instrument.forward import adjoint
 from spiremap.instrument.grid import Grid, hartley
-from spiremap.pytrees import Array, usable_cores
+from spiremap.pytrees import Array
 
 _DENSE_ABOVE = 2.0  # signal-to-noise power
 _MOST_DENSE_MODES = 800
@@ -57,7 +56,7 @@ def plan_tiling(landscape: Landscape) -> Tiling:
     """Tiles that overlap by several beams, whose low modes are those that the data dominate."""
     shape = landscape.blur.shape
     frequency = Grid((shape[0], shape[1]), 1.0).radial_frequency
-    informed = landscape.signal_to_noise() > _DENSE_ABOVE
+    informed = landscape.broad_variance * landscape.signal_to_noise() > _DENSE_ABOVE
     cut = max(frequency[informed].max(initial=0), 4 / min(shape))
     # A window must vary slowly on the scale of the beam, or it mixes seen and unseen modes.
     overlap = int(max(4 / cut, 6 * landscape.fwhm_pixels))
@@ -92,47 +91,53 @@ def _along_axis(size: int, tile: int, overlap: int) -> tuple[np.ndarray, np.ndar
     return ((starts[:, None] + np.arange(length)) % size).astype(np.int32), np.sin(np.pi / 2 * ramp)
 
 
-def invert_tiles(
-    tiling: Tiling, landscape: Landscape, dtype: Array
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (tiles, n, n) inverses on the low modes, and a stationary diagonal on the others."""
-    shape, low = tiling.window.shape, tiling.low
-    blur, root = _on_tile(landscape.blur, shape), _on_tile(landscape.root, shape)
-    if not tiling.whole:
-        near = Grid(shape, 1.0).radial_frequency <= _FEWEST_CYCLES / min(shape)
-        root[near] = root[near].max()
-    products, fine = _Products(shape, low), len(landscape.fine_weight) // len(landscape.blur)
+def invert_tiles(tiling: Tiling, landscape: Landscape, dtype: Array) -> np.ndarray:
+    """The (tiles, n, n) inverses on the low modes."""
+    low, (blur, root) = tiling.low, _multipliers(tiling, landscape)
+    products = _Products(tiling.window.shape, low)
+    fine = len(landscape.fine_weight) // len(landscape.blur)
     if landscape.roughness is not None:
         stiffness = np.stack([tiling.cut(part) for part in landscape.roughness.stiffness()], axis=1)
-        roots = np.outer(root.flat[low], root.flat[low])
-    blurs = np.outer(blur.flat[low], blur.flat[low])
+        roots = np.outer(root[low], root[low])
+    blurs = np.outer(blur[low], blur[low])
     halo = int(_HALO_FWHM * landscape.fwhm_pixels)
-    weights = tiling.cut(landscape.smooth_weight)
-    dense = np.empty((len(weights), len(low), len(low)), dtype)
-    diagonal = np.empty((len(weights), blur.size), dtype)
+    dense = np.empty((len(tiling.rows) * len(tiling.columns), len(low), len(low)), dtype)
 
-    def invert(i: int, pixels: tuple[np.ndarray, np.ndarray]) -> None:
-        weight = landscape.fine_weight
-        for along in pixels:
+    def invert(i: int) -> None:
+        (row, column), weight = divmod(i, len(tiling.columns)), landscape.fine_weight
+        for along in (tiling.rows[row], tiling.columns[column]):
             weight = _with_halo(weight, fine * along[0], fine * len(along), fine * halo).T
         matrix = products.of_image(weight)
         matrix *= blurs
         on_diagonal = np.einsum("ii->i", matrix)
         if landscape.roughness is None:
-            on_diagonal += root.flat[low] ** 2
+            on_diagonal += root[low] ** 2
         else:
             matrix += roots * products.of_gradients(stiffness[i])
             on_diagonal[0] += roots[0, 0] / np.mean(1 / stiffness[i, 0])
-        # The ridge keeps the inverse positive once it is rounded to the working precision.
-        on_diagonal *= 1 + 10 * np.finfo(dtype).eps
-        dense[i] = _inverse(matrix)
-        seen = np.sum(weights[i] ** 2) / max(np.sum(weights[i]), 1e-30)
-        diagonal[i] = 1 / (root**2 + seen * blur**2 + 1e-30).ravel()
+        dense[i] = inverse(matrix, dtype)
 
-    with ThreadPoolExecutor(min(8, usable_cores())) as pool:
-        list(pool.map(invert, range(len(dense)), itertools.product(tiling.rows, tiling.columns)))
-    diagonal[:, low] = 0
-    return dense, diagonal
+    in_threads(invert, len(dense))
+    return dense
+
+
+def tile_diagonals(tiling: Tiling, landscape: Landscape) -> np.ndarray:
+    """Under a stationary prior, the (tiles, modes) inverses on the other modes; 0 on the low."""
+    (blur, root), weights = _multipliers(tiling, landscape), tiling.cut(landscape.smooth_weight)
+    seen = np.sum(weights**2, axis=(1, 2)) / np.maximum(np.sum(weights, axis=(1, 2)), 1e-30)
+    diagonals = 1 / (root**2 + seen[:, None] * blur**2 + 1e-30)
+    diagonals[:, tiling.low] = 0
+    return diagonals
+
+
+def _multipliers(tiling: Tiling, landscape: Landscape) -> tuple[np.ndarray, np.ndarray]:
+    """The beam and the prior's root on a tile's flattened modes."""
+    shape = tiling.window.shape
+    blur, root = _on_tile(landscape.blur, shape), _on_tile(landscape.root, shape)
+    if not tiling.whole:
+        near = Grid(shape, 1.0).radial_frequency <= _FEWEST_CYCLES / min(shape)
+        root[near] = root[near].max()
+    return blur.ravel(), root.ravel()
 
 
 def _with_halo(image: np.ndarray, first: int, length: int, halo: int) -> np.ndarray:
@@ -192,11 +197,3 @@ class _Products:
         yy, xx, xy = (self.of_image(part, sign=1) for part in stiffness)
         uy, ux = self.uy, self.ux
         return uy[:, None] * (yy * uy + xy * ux) + ux[:, None] * (xy * uy + xx * ux)
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    factor = linalg.cholesky(matrix.T, lower=False, overwrite_a=True, check_finite=False)
-    upper = linalg.lapack.dpotri(factor, overwrite_c=True)[0]
-    inverse = upper + upper.T
-    np.einsum("ii->i", inverse)[:] /= 2
-    return inverse

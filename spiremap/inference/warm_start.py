@@ -40,6 +40,7 @@ _ADAPTIVE_ROUNDS = 5
 # Factors on the sampler's tolerance: these solves give no draws.
 _FIT_TOLERANCE, _ADAPTIVE_TOLERANCE = 5.0, 50.0
 _CLOSE_SIGMA = 2.0
+_LAGGING_STEPS = 50  # about the cost of building a preconditioner
 # Steps in the logistic coordinates, where 0.1 is a factor of three in gamma_x.
 _LONGEST_STEP, _SHORT_STEP = 0.4, 0.1
 
@@ -67,6 +68,7 @@ def warm_start(
     instrument_left = adapted and len(fitter.fit.theta) > 0
     if instrument_left or (brief and not settled and not adapted):
         fitter.climb(_MOST_ROUNDS)
+    fitter.retile()
     return fitter.fit
 
 
@@ -98,13 +100,14 @@ class _Fitter:
         )
         # One key throughout makes the rounds converge, and lets each start from the last.
         self.key, self.spread = key_for(seed, 0), empty
+        self.slowest = 0  # CG steps of the last round
 
     def climb(self, rounds: int) -> bool:
         """Rounds of Newton steps on the evidence, until nothing changes; False if cut short."""
         searching = self.workspace.host.sources is not None and self.fit.adapted is None
         for number in range(rounds):
             self.report(f"fitting the hyperparameters, round {number + 1}")
-            self._prepare()
+            self._prepare(rebuild=number == 0 or searching)
             mean, spread = self._solve_pair(
                 perturb_prior=True, tighten=_FIT_TOLERANCE * self.fit.tuning.tighten
             )
@@ -159,23 +162,23 @@ class _Fitter:
                 self._refit_noise(mean, probe)
         return True
 
-    def _prepare(self, rebuild: bool = True) -> None:
+    def retile(self) -> None:
+        """A new tiling means a new compilation, so the old one stays while it is near enough."""
+        old, new = self.fit.tiling, plan_tiling(self.workspace.landscape(self.fit))
+        if old is None or not 0.75 < new.cut_frequency / old.cut_frequency < 1.2:
+            self.fit = self.fit._replace(tiling=new)
+
+    def _prepare(self, rebuild: bool) -> None:
+        """Bring the problem up to the fit, and the preconditioner too if asked or if it lags."""
         fit, workspace = self.fit, self.workspace
         self.problem, self.metric = workspace.update(fit)
         self.landscape = workspace.landscape(fit)
-        # A new tiling means a new compilation, so the old one stays while it is near enough.
-        if fit.adapted is None:
-            tiling = plan_tiling(self.landscape)
-            if (
-                fit.tiling is None
-                or not 0.7 < tiling.cut_frequency / fit.tiling.cut_frequency < 1.2
-            ):
-                fit, rebuild = fit._replace(tiling=tiling), True
-        self.fit = fit._replace(
-            tuning=fit.tuning._replace(tighten=_tighten(self.problem, self.landscape))
-        )
-        if rebuild:
+        tighten = _tighten(self.problem, self.landscape)
+        self.fit = fit._replace(tuning=fit.tuning._replace(tighten=tighten))
+        if rebuild or self.slowest > _LAGGING_STEPS:
+            self.retile()
             self.solver = workspace.solver(self.fit, self.landscape)
+        self.slowest = 0
 
     def _solve(self, theta: Array, start: Sky, task: Task) -> Solution:
         solution = jitted_solve(
@@ -193,6 +196,7 @@ class _Fitter:
         mean, spread = self.workspace.devices.map(
             lambda job: self._solve(self.fit.theta, *job), jobs
         )
+        self.slowest = max(int(to_host(each.info.steps)) for each in (mean, spread))
         self.spread, self.fit = to_host(spread.sky), self.fit._replace(mean=to_host(mean.sky))
         return mean, spread
 

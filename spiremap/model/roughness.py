@@ -9,8 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from spiremap.instrument.grid import convolve, hartley
+from spiremap.instrument.grid import hartley
 from spiremap.pytrees import Array
+
+# A spectral derivative would carry a sharp peak along its whole row and column.
+_CENTRAL_DIFFERENCE = (3 / 4, -3 / 20, 1 / 60)
 
 
 class Roughness(NamedTuple):
@@ -20,21 +23,18 @@ class Roughness(NamedTuple):
     def apply(self, modes: Array) -> Array:
         """Whitened modes to (3, ny, nx): weighted differences down, across, and along ridges."""
         xp = np if isinstance(modes, np.ndarray) else jnp
-        directions, lattice = _waves(modes)
-        slopes = [convolve(modes, 1j * direction) for direction in directions]
-        potential, *slopes = hartley(xp.stack([modes / lattice, *slopes]))
-        along = (self.ridge[0] * slopes[0] + self.ridge[1] * slopes[1]) / self.size
-        return xp.stack([*(_differences(potential, xp) / self.edge_size()), along])
+        image = potential(modes)
+        along = xp.sum(self.ridge * slopes(image), axis=0) / self.size
+        return xp.stack([*(differences(image) / self.edge_size()), along])
 
     def lift(self, modes: Array) -> Array:
         """Three fields that the transpose of `apply` takes to these zero-mean modes."""
-        flux = _differences(hartley(modes / _waves(modes)[1]), jnp) * self.edge_size()
+        flux = differences(potential(modes)) * self.edge_size()
         return jnp.concatenate([flux, jnp.zeros_like(flux[:1])])
 
     def edge_size(self) -> Array:
         """The size halfway to the next pixel down, and across: (2, ny, nx)."""
-        xp = np if isinstance(self.size, np.ndarray) else jnp
-        return xp.sqrt(self.size**2 + _differences(self.size**2, xp) / 2)
+        return (self.size**2 + differences(self.size**2) / 2) ** 0.5
 
     def stiffness(self) -> Array:
         """The weight of the gradient's components yy, xx and xy in the energy: (3, ny, nx)."""
@@ -42,17 +42,31 @@ class Roughness(NamedTuple):
         return np.stack([1 + down**2, 1 + across**2, down * across]) / self.size**2
 
 
-def _differences(image: Array, xp: Array) -> Array:
+def potential(modes: Array) -> Array:
+    """The image whose `differences` have the same sum of squares as these zero-mean modes."""
+    xp = np if isinstance(modes, np.ndarray) else jnp
+    down, across = (
+        xp.asarray(2 * np.sin(np.pi * np.fft.fftfreq(size)), modes.dtype) for size in modes.shape
+    )
+    gain = xp.sqrt(down[:, None] ** 2 + across**2)
+    return hartley(modes / xp.where(gain > 0, gain, 1))
+
+
+def differences(image: Array) -> Array:
+    """From each pixel to the next one down, and across: (2, ny, nx)."""
+    xp = np if isinstance(image, np.ndarray) else jnp
     return xp.stack([xp.roll(image, -1, axis) - image for axis in (0, 1)])
 
 
-def _waves(like: Array) -> tuple[Array, Array]:
-    """Each mode's unit direction, (2, ny, nx), and the gain of pixel differences on it."""
-    xp = np if isinstance(like, np.ndarray) else jnp
-    fy, fx = (xp.asarray(np.fft.fftfreq(size), like.dtype) for size in like.shape)
-    fy, fx = fy[:, None], fx[None]
-    mean = (fy == 0) & (fx == 0)
-    lattice = 2 * xp.sqrt(xp.sin(np.pi * fy) ** 2 + xp.sin(np.pi * fx) ** 2) + mean
-    length = xp.sqrt(fy**2 + fx**2) + mean
-    # The Nyquist frequency has no sign, and so no derivative.
-    return xp.stack([f * (abs(f) < 0.5) / length for f in (fy, fx)]), lattice
+def slopes(image: Array) -> Array:
+    """The derivatives down and across at each pixel: (2, ny, nx)."""
+    xp = np if isinstance(image, np.ndarray) else jnp
+    return xp.stack(
+        [
+            sum(
+                weight * (xp.roll(image, -lag, axis) - xp.roll(image, lag, axis))
+                for lag, weight in enumerate(_CENTRAL_DIFFERENCE, 1)
+            )
+            for axis in (0, 1)
+        ]
+    )
