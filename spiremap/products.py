@@ -61,7 +61,7 @@ class Products:
         """`unit` is the factor from MJy/sr and its name; `record` becomes the result's settings."""
         canvas, run, factor = self.canvas, self.run, unit[0]
         found = self.moments
-        diffuse = self.sky_mjy_sr * canvas.sky(found.mean.modes) + self.level_mjy_sr
+        diffuse = self.sky_mjy_sr * self._sky(found.mean.modes) + self.level_mjy_sr
         variance = self._variance + canvas.unresolved_variance(self._hidden_power)
         variance *= self.sky_mjy_sr**2
         image, sources = diffuse, None
@@ -102,6 +102,9 @@ class Products:
             settings=record,
             diagnostics=self._diagnostics(goal),
         )
+
+    def _sky(self, modes: np.ndarray) -> np.ndarray:
+        return self.canvas.sky(modes, peaked=self.fit.adapted is not None)
 
     def _prior_power(self, chain: int, draw: int) -> Power:
         values = {name: values[chain, draw] for name, values in self.values.items()}
@@ -146,7 +149,7 @@ class Products:
         """Kept draw `i` of the whole sky in MJy/sr, with the modes that the solver leaves out."""
         run, canvas = self.run, self.canvas
         random = np.random.default_rng(key_for(self.settings.seed, 4, i))
-        draw = canvas.sky(run.kept.modes[i])
+        draw = self._sky(run.kept.modes[i])
         draw += self._roughness * canvas.unresolved_draw(
             self._prior_power(*run.kept_index[i]), random
         )

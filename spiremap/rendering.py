@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from astropy.wcs import WCS
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 from spiremap.errors import InputError
 from spiremap.instrument.grid import Grid, hartley
@@ -14,6 +14,8 @@ from spiremap.io.target import pixel_arcsec, pixel_positions, world_to_pixel
 
 Power = Callable[[np.ndarray], np.ndarray]
 """A spectral density (variance times arcsec^2) against frequency per arcsec."""
+
+_ROLL_OFF = 0.2  # cycles per pixel
 
 
 def outline(lines: Lines, band: Band) -> tuple[np.ndarray, np.ndarray]:
@@ -67,10 +69,17 @@ class Canvas:
         self.near = ndimage.map_coordinates(distance, where, order=1, cval=1e9) <= reach
         self._where = where[:, self.near]
 
-    def sky(self, modes: np.ndarray) -> np.ndarray:
-        """The band-limited sky of these modes, averaged over each pixel."""
-        modes = modes * pixel_window(*self.grid.frequencies, self.pixel, self.band)
-        fine = 2 * hartley(_padded(modes, (2 * modes.shape[0], 2 * modes.shape[1])))
+    def sky(self, modes: np.ndarray, peaked: bool = False) -> np.ndarray:
+        """The sky of these modes, averaged over each pixel.
+
+        A `peaked` sky may hold a source in one pixel of the grid. Filled in as a band-limited
+        function that would ring along its whole row and column, so the kernel is kept short.
+        """
+        ny, nx = modes.shape
+        fy, fx = Grid((2 * ny, 2 * nx), self.grid.step_arcsec / 2).frequencies
+        by_row, by_column = (_interpolation(size, peaked) for size in modes.shape)
+        kernel = np.outer(by_row, by_column) * pixel_window(fy, fx, self.pixel, self.band)
+        fine = 2 * hartley(kernel * np.tile(modes, (2, 2)))
         return self._filled(
             ndimage.map_coordinates(fine, 2 * self._where, order=3, mode="grid-wrap")
         )
@@ -117,9 +126,9 @@ class Canvas:
         return image
 
 
-def _padded(modes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The same modes on a finer grid."""
-    rows, columns = (np.rint(np.fft.fftfreq(size) * size).astype(int) for size in modes.shape)
-    padded = np.zeros(shape)
-    padded[rows[:, None], columns] = modes
-    return padded
+def _interpolation(size: int, short: bool) -> np.ndarray:
+    """Transfer function, on twice as many pixels, of a sinc; if `short`, a Gaussian tapers it."""
+    beyond = abs(np.fft.fftfreq(2 * size, 0.5)) - 0.5  # Nyquist, in cycles per pixel of the grid
+    if not short:
+        return (1 - np.sign(beyond.round(9))) / 2
+    return (1 - special.erf(beyond / _ROLL_OFF) / special.erf(0.5 / _ROLL_OFF)) / 2
