@@ -119,8 +119,7 @@ def started(problem, sketch, seed, dtype=np.float64):
     workspace = Workspace(problem, sketch, dtype, Devices(_CHAINS, jax.devices()[:1]))
     # The preconditioner's shape follows the data, and each new shape would be compiled anew.
     with mock.patch.object(fitting, "plan_tiling", lambda _: coarse_tiling(shape)):
-        wanted = fitting.Wanted(glitches=False)
-        fit = fitting.warm_start(workspace, np.ones(2), wanted, seed, lambda _: None)
+        fit, _ = fitting.fit_stationary(workspace, np.ones(2), seed, lambda _: None, glitches=False)
     return Sampler(workspace, fit, _CHAINS, seed, np.ones(shape))
 
 

@@ -13,7 +13,7 @@ from spiremap.inference.chains import Goal, Sampler, warn_unless_converged
 from spiremap.inference.devices import Devices
 from spiremap.inference.fitted import Workspace
 from spiremap.inference.summary import moments, sampling_diagnostics
-from spiremap.inference.warm_start import Wanted, warm_start
+from spiremap.inference.warm_start import fit_stationary
 from spiremap.instrument.grid import Grid, hartley
 from spiremap.instrument.user import UserInstrument
 from spiremap.model.noise import Noise
@@ -124,7 +124,7 @@ def invert(
         workspace = Workspace(
             problem, instrument.sketch, np.float64, Devices(chains, jax.local_devices()[:1])
         )
-        fit = warm_start(workspace, np.array([gamma_n]), Wanted(glitches=False), seed, report)
+        fit, _ = fit_stationary(workspace, np.array([gamma_n]), seed, report, glitches=False)
         sampler = Sampler(workspace, fit, chains, seed, seen)
         for run in sampler.advance(sampler.begin(), goal):
             report.chunk(sampler, run, goal)

@@ -3,23 +3,23 @@
 import os
 from typing import Any
 
+import jax
 import numpy as np
 from astropy import units
 from astropy.wcs import WCS
 
 from spiremap.assembly import BEAM_ALLOWANCE, Plan, assemble, internal_factors, make_plan
 from spiremap.errors import InputError, SolverError
-from spiremap.inference.adaptation import outgrows_grid
 from spiremap.inference.devices import Devices
 from spiremap.inference.fitted import Fit, Workspace
-from spiremap.inference.warm_start import Wanted, warm_start
+from spiremap.inference.warm_start import fit_adaptive, fit_stationary
 from spiremap.instrument.beams import fwhm_arcsec
 from spiremap.instrument.lines import pack
 from spiremap.instrument.planning import survey
 from spiremap.instrument.spire import BANDS, NOMINAL_ETA
 from spiremap.io.beam_file import load_beam
 from spiremap.io.target import output_grid, pixel_arcsec
-from spiremap.memory import GIB, estimate_bytes, require_room, total_bytes
+from spiremap.memory import GIB, estimate_bytes, require_room, shortage, total_bytes
 from spiremap.progress import Progress
 from spiremap.rendering import check_pixel, outline
 from spiremap.settings import Settings, number, quantity
@@ -28,7 +28,7 @@ from spiremap.timelines import Timelines
 Path = str | os.PathLike[str]
 Like = Path | tuple[WCS, tuple[int, int]] | None
 
-_SHARP_SKY_DENSITY = 6.0  # solver pixels per FWHM
+_PEAKED_SKY_PIXELS_PER_FWHM = 6.0
 
 
 class Job:
@@ -69,45 +69,51 @@ class Job:
         return Workspace(problem, sketch, plan.precision, self.devices)
 
     def fit(self, report: Progress) -> tuple[Plan, Workspace, Fit]:
-        """The warm start, made again with a better plan if it shows that the first falls short."""
-        settings, plan = self.settings, self.plan()
+        """The warm start, made again in float64 or for a narrower beam if it shows the need."""
+        plan, narrowed = self.plan(), False
+        while True:
+            try:
+                used, workspace, fit = self._fit_on(plan, report)
+            except SolverError:
+                if self.settings.precision != "auto" or plan.precision == "float64":
+                    raise
+                plan = plan._replace(precision="float64")
+                continue
+            scale = float(workspace.space(fit).values(fit.theta).get("eta", np.inf) / NOMINAL_ETA)
+            if narrowed or scale >= 0.92 * plan.narrowest:
+                return used, workspace, fit
+            plan = self.plan(BEAM_ALLOWANCE * scale)._replace(precision=plan.precision)
+            narrowed = True
+
+    def finer(self, plan: Plan) -> Plan:
+        """The plan for a sky with sharp peaks: a finer grid, if it needs one and there is room."""
+        grid = self.plan(plan.narrowest, _PEAKED_SKY_PIXELS_PER_FWHM).grid
+        finer = plan._replace(grid=grid)
+        lacking = shortage(self.memory(finer), self.devices.first, self.devices.mesh.size)
+        roomy = not lacking or jax.process_count() > 1  # processes must all choose alike
+        return finer if roomy and 1.1 * grid.step_arcsec < plan.grid.step_arcsec else plan
+
+    def _fit_on(self, plan: Plan, report: Progress) -> tuple[Plan, Workspace, Fit]:
+        settings, workspace = self.settings, self.workspace(plan)
         gamma = self.look.noise_jy_beam**-2.0
         if "gamma_n" in settings.fixed:
             gamma = np.full_like(gamma, settings.fixed["gamma_n"])
         gamma = gamma * internal_factors(plan, self.band)["gamma_n"]
-        wanted, refined = Wanted(roughness=settings.prior == "adaptive"), False
-        while True:
-            workspace = self.workspace(plan)
-            try:
-                fit = warm_start(workspace, gamma, wanted, settings.seed, report)
-            except SolverError:
-                if settings.precision != "auto" or plan.precision == "float64":
-                    raise
-                plan = plan._replace(precision="float64")
-                continue
-            better = None if refined else self._better_plan(plan, workspace, fit)
-            if better is None:
-                return plan, workspace, fit
-            plan, refined = better._replace(precision=plan.precision), True
-
-    def _better_plan(self, plan: Plan, workspace: Workspace, fit: Fit) -> Plan | None:
-        """A finer plan, if the beam or the sky has turned out too sharp for this one."""
-        scale = float(workspace.space(fit).values(fit.theta).get("eta", np.inf) / NOMINAL_ETA)
-        narrowest = BEAM_ALLOWANCE * scale if scale < 0.92 * plan.narrowest else plan.narrowest
-        density = plan.narrowest * fwhm_arcsec(self.beam) / plan.grid.step_arcsec
-        if (
-            fit.adapted
-            and density < _SHARP_SKY_DENSITY / 1.1
-            and outgrows_grid(fit.mean.modes, density)
-        ):
-            return self.plan(narrowest, _SHARP_SKY_DENSITY)
-        return None if narrowest == plan.narrowest else self.plan(narrowest)
+        adaptive = settings.prior == "adaptive"
+        fit, structure = fit_stationary(workspace, gamma, settings.seed, report, adaptive=adaptive)
+        if structure is None:
+            return plan, workspace, fit
+        if structure.strength > 0.5 and (finer := self.finer(plan)) is not plan:
+            del workspace  # so that two are never held
+            workspace = self.workspace(finer)
+            plan, fit = finer, workspace.carried(fit, plan.grid, finer.grid)
+        return plan, workspace, fit_adaptive(workspace, fit, structure, settings.seed, report)
 
 
 def memory_needed_gib(timelines: Timelines) -> float:
-    """Peak memory of a run with the default settings."""
+    """Peak memory of a run with the default settings, on a sky with sharp peaks."""
     job = Job(timelines, Settings(), Devices(2))
-    return total_bytes(job.memory(job.plan())) / GIB
+    return total_bytes(job.memory(job.finer(job.plan()))) / GIB
 
 
 def checked_timelines(timelines: Any) -> Timelines:

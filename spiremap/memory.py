@@ -44,17 +44,23 @@ def total_bytes(parts: dict[str, float]) -> float:
 
 
 def require_room(parts: dict[str, float], device: Any, device_count: int) -> None:
-    """Raise `InputError` if the host, or the devices together, cannot hold the run."""
+    if complaint := shortage(parts, device, device_count):
+        raise InputError(complaint)
+
+
+def shortage(parts: dict[str, float], device: Any, device_count: int) -> str | None:
+    """What to tell the user, if the host or the devices together cannot hold the run."""
     needs = [("this machine has", total_bytes(parts), host_bytes())]
     if device.platform != "cpu" and device.process_index == 0:
         limit = (device.memory_stats() or {}).get("bytes_limit", np.inf)
         needs.append(("the devices have", parts["chains"], limit * device_count))
     for holder, needed, available in needs:
         if needed > available:
-            raise InputError(
+            return (
                 f"this run needs about {needed / GIB:.1f} GiB of memory and {holder} "
                 f"{available / GIB:.1f}; {_ADVICE[max(parts, key=parts.__getitem__)]}"
             )
+    return None
 
 
 def host_bytes() -> float:

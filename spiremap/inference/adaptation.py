@@ -10,14 +10,14 @@ import numpy as np
 from scipy import fft, ndimage
 
 from spiremap.inference.landscape import Landscape
-from spiremap.instrument.grid import Grid, hartley
+from spiremap.instrument.grid import hartley
 from spiremap.model.roughness import Roughness, slopes
 
 _WINDOW = 0.6
 _RIDGE_WINDOW = 0.5
 _FLOOR_BOX = 6.0
 _RIDGE_STIFFNESS = 20.0
-_MOST_CONTRAST = 3000.0  # in variance, below the reference level
+_MOST_CONTRAST = 30000.0  # in variance, below the reference level
 _REFERENCE_PERCENTILE = 99.8  # not the maximum, or one bright source would set the floor for all
 # Gaussian skies scatter about 1; structured ones give tens.
 _GAUSSIAN_EXCESS, _FULL_EXCESS = 1.5, 6.0
@@ -53,13 +53,6 @@ def slope_step(energy: np.ndarray, informed: np.ndarray, frequency: np.ndarray) 
     return float(
         2.5 * np.sum(np.log(frequency) * (energy / energy.sum() - informed / informed.sum()))
     )
-
-
-def outgrows_grid(modes: np.ndarray, fwhm_pixels: float) -> bool:
-    """Whether a sky has so much detail near the grid's Nyquist frequency that a finer one pays."""
-    frequency = Grid((modes.shape[0], modes.shape[1]), 1.0).radial_frequency
-    finest, detail = (np.sum(modes[frequency > f] ** 2) for f in (0.36, 0.5 / fwhm_pixels))
-    return bool(finest > 0.02 * detail)
 
 
 def refit_roughness(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import ndimage
 
 from spiremap.inference.detection import information
 from spiremap.inference.devices import Devices
@@ -14,6 +15,7 @@ from spiremap.inference.preconditioner import Preconditioner
 from spiremap.inference.sweep import Tuning
 from spiremap.inference.tiles import Tiling
 from spiremap.instrument.forward import Sketch
+from spiremap.instrument.grid import Grid, hartley
 from spiremap.model.noise import Metric
 from spiremap.model.parameters import Space
 from spiremap.model.problem import Problem, Sky
@@ -61,6 +63,33 @@ class Workspace:
         self.sketch = sketch
         self._glitches = np.zeros(problem.data.shape, bool)
         self.problem = self._put(problem)._replace(drift_space=devices.put(problem.drift_space))
+
+    def first_fit(self, gamma: np.ndarray) -> Fit:
+        """Where the warm start begins, given rough (detectors,) noise precisions."""
+        space, drift_space = self.host.space, self.host.drift_space
+        scales = 0.01 * np.eye(len(space.names)), 0.2 * np.eye(len(drift_space.names))
+        return Fit(
+            theta=space.start(),
+            drift_theta=drift_space.start(),
+            gamma=gamma,
+            glitches=np.zeros(self.host.data.shape, bool),
+            anchors=np.zeros((0, 2)),
+            source_exponent=np.float64(0),
+            adapted=None,
+            mean=self.problem.empty_sky(),
+            tuning=Tuning(*scales, np.float64(1)),
+            tiling=None,
+        )
+
+    def carried(self, fit: Fit, old: Grid, new: Grid) -> Fit:
+        """A stationary fit made on the `old` grid, for this workspace, which is on the `new`."""
+        where = old.to_pixels(*new.to_arcsec(*np.indices(new.shape)))
+        image = ndimage.map_coordinates(hartley(fit.mean.modes), where, order=5, mode="grid-wrap")
+        return fit._replace(
+            mean=self.problem.empty_sky()._replace(modes=hartley(image).astype(self.dtype)),
+            anchors=np.stack(new.to_pixels(*old.to_arcsec(*fit.anchors.T)), axis=1),
+            tiling=None,
+        )
 
     def space(self, fit: Fit) -> Space:
         """What the `theta` of this fit stands for."""

@@ -1,8 +1,8 @@
 """The warm start: hyperparameters at the top of the evidence, and all that is then held fixed.
 
 It alternates solves for the sky with updates of the glitches, the noise, the prior's and the
-instrument's parameters and the list of point sources. Then, if asked and if the sky calls for it,
-it fits the local roughness.
+instrument's parameters and the list of point sources. If the sky then turns out to have more
+structure than a Gaussian field, a second stage fits the local roughness.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,6 @@ from spiremap.inference.landscape import Landscape
 from spiremap.inference.linear import Solution, Task, require_converged
 from spiremap.inference.metropolis import scale_from
 from spiremap.inference.noise_fit import refit_noise, weigh
-from spiremap.inference.sweep import Tuning
 from spiremap.inference.tiles import plan_tiling
 from spiremap.instrument.forward import adjoint
 from spiremap.model.noise import Metric
@@ -45,30 +44,45 @@ _LAGGING_STEPS = 50  # about the cost of building a preconditioner
 _LONGEST_STEP, _SHORT_STEP = 0.4, 0.1
 
 
-class Wanted(NamedTuple):
-    """What to look for besides the hyperparameters."""
+class Structure(NamedTuple):
+    """What a stationary fit says about the need for a roughness."""
 
-    glitches: bool = True
-    roughness: bool = False
+    strength: float  # see `adaptive_strength`
+    informed: float  # number of modes that the data set
 
 
-def warm_start(
+def fit_stationary(
     workspace: Workspace,
     gamma: np.ndarray,
-    wanted: Wanted,
     seed: int,
     report: Callable[[str], None],
-) -> Fit:
-    """Fit the problem of `workspace`, from rough (detectors,) noise precisions."""
-    fitter = _Fitter(workspace, gamma, wanted, seed, report)
+    glitches: bool = True,
+    adaptive: bool = False,
+) -> tuple[Fit, Structure | None]:
+    """Fit the problem of `workspace`, from rough (detectors,) noise precisions.
+
+    If `adaptive` and the sky is not Gaussian, the fit is left for `fit_adaptive` to finish.
+    """
+    fitter = _Fitter(workspace, workspace.first_fit(gamma), seed, report, glitches)
     # A sky far from Gaussian can keep the stationary fit creeping, to no purpose.
-    brief = wanted.roughness and workspace.host.sources is None
+    brief = adaptive and workspace.host.sources is None
     settled = fitter.climb(_ROUNDS_BEFORE_ADAPTING if brief else _MOST_ROUNDS)
-    adapted = wanted.roughness and fitter.adapt()
-    instrument_left = adapted and len(fitter.fit.theta) > 0
-    if instrument_left or (brief and not settled and not adapted):
+    if adaptive and (structure := fitter.structure()).strength > 0:
+        return fitter.fit, structure
+    if brief and not settled:
         fitter.climb(_MOST_ROUNDS)
     fitter.retile()
+    return fitter.fit, None
+
+
+def fit_adaptive(
+    workspace: Workspace, fit: Fit, structure: Structure, seed: int, report: Callable[[str], None]
+) -> Fit:
+    """Fit the roughness with the prior's level and slope, and then the instrument again."""
+    fitter = _Fitter(workspace, fit, seed, report, glitches=True)
+    fitter.adapt(structure)
+    if len(fitter.fit.theta):
+        fitter.climb(_MOST_ROUNDS)
     return fitter.fit
 
 
@@ -78,28 +92,14 @@ class _Fitter:
     def __init__(
         self,
         workspace: Workspace,
-        gamma: np.ndarray,
-        wanted: Wanted,
+        fit: Fit,
         seed: int,
         report: Callable[[str], None],
+        glitches: bool,
     ) -> None:
-        self.workspace, self.wanted, self.report = workspace, wanted, report
-        host, empty = workspace.host, workspace.problem.empty_sky()
-        scales = 0.01 * np.eye(len(host.space.names)), 0.2 * np.eye(len(host.drift_space.names))
-        self.fit = Fit(
-            theta=host.space.start(),
-            drift_theta=host.drift_space.start(),
-            gamma=gamma,
-            glitches=np.zeros(host.data.shape, bool),
-            anchors=np.zeros((0, 2)),
-            source_exponent=np.float64(0),
-            adapted=None,
-            mean=empty,
-            tuning=Tuning(*scales, np.float64(1)),
-            tiling=None,
-        )
+        self.workspace, self.fit, self.report, self.find_glitches = workspace, fit, report, glitches
         # One key throughout makes the rounds converge, and lets each start from the last.
-        self.key, self.spread = key_for(seed, 0), empty
+        self.key, self.spread = key_for(seed, 0), workspace.problem.empty_sky()
         self.slowest = 0  # CG steps of the last round
 
     def climb(self, rounds: int) -> bool:
@@ -128,44 +128,46 @@ class _Fitter:
                 return True
         return False
 
-    def adapt(self) -> bool:
-        """Fit the roughness with the prior's level and slope, unless the sky is Gaussian."""
-        host, free = self.workspace.host, self.workspace.host.space.names
-        slopes = slope_range(host.space.values(self.fit.theta)["slope"])
-        for number in range(_ADAPTIVE_ROUNDS + 1):
-            self.report(f"fitting the sky's roughness, round {number + 1}")
-            self._prepare(rebuild=number > 0)
-            tighten = np.float64(_ADAPTIVE_TOLERANCE if number else _FIT_TOLERANCE)
-            mean, probe = self._solve_pair(perturb_prior=False, tighten=tighten)
-            fit, landscape = self.fit, self.landscape
-            values = self.workspace.space(fit).values(fit.theta)
-            modes, by_mode = fit.mean.modes.astype(np.float64), self._informed(probe)
-            informed = by_mode.sum()
-            if fit.adapted is None:
-                strength = np.float64(adaptive_strength(modes, informed, landscape))
-                if strength == 0:
-                    return False
-                fit = _without(fit, [i for i, n in enumerate(free) if n in ("gamma_x", "slope")])
+    def structure(self) -> Structure:
+        self._prepare(rebuild=False)
+        probe = self._solve_pair(perturb_prior=False, tighten=np.float64(_FIT_TOLERANCE))[1]
+        modes, informed = self.fit.mean.modes.astype(np.float64), self._informed(probe).sum()
+        return Structure(adaptive_strength(modes, informed, self.landscape), informed)
 
-            if "slope" in free:
-                step = slope_step(modes * to_host(mean.pull), by_mode, host.prior.frequency)
+    def adapt(self, structure: Structure) -> None:
+        """Rounds of fitting the roughness; `gamma_x` and `slope` leave `theta`, and go with it."""
+        prior, space = self.workspace.host.prior, self.workspace.host.space
+        values, informed = space.values(self.fit.theta), structure.informed
+        slopes, step = slope_range(values["slope"]), 0.0
+        self.landscape, strength = self.workspace.landscape(self.fit), structure.strength
+        self.fit = _without(self.fit, [name in ("gamma_x", "slope") for name in space.names])
+        for number in range(_ADAPTIVE_ROUNDS + 1):
+            if number > 0:
+                self.report(f"fitting the sky's roughness, round {number}")
+                self._prepare(rebuild=True)
+                mean, probe = self._solve_pair(False, np.float64(_ADAPTIVE_TOLERANCE))
+                by_mode = self._informed(probe)
+                step = slope_step(self.fit.mean.modes * to_host(mean.pull), by_mode, prior.frequency)
+                informed = by_mode.sum()
+            if "slope" in space.names:
                 values["slope"] = np.clip(values["slope"] + step, *slopes)
-            root, roughness = host.prior.root(values), fit.roughness
-            if roughness is None or number < _ADAPTIVE_ROUNDS:
-                roughness = refit_roughness(modes, root, informed, landscape, strength, number)
-            if "gamma_x" in free:
-                values["gamma_x"] *= informed / np.sum(roughness.apply(root * modes) ** 2)
-            adapted = Adapted(roughness, values["gamma_x"], values["slope"], strength)
-            self.fit = fit._replace(adapted=adapted)
+            modes, root = self.fit.mean.modes.astype(np.float64), prior.root(values)
+            if number < _ADAPTIVE_ROUNDS:
+                roughness = refit_roughness(modes, root, informed, self.landscape, strength, number)
+            if "gamma_x" in space.names:
+                energy = np.sum(roughness.apply(root * modes) ** 2)
+                values["gamma_x"] = values["gamma_x"] * informed / energy
+            adapted = Adapted(roughness, values["gamma_x"], values["slope"], np.float64(strength))
+            self.fit = self.fit._replace(adapted=adapted)
             if number in (2, _ADAPTIVE_ROUNDS):
                 self._refit_glitches(mean)
                 self._refit_noise(mean, probe)
-        return True
 
     def retile(self) -> None:
         """A new tiling means a new compilation, so the old one stays while it is near enough."""
         old, new = self.fit.tiling, plan_tiling(self.workspace.landscape(self.fit))
-        if old is None or not 0.75 < new.cut_frequency / old.cut_frequency < 1.2:
+        least = 0.7 if self.fit.adapted is None else 0.6
+        if old is None or not least < new.cut_frequency / old.cut_frequency < 1.2:
             self.fit = self.fit._replace(tiling=new)
 
     def _prepare(self, rebuild: bool) -> None:
@@ -231,7 +233,7 @@ class _Fitter:
         return to_host(_probe_product(self.problem, self.fit.theta, probe, weighed)).astype(float)
 
     def _refit_glitches(self, mean: Solution) -> None:
-        if self.wanted.glitches:
+        if self.find_glitches:
             host, model = self.workspace.host, to_host(mean.model)
             residual = host.data.astype(model.dtype) - model
             glitches = find_glitches(residual, model, host.noise.good > 0, host.noise.detector)
@@ -273,10 +275,11 @@ def _residual_of_draw(data: Array, mean: Array, spread: Array) -> Array:
     return data - mean - spread
 
 
-def _without(fit: Fit, dropped: list[int]) -> Fit:
-    """The fit with these entries of `theta` gone."""
-    theta = np.delete(fit.theta, dropped)
-    return fit._replace(theta=theta, tuning=fit.tuning._replace(scale=0.01 * np.eye(len(theta))))
+def _without(fit: Fit, dropped: list[bool]) -> Fit:
+    """The fit with these entries of `theta` gone, and its tiling to be planned anew."""
+    theta = fit.theta[~np.array(dropped, bool)]
+    tuning = fit.tuning._replace(scale=0.01 * np.eye(len(theta)))
+    return fit._replace(theta=theta, tuning=tuning, tiling=None)
 
 
 def _tighten(problem: Problem, landscape: Landscape) -> np.float64:

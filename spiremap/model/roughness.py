@@ -1,7 +1,8 @@
 """How rough the sky is from place to place, and along which direction it is smooth.
 
 With unit size and no ridges, the squares of the three fields of `Roughness.apply` sum to the
-squares of the modes, so the prior is the stationary one.
+squares of the modes, so the prior is the stationary one; only next to the grid's Nyquist frequency
+is it a little weaker. Every term is local, so that a sharp peak pays nothing to a stiff area afar.
 """
 
 from typing import NamedTuple
@@ -12,8 +13,8 @@ import numpy as np
 from spiremap.instrument.grid import hartley
 from spiremap.pytrees import Array
 
-# A spectral derivative would carry a sharp peak along its whole row and column.
 _CENTRAL_DIFFERENCE = (3 / 4, -3 / 20, 1 / 60)
+_EASED_FROM = 0.35  # cycles per pixel
 
 
 class Roughness(NamedTuple):
@@ -29,7 +30,8 @@ class Roughness(NamedTuple):
 
     def lift(self, modes: Array) -> Array:
         """Three fields that the transpose of `apply` takes to these zero-mean modes."""
-        flux = differences(potential(modes)) * self.edge_size()
+        lattice, easing = _gains(modes)
+        flux = differences(hartley(modes / (easing * lattice))) * self.edge_size()
         return jnp.concatenate([flux, jnp.zeros_like(flux[:1])])
 
     def edge_size(self) -> Array:
@@ -43,13 +45,9 @@ class Roughness(NamedTuple):
 
 
 def potential(modes: Array) -> Array:
-    """The image whose `differences` have the same sum of squares as these zero-mean modes."""
-    xp = np if isinstance(modes, np.ndarray) else jnp
-    down, across = (
-        xp.asarray(2 * np.sin(np.pi * np.fft.fftfreq(size)), modes.dtype) for size in modes.shape
-    )
-    gain = xp.sqrt(down[:, None] ** 2 + across**2)
-    return hartley(modes / xp.where(gain > 0, gain, 1))
+    """The image whose `differences` carry the energy of these zero-mean whitened modes."""
+    lattice, easing = _gains(modes)
+    return hartley(modes * easing / lattice)
 
 
 def differences(image: Array) -> Array:
@@ -70,3 +68,20 @@ def slopes(image: Array) -> Array:
             for axis in (0, 1)
         ]
     )
+
+
+def _gains(like: Array) -> tuple[Array, Array]:
+    """On each mode, the gain of `differences`, and the factor that levels off a typical spectrum.
+
+    A power law has a corner at the Nyquist frequency, which would make peaks ring along the axes.
+    """
+    xp = np if isinstance(like, np.ndarray) else jnp
+    axes = [abs(np.fft.fftfreq(size)) for size in like.shape]
+
+    def length(down: np.ndarray, across: np.ndarray) -> Array:
+        squares = xp.asarray(down**2, like.dtype)[:, None] + xp.asarray(across**2, like.dtype)
+        return xp.sqrt(xp.where(squares > 0, squares, 1))
+
+    eased = [f - np.maximum(f - _EASED_FROM, 0) ** 3 / (3 * (0.5 - _EASED_FROM) ** 2) for f in axes]
+    lattice = length(*(2 * np.sin(np.pi * f) for f in axes))
+    return lattice, (length(*eased) / length(*axes)) ** 1.1
