@@ -109,7 +109,7 @@ class Products:
     def _prior_power(self, chain: int, draw: int) -> Power:
         values = {name: values[chain, draw] for name, values in self.values.items()}
         precision = self.sampler.problem.prior.spectrum.precision
-        return lambda f: 1 / (values["gamma_x"] * precision(values, f))
+        return self.canvas.beyond_grid(lambda f: 1 / (values["gamma_x"] * precision(values, f)))
 
     @functools.cached_property
     def _roughness(self) -> Any:
@@ -139,11 +139,16 @@ class Products:
         noise_density = self.plan.grid.step_arcsec**2 / landscape.typical_weight
         covered = self.canvas.smooth(1.0 * landscape.covered()) > 0.5
         typical = np.mean(self._variance[covered if covered.any() else self.canvas.near])
-        per_density = max(self.canvas.unresolved_variance(np.ones_like), 1e-30)
+        per_density = max(self.canvas.unresolved_variance(self._unseen), 1e-30)
         return float(self.fit.adapted.strength * min(4 * noise_density, typical / per_density))
 
-    def _hidden_power(self, f_per_arcsec: np.ndarray) -> np.ndarray:
-        return np.full_like(f_per_arcsec, self._hidden_density)
+    def _unseen(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+        """1 at the frequencies, per arcsec, that the beam all but removes; else 0."""
+        fwhm_arcsec = self.sampler.landscape.fwhm_pixels * self.plan.grid.step_arcsec
+        return 1.0 * (np.hypot(fy, fx) * fwhm_arcsec > 1)
+
+    def _hidden_power(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+        return self._hidden_density * self._unseen(fy, fx)
 
     def _draw(self, i: int) -> np.ndarray:
         """Kept draw `i` of the whole sky in MJy/sr, with the modes that the solver leaves out."""

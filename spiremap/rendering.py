@@ -12,8 +12,8 @@ from spiremap.instrument.lines import Lines
 from spiremap.instrument.spire import Band
 from spiremap.io.target import pixel_arcsec, pixel_positions, world_to_pixel
 
-Power = Callable[[np.ndarray], np.ndarray]
-"""A spectral density (variance times arcsec^2) against frequency per arcsec."""
+Power = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""A spectral density (variance times arcsec^2) against (fy, fx) per arcsec."""
 
 _ROLL_OFF = 0.2  # cycles per pixel
 
@@ -100,11 +100,11 @@ class Canvas:
         return image
 
     def unresolved_variance(self, power: Power) -> float:
-        """Variance per pixel of the modes beyond the solver's grid, if they have this spectrum."""
+        """Variance per pixel of a field with this spectrum, down to the basis functions' step."""
         return float(self._unresolved_power(power, (256, 256)).mean())
 
     def unresolved_draw(self, power: Power, random: np.random.Generator) -> np.ndarray:
-        """A draw of those modes."""
+        """A draw of that field."""
         step = self.band.basis_step_arcsec / self.grid.step_arcsec
         ny, nx = (fft.next_fast_len(int(size / step) + 2, True) for size in self.grid.shape)
         fine = hartley(
@@ -112,13 +112,20 @@ class Canvas:
         )
         return self._filled(fine[tuple(np.rint(self._where / step).astype(int))])
 
+    def beyond_grid(self, density: Callable[[np.ndarray], np.ndarray]) -> Power:
+        """The part of an isotropic spectrum that the solver's grid does not hold."""
+
+        def power(fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+            beyond = np.maximum(abs(fy), abs(fx)) > 0.5 / self.grid.step_arcsec
+            return beyond * density(np.where(beyond, np.hypot(fy, fx), 1))
+
+        return power
+
     def _unresolved_power(self, power: Power, shape: tuple[int, int]) -> np.ndarray:
         basis = Grid(shape, self.band.basis_step_arcsec)
         fy, fx = basis.frequencies
-        beyond = np.maximum(abs(fy)[:, None], abs(fx)) > 0.5 / self.grid.step_arcsec
         window = pixel_window(fy, fx, self.pixel, self.band)
-        density = power(np.where(beyond, basis.radial_frequency, 1))
-        return beyond * window**2 * density / basis.step_arcsec**2
+        return window**2 * power(fy[:, None], fx) / basis.step_arcsec**2
 
     def _filled(self, values: np.ndarray) -> np.ndarray:
         image = np.full(self.near.shape, np.nan)
