@@ -7,6 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from spiremap.assembly import Plan, baselines, internal_factors
+from spiremap.inference.brightness import Brightness
 from spiremap.inference.chains import Goal, Run, Sampler
 from spiremap.inference.devices import key_for
 from spiremap.inference.summary import (
@@ -217,6 +218,7 @@ class Products:
             typical = float(np.median(covered))
             found["resolution_best_arcsec"] = step * resolution(landscape, covered.max())[0]
             found["roughness_contrast"] = float(covered.max() / covered.min())
+            found["ringing"] = Brightness.of(self.moments.mean.modes, landscape).ringing()
         fwhm, frequency = resolution(landscape, typical)
         return found | {
             "resolution_arcsec": step * fwhm,

@@ -11,7 +11,12 @@ MAX_RHAT = 1.1
 MAX_RESIDUAL_EXCESS = 0.1
 MAX_CORRELATION = 0.1
 MAX_GLITCH_SHARE = 0.01
+MAX_RINGING = 0.01
 NOISY_DETECTOR_RATIO = 3
+RINGS = (
+    "bright peaks have rings that dip below the background, as when the beam is narrower than "
+    "assumed"
+)
 
 
 class Verdict(NamedTuple):
@@ -89,16 +94,24 @@ def fit(result: Result) -> Verdict:
             f"{glitch_share:.1%} of the samples were taken for glitches, so many that some may be "
             "sky that the model misses."
         )
+    if rings(result):
+        findings.append(RINGS.capitalize() + ".")
     poor = (
         abs(size - 1) > MAX_RESIDUAL_EXCESS
         or abs(likeness) > MAX_CORRELATION
         or odd.mean() > 0.1
         or glitch_share > MAX_GLITCH_SHARE
+        or rings(result)
     )
     if not poor:
         return Verdict("good", "The model fits the timelines.", findings, [])
     headline = "The model fits the timelines poorly: the error bars may be too small."
     return Verdict("poor", headline, findings, _fit_advice(result))
+
+
+def rings(result: Result) -> bool:
+    """Whether the map has rings that a positive sky cannot have."""
+    return diagnostic(result, "ringing") > MAX_RINGING
 
 
 def _fit_advice(result: Result) -> list[str]:

@@ -7,15 +7,14 @@ Lengths are in units of the beam's FWHM.
 """
 
 import numpy as np
-from scipy import fft, ndimage
 
+from spiremap.inference.brightness import Brightness
 from spiremap.inference.landscape import Landscape
-from spiremap.instrument.grid import hartley
+from spiremap.instrument.grid import hartley, smoothed
 from spiremap.model.roughness import Roughness, slopes
 
 _WINDOW = 0.6
 _RIDGE_WINDOW = 0.5
-_FLOOR_BOX = 6.0
 _RIDGE_STIFFNESS = 20.0
 _MOST_CONTRAST = 30000.0  # in variance, below the reference level
 _REFERENCE_PERCENTILE = 99.8  # not the maximum, or one bright source would set the floor for all
@@ -62,42 +61,44 @@ def refit_roughness(
     landscape: Landscape,
     strength: float,
     round_number: int,
-) -> Roughness:
-    """The next roughness, up to a factor, for the prior whose stationary part is now `root`."""
+) -> tuple[Roughness, float]:
+    """The next roughness, and the factor on the precision of a prior whose root is now `root`."""
     covered, fwhm = landscape.covered(), landscape.fwhm_pixels
     ridge, ridged = _ridges(modes, covered, fwhm)
     ridge *= np.sqrt(strength * _RIDGE_STIFFNESS)
     # The contrast opens in stages, because the first estimates still ring.
     lowest = 1 / min(_MOST_CONTRAST, 30.0 ** (round_number + 1))
 
-    def normalised(variance: np.ndarray) -> np.ndarray:
-        return np.maximum(
-            variance / np.percentile(variance[covered], _REFERENCE_PERCENTILE), lowest
-        )
+    def reference(variance: np.ndarray) -> float:
+        return float(np.percentile(variance[covered], _REFERENCE_PERCENTILE))
 
-    blurred, box = hartley(landscape.blur * modes), int(_FLOOR_BOX * fwhm) | 1
-    floor = ndimage.uniform_filter(
-        ndimage.minimum_filter(blurred, box, mode="wrap"), box, mode="wrap"
-    )
-    above = np.maximum(_smoothed(hartley(modes), 0.08 * fwhm) - floor, 0)
-    above += 0.5 * np.percentile((blurred - floor)[covered], 20)
+    def energy(variance: np.ndarray) -> np.ndarray:
+        down, across, along = Roughness(np.sqrt(variance), ridge).apply(root * modes) ** 2
+        return (down + np.roll(down, 1, 0) + across + np.roll(across, 1, 1)) / 2 + along
+
+    brightness = Brightness.of(modes, landscape)
     # A high power sharpens clumps but breaks filaments into beads.
-    variance = normalised(above ** np.clip(2.2 - 2.5 * ridged, 1, 2))
-
-    down, across, along = Roughness(np.sqrt(variance), ridge).apply(root * modes) ** 2
-    energy = (down + np.roll(down, 1, 0) + across + np.roll(across, 1, 1)) / 2 + along
-    found, expected = (
-        _windowed(energy, landscape),
-        _windowed(_informed(informed, landscape), landscape),
-    )
+    power = np.clip(2.2 - 2.5 * ridged, 1, 2)
+    variance = (np.maximum(brightness.above, 0) + brightness.pedestal) ** power
+    variance = np.maximum(variance / reference(variance), lowest)
+    found = _windowed(energy(variance), landscape)
+    expected = _windowed(_informed(informed, landscape), landscape)
     variance *= (found + np.median(found[covered] / expected[covered])) / (expected + 1)
-    return Roughness(np.minimum(normalised(variance), 100) ** (strength / 2), ridge)
+    variance = np.clip(variance / reference(variance), lowest, 100) ** strength
+    variance *= energy(variance).sum() / informed
+
+    # Rings would otherwise pass for roughness, and grow from round to round.
+    unresolved = np.mean((landscape.blur < 0.25) / np.maximum(root, root[0, 1]) ** 2)
+    variance = np.minimum(variance, brightness.most_spread() ** 2 / unresolved)
+    level = reference(variance)
+    size = np.sqrt(np.maximum(variance / level, 1 / _MOST_CONTRAST))
+    return Roughness(size, ridge), 1 / level
 
 
 def _ridges(modes: np.ndarray, covered: np.ndarray, fwhm: float) -> tuple[np.ndarray, float]:
     """Direction of ridges times how clear they are (0 to 1), and the share of energy in ridges."""
     gy, gx = slopes(hartley(modes))
-    yy, xx, xy = (_smoothed(z, _RIDGE_WINDOW * fwhm) for z in (gy * gy, gx * gx, gx * gy))
+    yy, xx, xy = (smoothed(z, _RIDGE_WINDOW * fwhm) for z in (gy * gy, gx * gx, gx * gy))
     trace = abs(yy + xx)
     clear = (
         np.hypot(yy - xx, 2 * xy) / (trace + np.median(trace[covered]) + 1e-5 * trace.max())
@@ -112,7 +113,7 @@ def _informed(total: float, landscape: Landscape) -> np.ndarray:
     snr = landscape.signal_to_noise()
     size = 1.0 if landscape.roughness is None else landscape.roughness.size
     local = landscape.smooth_weight / landscape.typical_weight
-    local = local * _smoothed(size**2 + 0 * local, landscape.fwhm_pixels / 3)
+    local = local * smoothed(size**2 + 0 * local, landscape.fwhm_pixels / 3)
     counts, edges = np.histogram(np.log(np.maximum(snr, 1e-30)), 400)
     levels = np.arange(-25.0, 8.0, 0.5)
     table = 1 / (1 + np.exp(-levels[:, None] - (edges[1:] + edges[:-1]) / 2)) @ counts
@@ -123,13 +124,4 @@ def _informed(total: float, landscape: Landscape) -> np.ndarray:
 def _windowed(field: np.ndarray, landscape: Landscape) -> np.ndarray:
     """Sum of a positive field in a Gaussian window round each pixel."""
     sigma = _WINDOW * landscape.fwhm_pixels
-    return 4 * np.pi * sigma**2 * np.maximum(_smoothed(field, sigma), 1e-30)
-
-
-def _smoothed(image: np.ndarray, sigma_pixels: float) -> np.ndarray:
-    """Gaussian smoothing with the lattice's own kernel, which is positive at any width."""
-    by_row, by_column = (
-        np.exp(-2 * (sigma_pixels * np.sin(np.pi * f)) ** 2)
-        for f in (np.fft.fftfreq(image.shape[0]), np.fft.rfftfreq(image.shape[1]))
-    )
-    return fft.irfft2(fft.rfft2(image) * by_row[:, None] * by_column, image.shape)
+    return 4 * np.pi * sigma**2 * np.maximum(smoothed(field, sigma), 1e-30)

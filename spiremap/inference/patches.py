@@ -43,7 +43,11 @@ class Patches(NamedTuple):
         # What each pixel of a patch does to each term of the criterion, at each pixel in reach.
         point = hartley(np.eye(1, np.prod(shape)).reshape(shape))
         image = potential(landscape.root * point)
-        kernels = [hartley(convolve(point, landscape.transfer)), *differences(image), *slopes(image)]
+        kernels = [
+            hartley(convolve(point, landscape.transfer)),
+            *differences(image),
+            *slopes(image),
+        ]
         lags = _flat(outer[:, None] - inner, shape)
         seen, down, across, by_row, by_column = (kernel.ravel()[lags] for kernel in kernels)
         factors = [landscape.weight**0.5, *(1 / roughness.edge_size())]

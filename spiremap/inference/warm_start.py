@@ -137,29 +137,29 @@ class _Fitter:
     def adapt(self, structure: Structure) -> None:
         """Rounds of fitting the roughness; `gamma_x` and `slope` leave `theta`, and go with it."""
         prior, space = self.workspace.host.prior, self.workspace.host.space
-        values, informed = space.values(self.fit.theta), structure.informed
+        values, (strength, informed) = space.values(self.fit.theta), structure
         slopes, step = slope_range(values["slope"]), 0.0
-        self.landscape, strength = self.workspace.landscape(self.fit), structure.strength
+        self.landscape = self.workspace.landscape(self.fit)
         self.fit = _without(self.fit, [name in ("gamma_x", "slope") for name in space.names])
-        for number in range(_ADAPTIVE_ROUNDS + 1):
-            if number > 0:
-                self.report(f"fitting the sky's roughness, round {number}")
-                self._prepare(rebuild=True)
-                mean, probe = self._solve_pair(False, np.float64(_ADAPTIVE_TOLERANCE))
-                by_mode = self._informed(probe)
-                step = slope_step(self.fit.mean.modes * to_host(mean.pull), by_mode, prior.frequency)
-                informed = by_mode.sum()
+        for number in range(_ADAPTIVE_ROUNDS):
+            self.report(f"fitting the sky's roughness, round {number + 1}")
             if "slope" in space.names:
                 values["slope"] = np.clip(values["slope"] + step, *slopes)
             modes, root = self.fit.mean.modes.astype(np.float64), prior.root(values)
-            if number < _ADAPTIVE_ROUNDS:
-                roughness = refit_roughness(modes, root, informed, self.landscape, strength, number)
+            roughness, factor = refit_roughness(
+                modes, root, informed, self.landscape, strength, number
+            )
             if "gamma_x" in space.names:
-                energy = np.sum(roughness.apply(root * modes) ** 2)
-                values["gamma_x"] = values["gamma_x"] * informed / energy
+                values["gamma_x"] = values["gamma_x"] * factor
             adapted = Adapted(roughness, values["gamma_x"], values["slope"], np.float64(strength))
             self.fit = self.fit._replace(adapted=adapted)
-            if number in (2, _ADAPTIVE_ROUNDS):
+
+            self._prepare(rebuild=True)
+            mean, probe = self._solve_pair(False, np.float64(_ADAPTIVE_TOLERANCE))
+            by_mode = self._informed(probe)
+            step = slope_step(self.fit.mean.modes * to_host(mean.pull), by_mode, prior.frequency)
+            informed = by_mode.sum()
+            if number in (1, _ADAPTIVE_ROUNDS - 1):
                 self._refit_glitches(mean)
                 self._refit_noise(mean, probe)
 

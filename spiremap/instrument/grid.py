@@ -90,6 +90,15 @@ def convolve(modes: Array, transfer: Array) -> Array:
     return transfer.real * modes - transfer.imag * mirrored
 
 
+def smoothed(image: np.ndarray, sigma_pixels: float) -> np.ndarray:
+    """Gaussian smoothing with the lattice's own kernel, which is positive at any width."""
+    by_row, by_column = (
+        np.exp(-2 * (sigma_pixels * np.sin(np.pi * f)) ** 2)
+        for f in (np.fft.fftfreq(image.shape[0]), np.fft.rfftfreq(image.shape[1]))
+    )
+    return fft.irfft2(fft.rfft2(image) * by_row[:, None] * by_column, image.shape)
+
+
 def basis_transfer(grid: Grid) -> np.ndarray:
     """What turns the modes of Gaussian basis coefficients on `grid` into modes of the sky."""
     return np.exp(-2 * (np.pi * BASIS_WIDTH * grid.step_arcsec * grid.radial_frequency) ** 2)
