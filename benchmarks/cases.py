@@ -11,7 +11,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 import spiremap
-from spiremap.presets import PRESETS
+from spiremap.simulator.presets import PRESETS
 
 OUT = Path(__file__).parent / "out"
 

@@ -19,8 +19,8 @@ from benchmarks.cases import OUT, load_case
 from benchmarks.processes import PAPER_MODEL, machine, print_table, run_fresh, share_the_gpu
 from spiremap.instrument.spire import BANDS
 from spiremap.io.level1_writer import write_legs
-from spiremap.presets import PRESETS
 from spiremap.scoring import score
+from spiremap.simulator.presets import PRESETS
 
 RIVALS = ("literal", "cuqipy", "nifty")
 _PAPER = "paper's model"

@@ -15,6 +15,7 @@ from spiremap.inversion import Inversion, invert
 from spiremap.io.level1 import read
 from spiremap.mapmaking import make_map, naive_map
 from spiremap.model.parameters import Gaussian, Uniform
+from spiremap.report import write_report
 from spiremap.result import Result, load
 from spiremap.simulation import Simulation, simulate
 from spiremap.timelines import Timelines
@@ -38,4 +39,5 @@ __all__ = [
     "naive_map",
     "read",
     "simulate",
+    "write_report",
 ]

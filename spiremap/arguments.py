@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 from spiremap._version import __version__
 from spiremap.instrument.spire import BANDS
 from spiremap.model.noise import OFFSETS
-from spiremap.presets import PRESETS
-from spiremap.settings import NOISES, PRECISIONS, PRIORS
+from spiremap.run.settings import NOISES, PRECISIONS, PRIORS
+from spiremap.simulator.presets import PRESETS
 
 
 class _Parser(argparse.ArgumentParser):

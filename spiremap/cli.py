@@ -14,11 +14,11 @@ from spiremap.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.io.atomic import atomic_write, check_writable
 from spiremap.io.checkpoint import read_checkpoint
 from spiremap.io.level1 import describe, read_bands
-from spiremap.job import memory_needed_gib
 from spiremap.mapmaking import make_map
 from spiremap.model.parameters import Gaussian, Uniform
 from spiremap.report import write_report
 from spiremap.result import load
+from spiremap.run.job import memory_needed_gib
 from spiremap.scoring import score
 from spiremap.simulation import simulate
 

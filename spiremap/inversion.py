@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spiremap.checks import choice, count, positive
 from spiremap.errors import InputError
 from spiremap.inference.chains import Goal, Sampler, warn_unless_converged
 from spiremap.inference.devices import Devices
@@ -20,9 +21,8 @@ from spiremap.model.noise import Noise
 from spiremap.model.parameters import Gaussian, Space, Uniform, jeffreys_around
 from spiremap.model.priors import SPECTRA, Prior
 from spiremap.model.problem import Problem
-from spiremap.progress import Progress
 from spiremap.pytrees import numerics
-from spiremap.settings import choice, count, number
+from spiremap.run.progress import Progress
 
 _RESERVED = ("gamma_x", "gamma_n", "slope")
 
@@ -82,7 +82,7 @@ def invert(
     count("chains", chains, 2)
     count("seed", seed, 0)
     count("max_draws", max_draws, 1)
-    number("min_ess", min_ess, 0)
+    positive("min_ess", min_ess)
     parameters = dict(parameters or {})
     for name, belief in parameters.items():
         if name in _RESERVED or not isinstance(belief, Gaussian | Uniform):
@@ -99,8 +99,7 @@ def invert(
         count("each side of shape", size, 4)
 
     goal, grid = Goal(min_ess, max_draws, 0, False), Grid((int(shape[0]), int(shape[1])), 1.0)
-    report = Progress("image", progress)
-    with numerics(), report:
+    with numerics(), Progress("image", progress) as report:
         start = {name: np.float64(p.start) for name, p in own.items()}
         seen = np.ones(grid.shape)
         seen[0, 0] = _check_forward(forward, start, grid.shape, data)

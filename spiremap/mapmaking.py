@@ -1,6 +1,5 @@
 """The main call: timelines in, a deconvolved map with error bars out."""
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,30 +7,28 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from spiremap.assembly import Plan
-from spiremap.errors import SpiremapError, SpiremapWarning
-from spiremap.inference.chains import Goal, Run, Sampler, warn_unless_converged
+from spiremap import verdict
+from spiremap.checks import choice, count, positive
+from spiremap.errors import SpiremapWarning
+from spiremap.inference.chains import Goal, Sampler, warn_unless_converged
 from spiremap.inference.devices import Devices
-from spiremap.instrument.beams import fwhm_arcsec
 from spiremap.instrument.lines import pack
 from spiremap.instrument.planning import survey
 from spiremap.instrument.spire import BANDS, NOMINAL_ETA
 from spiremap.io.target import unit_factor
-from spiremap.job import Job, Like, Path, checked_timelines, choose_grid
-from spiremap.memory import require_room
 from spiremap.model.noise import OFFSETS, offset_groups
 from spiremap.model.parameters import Gaussian, Uniform
-from spiremap.naive import coadd
-from spiremap.products import Products
-from spiremap.progress import Progress
 from spiremap.pytrees import numerics
-from spiremap.rendering import Canvas, outline, pixel_window
 from spiremap.result import Result
-from spiremap.resuming import Journal, identify, relaid
-from spiremap.settings import Settings, choice, count, number, time_constant_s
+from spiremap.run.job import Job, Like, Path, checked_timelines, choose_grid
+from spiremap.run.memory import require_room
+from spiremap.run.naive import coadd
+from spiremap.run.products import Products
+from spiremap.run.progress import Progress
+from spiremap.run.rendering import outline, pixel_window
+from spiremap.run.resuming import Journal, identify, relaid
+from spiremap.run.settings import Settings, beam_name, time_constant_s
 from spiremap.timelines import Timelines
-
-_ZERO_LEVELS = {True: "offsets average to zero over the samples", False: "as in the timelines"}
 
 
 def make_map(
@@ -117,26 +114,30 @@ def make_map(
         Report on standard error.
     """
     settings = Settings(
-        beam=os.fspath(beam),
+        beam=beam_name(beam),
         prior=prior,
         noise=noise,
         offsets=offsets,
         fit_beam=fit_beam,
         time_constant=time_constant_s(time_constant),
         point_sources=bool(point_sources),
-        fixed=dict(fixed or {}),
+        fixed={} if fixed is None else fixed,
         quick=bool(quick),
         chains=chains,
         seed=seed,
         precision=precision,
     )
-    goal = _checked_goal(min_ess, max_draws, keep_draws, settings.quick)
+    goal = Goal(
+        positive("min_ess", min_ess),
+        count("max_draws", max_draws, 1),
+        count("keep_draws", keep_draws, 0),
+        settings.quick,
+    )
     job = Job(timelines, settings, Devices(chains, devices), pixel, frame, like, keep_draws)
     to_unit = unit_factor(unit, job.band, job.wcs)
     journal = Journal(checkpoint, identify(timelines, settings, job.beam, job.pixel))
     saved = journal.open(resume, overwrite)
-    report = Progress(job.band.name, progress)
-    with numerics(), report:
+    with numerics(), Progress(job.band.name, progress) as report:
         if saved is None:
             plan, workspace, fit = job.fit(report)
         else:
@@ -146,34 +147,15 @@ def make_map(
         sampler = Sampler(workspace, fit, chains, seed, window)
         goal = goal._replace(quick=goal.quick or not sampler.sampled)
         run = sampler.begin() if saved is None else run
-        _keep(journal, plan, sampler, run, goal)
+        journal.keep(plan, sampler.fit, run, sampler.finished(run, goal))
         for run in sampler.advance(run, goal):  # noqa: B020
-            _keep(journal, plan, sampler, run, goal)
+            journal.keep(plan, sampler.fit, run, sampler.finished(run, goal))
             report.chunk(sampler, run, goal)
-        canvas = Canvas(job.wcs, job.shape, job.lines, plan.grid, job.band)
-        record = settings.record() | {
-            "beam": os.path.basename(settings.beam),
-            "quick": goal.quick,
-            "pixel": job.pixel,
-            "min_ess": min_ess,
-            "target": timelines.target,
-            "obs_ids": " ".join(map(str, timelines.obs_ids)),
-            "zero_level": _ZERO_LEVELS[offsets != "none"],
-            "data_digest": journal.identity["data"],
-        }
-        result = Products(sampler, run, job.lines, plan, settings, canvas).result(
-            goal, to_unit, record
-        )
-    eta = result.chains.get("eta", np.array(settings.fixed.get("eta", NOMINAL_ETA)))
-    result.diagnostics["beam_fwhm_arcsec"] = fwhm_arcsec(job.beam, eta.mean() / NOMINAL_ETA)
+        result = Products(job, plan, sampler, run, goal).result(*to_unit)
+    result.settings["data_digest"] = journal.identity["data"]
     result.diagnostics["seconds"] = report.seconds
     warn_unless_converged(result.diagnostics, goal)
-    if settings.fit_beam and np.quantile(eta, 0.1) < 0.8 * plan.narrowest * NOMINAL_ETA:
-        warnings.warn(
-            "the data allow beams narrower than the solver's grid serves; give eta a tighter prior",
-            SpiremapWarning,
-            stacklevel=2,
-        )
+    _warn_of_the_beam(result, plan.narrowest * NOMINAL_ETA)
     return result
 
 
@@ -200,18 +182,13 @@ def naive_map(
     return coadd(lines, lines.good, noise, group, band, wcs, shape, block=1)[0], wcs
 
 
-def _checked_goal(min_ess: float, max_draws: int, keep_draws: int, quick: bool) -> Goal:
-    number("min_ess", min_ess, 0)
-    count("max_draws", max_draws, 1)
-    count("keep_draws", keep_draws, 0)
-    return Goal(min_ess, max_draws, keep_draws, quick)
-
-
-def _keep(journal: Journal, plan: Plan, sampler: Sampler, run: Run, goal: Goal) -> None:
-    """Write the checkpoint. If that fails the last one stands, and the run goes on."""
-    if not journal.path:
+def _warn_of_the_beam(result: Result, narrowest_eta: float) -> None:
+    if "eta" in result.chains and np.quantile(result.chains["eta"], 0.1) < 0.8 * narrowest_eta:
+        message = (
+            "the data allow beams narrower than the solver's grid serves; give eta a tighter prior"
+        )
+    elif verdict.rings(result):
+        message = f"{verdict.RINGS}; try --fit-beam --point-sources"
+    else:
         return
-    try:
-        journal.write(plan, sampler.fit, run, sampler.finished(run, goal))
-    except SpiremapError as error:
-        warnings.warn(f"{error}; going on without a new checkpoint", SpiremapWarning, stacklevel=3)
+    warnings.warn(message, SpiremapWarning, stacklevel=3)

@@ -10,17 +10,6 @@ from astropy.wcs import WCS
 from spiremap.errors import InputError
 
 
-def to_arcsec(angle: Any, name: str) -> float:
-    """Read an angle given as a quantity or as plain arcseconds."""
-    try:
-        value = float(u.Quantity(angle, u.arcsec).value)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{name} must be an angle or a number of arcsec, not {angle}") from error
-    if not 0 < value < np.inf:
-        raise InputError(f"{name} must be positive, not {angle}")
-    return value
-
-
 def nearest_pixel(wcs: WCS, shape: tuple[int, ...], where: Any) -> tuple[int, int]:
     """Return the (row, column) of a `SkyCoord`, or check one that is given as such."""
     try:

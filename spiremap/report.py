@@ -5,14 +5,13 @@ import io
 import os
 from collections.abc import Iterable, Mapping
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from spiremap import verdict
+from matplotlib.figure import Figure
+
+from spiremap import figures, verdict
 from spiremap.io.atomic import atomic_write, check_writable
 from spiremap.result import Result, parameters, varies
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: white;
@@ -70,8 +69,6 @@ def write_report(result: Result, path: str | os.PathLike[str], overwrite: bool =
 
 
 def _sections(result: Result) -> Iterable[str]:
-    from spiremap import figures  # matplotlib is slow to import
-
     yield "<h2>Maps</h2>"
     yield _figure(
         figures.maps(result),
@@ -102,7 +99,7 @@ def _sections(result: Result) -> Iterable[str]:
     yield _figure(figures.detectors(result), "A good fit keeps the points near the dashed lines.")
 
 
-def _figure(figure: "Figure", caption: str) -> str:
+def _figure(figure: Figure, caption: str) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=110)
     source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -11,11 +11,12 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from spiremap.checks import positive
 from spiremap.errors import InputError, SpiremapError
 from spiremap.instrument.spire import BANDS
 from spiremap.io.maps import CHAIN_UNITS, read_map, write_map
 from spiremap.io.target import pixel_arcsec, unit_factor
-from spiremap.photometry import disc_areas, nearest_pixel, to_arcsec
+from spiremap.photometry import disc_areas, nearest_pixel
 
 Scalar = str | int | float | bool | None
 
@@ -165,11 +166,11 @@ class Result:
         draws = self._kept_draws("an aperture's error")
         if not isinstance(centre, SkyCoord) or not centre.isscalar:
             raise InputError("the centre of an aperture must be one SkyCoord")
-        radii = [to_arcsec(radius, "radius")]
+        radii = [positive("radius", radius, "arcsec")]
         if annulus is not None:
             if not np.iterable(annulus) or len(annulus) != 2:
                 raise InputError("annulus must be a pair of radii, (inner, outer)")
-            radii += [to_arcsec(edge, "annulus") for edge in annulus]
+            radii += [positive("annulus", edge, "arcsec") for edge in annulus]
             if not radii[0] <= radii[1] < radii[2]:
                 raise InputError("an annulus needs radius <= inner < outer")
         window, areas = disc_areas(self.wcs, self.image.shape, centre, radii)

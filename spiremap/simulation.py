@@ -1,17 +1,15 @@
 """Simulated observations, with their truth."""
 
 import os
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from spiremap import observing, skies
+from spiremap.checks import choice, count, number
 from spiremap.errors import InputError
 from spiremap.instrument.plane import TangentPlane
 from spiremap.instrument.scan import Scan
@@ -19,7 +17,9 @@ from spiremap.instrument.spire import BANDS, NOMINAL_ETA, Band
 from spiremap.io.beam_file import load_beam
 from spiremap.io.sky_file import SkyImage, load_sky
 from spiremap.io.truth_file import truth_hdus, write_case
-from spiremap.presets import PRESETS, SETUPS, USUAL_SIZE_ARCMIN, Preset
+from spiremap.model.noise import OFFSETS
+from spiremap.simulator import observing, skies
+from spiremap.simulator.presets import PRESETS, SETUPS, USUAL_SIZE_ARCMIN, Preset
 from spiremap.timelines import Leg, Timelines, band_name
 
 _CENTRE = TangentPlane(150.0, 30.0)
@@ -87,7 +87,7 @@ def simulate(
     time_constant: Any = None,
     noise: Any = None,
     knee: Any = 0.0,
-    noise_slope: float = 1.5,
+    noise_slope: float = -1.5,
     glitches: float = 0.0,
     offsets: str | None = None,
     seed: int = 0,
@@ -119,7 +119,7 @@ def simulate(
     noise : float, optional
         White noise per sample of the median detector, in Jy/beam.
     knee, noise_slope : float
-        The noise spectrum is white times ``1 + (knee / f) ** noise_slope``, with `knee` in Hz.
+        The noise spectrum is white times ``1 + (f / knee) ** noise_slope``, with `knee` in Hz.
     glitches : float
         The share of samples hit by an unflagged glitch.
     offsets : {"leg", "detector", "none"}, optional
@@ -129,13 +129,11 @@ def simulate(
     """
     array = BANDS[band_name(band)]
     if brightness is not None:
-        brightness = _number("brightness", brightness, "MJy/sr", 1e-12, 1e12)
+        brightness = number("brightness", brightness, "MJy/sr", 1e-12, 1e12)
     scene = _scene(sky, array, scaled=brightness is not None)
     if setup is None:
         setup = scene.setup if isinstance(scene, Preset) else "archive"
-    usual = SETUPS[_choice("setup", setup, SETUPS)]
-    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
+    usual = SETUPS[choice("setup", setup, SETUPS)]
     beam = usual.beam if beam is None else beam
     time_constant = usual.time_constant_s if time_constant is None else time_constant
     noise = usual.noise_factor * array.white_noise_jy if noise is None else noise
@@ -148,14 +146,14 @@ def simulate(
         "size_arcmin": _size_arcmin(size_arcmin, scene),
         "centre": [plane.ra_deg, plane.dec_deg],
         "beam": str(beam),
-        "eta": _number("eta", eta, "arcsec/m", 1e4, 1e5),
-        "time_constant": _number("time_constant", time_constant, "s", 0, 1),
-        "noise": _number("noise", noise, "Jy/beam", 0, 1e6),
-        "knee": _number("knee", knee, "Hz", 0, 100),
-        "noise_slope": _number("noise_slope", noise_slope, "", 0.1, 4),
-        "glitches": _number("glitches", glitches, "", 0, 1),
-        "offsets": _choice("offsets", offsets, ("leg", "detector", "none")),
-        "seed": int(seed),
+        "eta": number("eta", eta, "arcsec/m", 1e4, 1e5),
+        "time_constant": number("time_constant", time_constant, "s", 0, 1),
+        "noise": number("noise", noise, "Jy/beam", 0, 1e6),
+        "knee": number("knee", knee, "Hz", 0, 100),
+        "noise_slope": number("noise_slope", noise_slope, "", -4, -0.1),
+        "glitches": number("glitches", glitches, "", 0, 1),
+        "offsets": choice("offsets", offsets, OFFSETS),
+        "seed": count("seed", seed, 0),
     }
     optics = load_beam(beam, array)
 
@@ -177,11 +175,11 @@ def simulate(
     if offsets != "leg":
         levels[:] = levels[:, :1] if offsets == "detector" else 0.0
     legs, glitch_count = [], 0
-    for number, rng in enumerate(leg_rng.spawn(scan.legs)):
-        signal = observing.read_leg(blurred, canvas, scan, array, number, true["time_constant"])
+    for index, rng in enumerate(leg_rng.spawn(scan.legs)):
+        signal = observing.read_leg(blurred, canvas, scan, array, index, true["time_constant"])
         in_sigmas, glitched = _unit_noise(rng, signal.shape, scan.rate_hz, true)
-        signal += sigma[:, None] * in_sigmas + levels[:, number, None]
-        leg, kept = _record(signal, scan, number, array, plane, canvas.size_arcsec)
+        signal += sigma[:, None] * in_sigmas + levels[:, index, None]
+        leg, kept = _record(signal, scan, index, array, plane, canvas.size_arcsec)
         legs.append(leg)
         glitch_count += int(glitched[kept].sum())
 
@@ -245,16 +243,16 @@ def _unit_noise(
 
 
 def _record(
-    signal: np.ndarray, scan: Scan, number: int, band: Band, plane: TangentPlane, size_arcsec: float
+    signal: np.ndarray, scan: Scan, index: int, band: Band, plane: TangentPlane, size_arcsec: float
 ) -> tuple[Leg, np.ndarray]:
     """A leg with the samples outside the field flagged, and which of `signal` are good in it."""
-    y, x = scan.path(band, number)
+    y, x = scan.path(band, index)
     good = np.maximum(abs(y), abs(x)) < size_arcsec / 2
     rows = good.sum(axis=1) >= _FEWEST_SAMPLES
     names = tuple(name for name, kept in zip(band.detector_names, rows, strict=True) if kept)
     ra, dec = plane.deproject(y[rows], x[rows])
-    origin = f"simulated leg {number + 1}"
-    leg = Leg(names, scan.time_s(number), signal[rows], ra, dec, good[rows], origin)
+    origin = f"simulated leg {index + 1}"
+    leg = Leg(names, scan.time_s(index), signal[rows], ra, dec, good[rows], origin)
     return leg, good & rows[:, None]
 
 
@@ -281,7 +279,7 @@ def _scene(sky: Any, band: Band, scaled: bool) -> Preset | SkyImage:
 
 def _size_arcmin(size: Any, scene: Preset | SkyImage) -> float:
     if size is not None:
-        return _number("size_arcmin", size, "arcmin", *_SIZES_ARCMIN)
+        return number("size_arcmin", size, "arcmin", *_SIZES_ARCMIN)
     if isinstance(scene, Preset):
         return scene.size_arcmin
     return float(np.clip(scene.size_arcsec / 60, _SIZES_ARCMIN[0], USUAL_SIZE_ARCMIN))
@@ -295,26 +293,6 @@ def _plane(centre: Any, scene: Preset | SkyImage) -> TangentPlane:
     except (TypeError, ValueError):
         raise InputError("centre must be a SkyCoord or (ra, dec) in degrees") from None
     return TangentPlane(
-        _number("centre's ra", ra, "deg", -360, 360) % 360,
-        _number("centre's dec", dec, "deg", -90, 90),
+        number("centre's ra", ra, "deg", -360, 360) % 360,
+        number("centre's dec", dec, "deg", -90, 90),
     )
-
-
-def _number(name: str, value: Any, unit: str, low: float, high: float) -> float:
-    """A plain number in `unit`, from one or from a quantity."""
-    if unit == "Jy/beam" and getattr(value, "unit", units.one).is_equivalent("Jy"):
-        unit = "Jy"
-    try:
-        number = float(units.Quantity(value, unit).value)
-    except (TypeError, ValueError):
-        number = np.nan
-    if not low <= number <= high:
-        wanted, given = f"{low:g} to {high:g} {unit}".rstrip(), " ".join(str(value).split())
-        raise InputError(f"{name} must be one number from {wanted}, not {given[:60]}")
-    return number
-
-
-def _choice(name: str, value: Any, choices: Iterable[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
-    return value

@@ -11,7 +11,7 @@ from fields import PAPER, cirrus
 import spiremap
 from spiremap import cli
 from spiremap.arguments import make_parser
-from spiremap.settings import Settings
+from spiremap.run.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]

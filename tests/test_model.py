@@ -10,6 +10,7 @@ from spiremap import SolverError, Timelines
 from spiremap.inference.cg import conjugate_gradients
 from spiremap.inference.linear import require_converged
 from spiremap.instrument.forward import adjoint
+from spiremap.instrument.grid import Grid, hartley
 from spiremap.instrument.lines import pack
 from spiremap.model.noise import DRIFTS, OFFSETS, Noise
 from spiremap.model.roughness import Roughness
@@ -69,7 +70,22 @@ def roughness_matrix(roughness):
 @pytest.mark.parametrize("shape", [(6, 8), (7, 5)])
 def test_even_roughness_is_the_stationary_prior(shape):
     matrix = roughness_matrix(Roughness(np.full(shape, 2.0), np.zeros((2, *shape))))
-    np.testing.assert_allclose(matrix.T @ matrix, np.eye(matrix.shape[1]) / 4, atol=1e-12)
+    precision = 4 * matrix.T @ matrix
+    np.testing.assert_allclose(precision, np.diag(np.diag(precision)), atol=1e-12)
+    fy, fx = (abs(np.fft.fftfreq(size)) for size in shape)
+    inner = (np.maximum.outer(fy, fx) <= 0.35).ravel()[1:]
+    np.testing.assert_allclose(np.diag(precision)[inner], 1)
+    np.testing.assert_allclose(np.diag(precision)[~inner], 0.89, atol=0.11)
+
+
+@pytest.mark.parametrize("slope", [-2.2, -2.6])
+def test_a_sharp_peak_pays_next_to_nothing_to_ridges_along_its_row_and_column(slope):
+    grid, peak = Grid((64, 64), 1.0), np.zeros((64, 64))
+    peak[0, :2] = 1, -1
+    roughness = Roughness(np.ones(grid.shape), np.ones((2, *grid.shape)))
+    whitened = grid.radial_frequency ** (-slope / 2) * hartley(peak)
+    energy = np.sum(roughness.apply(whitened) ** 2, axis=0)
+    assert energy[12:-12].sum() + energy[:, 12:-12].sum() < 1e-5 * energy.sum()
 
 
 def test_lifting_undoes_the_transpose_of_the_roughness():

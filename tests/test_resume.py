@@ -19,8 +19,8 @@ from saved_runs import RUNS, read_timelines
 import spiremap
 from spiremap import Gaussian, InputError, SpiremapWarning, cli, make_map, mapmaking
 from spiremap.io.checkpoint import read_checkpoint
-from spiremap.progress import Progress
-from spiremap.settings import Settings
+from spiremap.run.progress import Progress
+from spiremap.run.settings import Settings
 
 OPTIONS = PAPER | {"min_ess": 40, "keep_draws": 30}
 SAVED = sorted(Path(__file__).parent.glob("data/format-*"))

@@ -8,16 +8,16 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from scipy import fft, signal
 
-from spiremap import observing, skies
 from spiremap.errors import InputError
 from spiremap.instrument.beams import gaussian_beam
 from spiremap.instrument.plane import TangentPlane
 from spiremap.instrument.scan import Scan
 from spiremap.instrument.spire import BANDS, NOMINAL_ETA
 from spiremap.io.level1 import read
-from spiremap.presets import PRESETS
 from spiremap.scoring import score
 from spiremap.simulation import simulate
+from spiremap.simulator import observing, skies
+from spiremap.simulator.presets import PRESETS
 
 PMW = BANDS["PMW"]
 CLEAN = {"noise": 0, "offsets": "none"}
@@ -161,7 +161,7 @@ def test_noise_offsets_and_glitches_are_as_recorded():
 
 
 def test_drifts_have_their_knee_and_slope():
-    made = [simulate("small", noise=1, knee=knee, noise_slope=1.2) for knee in (0, 500 * u.mHz)]
+    made = [simulate("small", noise=1, knee=knee, noise_slope=-1.2) for knee in (0, 500 * u.mHz)]
     white, drifting = (one.timelines.legs[0] for one in made)
     sigma = np.array([made[0].noise[name] for name in white.names])[:, None]
     f, power = signal.periodogram(

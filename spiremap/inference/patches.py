@@ -1,7 +1,7 @@
 """Small discs of pixels where the sky is much rougher than its surroundings, inverted exactly.
 
 There the sky is free to vary from pixel to pixel in ways that the beam hides. Any smooth basis
-spills such a pattern into the stiff surroundings and so underrates it a thousandfold. Pixels do not.
+spills such a pattern into the stiff surroundings, and so far underrates it. Pixels do not.
 """
 
 from typing import NamedTuple
@@ -41,7 +41,7 @@ class Patches(NamedTuple):
         inner, outer = _disc(radius), _disc(reach)
 
         # What each pixel of a patch does to each term of the criterion, at each pixel in reach.
-        point = hartley(np.eye(1, np.prod(shape)).reshape(shape))
+        point = hartley(np.eye(1, landscape.root.size).reshape(shape))
         image = potential(landscape.root * point)
         kernels = [
             hartley(convolve(point, landscape.transfer)),
@@ -50,8 +50,8 @@ class Patches(NamedTuple):
         ]
         lags = _flat(outer[:, None] - inner, shape)
         seen, down, across, by_row, by_column = (kernel.ravel()[lags] for kernel in kernels)
-        factors = [landscape.weight**0.5, *(1 / roughness.edge_size())]
-        factors = np.reshape([*factors, *(roughness.ridge / roughness.size)], (5, -1, 1))
+        weights = [landscape.weight**0.5, *(1 / roughness.edge_size())]
+        factors = np.reshape([*weights, *(roughness.ridge / roughness.size)], (5, -1, 1))
 
         centres = _centres(roughness, slots)
         pixels = np.zeros((slots, len(inner)), np.int32)

@@ -7,11 +7,11 @@ scripts to read; the exact values are in the file's `record` table.
 import math
 import re
 from collections.abc import Mapping
-from importlib import metadata
 from typing import Any
 
 from astropy.io import fits
 
+from spiremap._version import __version__
 from spiremap.instrument.spire import BANDS
 
 FORMAT_KEYWORD = "SPMAPFMT"
@@ -45,7 +45,7 @@ def primary_header(
     """Return cards that any FITS reader accepts, whatever the keys and values are."""
     header = fits.Header()
     header[FORMAT_KEYWORD] = FORMAT_VERSION, "spiremap format version"
-    header["CREATOR"] = _creator()
+    header["CREATOR"] = f"spiremap {__version__}"
     header["LONGSTRN"] = "OGIP 1.0", "long strings go on in CONTINUE cards"
     header["TELESCOP"] = "Herschel Space Observatory"
     header["INSTRUME"] = "SPIRE"
@@ -69,13 +69,6 @@ def primary_header(
                 header.append(_hierarch_card(keyword, value))
     header.add_comment("SET: settings. DIAG: diagnostics. Exact values: extension 'record'.")
     return header
-
-
-def _creator() -> str:
-    try:
-        return f"spiremap {metadata.version('spiremap')}"
-    except metadata.PackageNotFoundError:
-        return "spiremap"
 
 
 def _card_value(value: Any) -> bool | int | float | str:

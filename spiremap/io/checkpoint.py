@@ -21,7 +21,7 @@ from spiremap.model.roughness import Roughness
 FORMAT_VERSION = 1
 # The names of the arrays are paths through these tuples, so renaming a field changes the format.
 # So does changing a parameter's order or bounds, between which `theta` is a logit, the number of
-# source slots, or how timelines are cut into lines.
+# source slots, what a `Roughness` means, or how timelines are cut into lines.
 _NESTED: dict[str, Any] = {
     "fit": Fit,
     "adapted": Adapted,

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from pathlib import Path
 
@@ -52,10 +52,8 @@ def read_bands(inputs: Inputs, band: str | None = None) -> dict[str, Timelines]:
     return {name: _assemble(name, legs, _source(paths)) for name, legs in found.items()}
 
 
-def describe(timelines: Timelines | Mapping[str, Timelines]) -> str:
-    """A few lines on each band: its legs, the samples kept and dropped, and the field."""
-    if not isinstance(timelines, Timelines):
-        return "\n\n".join(describe(one) for one in timelines.values())
+def describe(timelines: Timelines) -> str:
+    """A few lines on one band: its legs, the samples kept and dropped, and the field."""
     legs = timelines.legs
     ra_deg = np.concatenate([leg.ra_deg[leg.good] for leg in legs])
     dec_deg = np.concatenate([leg.dec_deg[leg.good] for leg in legs])

@@ -2,21 +2,22 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from spiremap.assembly import Plan
-from spiremap.errors import InputError
+from spiremap.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.inference.chains import Run
 from spiremap.inference.fitted import Fit
 from spiremap.instrument.beams import ImageBeam
 from spiremap.instrument.grid import Grid
 from spiremap.io.atomic import check_writable
 from spiremap.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from spiremap.settings import Settings
+from spiremap.run.assembly import Plan
+from spiremap.run.settings import Settings
 from spiremap.timelines import Timelines
 
 
@@ -56,10 +57,16 @@ class Journal:
         shape, step, origin = record["plan"].pop("grid")
         return Plan(Grid(tuple(shape), step, tuple(origin)), **record["plan"]), fit, run
 
-    def write(self, plan: Plan, fit: Fit, run: Run, finished: bool) -> None:
-        if self.path and jax.process_index() == 0:
-            record = {"identity": self.identity, "plan": plan._asdict(), "finished": finished}
+    def keep(self, plan: Plan, fit: Fit, run: Run, finished: bool) -> None:
+        """Write the checkpoint. If that fails the last one stands, and the run goes on."""
+        if not self.path or jax.process_index() != 0:
+            return
+        record = {"identity": self.identity, "plan": plan._asdict(), "finished": finished}
+        try:
             write_checkpoint(self.path, Checkpoint(record, fit, run))
+        except SpiremapError as error:
+            message = f"{error}; going on without a new checkpoint"
+            warnings.warn(message, SpiremapWarning, stacklevel=3)
 
 
 def relaid(fit: Fit, run: Run, lines: int) -> tuple[Fit, Run]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spiremap.assembly import Plan
 from spiremap.errors import InputError
 from spiremap.inference.sweep import CHUNK
-from spiremap.settings import Settings
+from spiremap.run.assembly import Plan
+from spiremap.run.settings import Settings
 
 GIB = 2**30
 _BASELINE = 0.9 * GIB  # Python, JAX and the compiler

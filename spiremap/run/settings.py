@@ -1,16 +1,16 @@
 """The choices that define a posterior, checked once and in one place."""
 
 import dataclasses
-import math
-import numbers
-from collections.abc import Collection, Mapping
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from astropy import units
 
+from spiremap.checks import choice, count, number
 from spiremap.errors import InputError
 from spiremap.instrument.spire import NOMINAL_ETA
+from spiremap.io.maps import CHAIN_UNITS
 from spiremap.model.noise import DRIFTS, OFFSETS
 from spiremap.model.parameters import Gaussian, Parameter, Uniform, jeffreys_around
 from spiremap.model.priors import SPECTRA
@@ -52,18 +52,22 @@ class Settings:
             raise InputError(
                 f"fit_beam is True, False, a Gaussian or a Uniform, not {self.fit_beam!r}"
             )
-        if self.fit_beam and "eta" in self.fixed:
-            raise InputError("eta cannot be both fixed and fitted")
         ranges = _FIXED_RANGES | {
             name: (parameter.low, parameter.high)
             for name, parameter in (self.sky_parameters(1.0) | self.drift_parameters()).items()
             if isinstance(parameter, Parameter) and name not in (*_FIXED_RANGES, "time_constant")
         }
-        for name, value in self.fixed.items():
+        if not isinstance(self.fixed, Mapping):
+            raise InputError(f"fixed must map names to values, not {self.fixed!r}")
+        for name in self.fixed:
             choice("a fixed parameter of this model", name, ranges)
-            low, high = ranges[name]
-            if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
-                raise InputError(f"fixed {name} must be from {low:g} to {high:g}, not {value!r}")
+        if self.fit_beam and "eta" in self.fixed:
+            raise InputError("eta cannot be both fixed and fitted")
+        plain = {
+            name: number(f"fixed {name}", value, CHAIN_UNITS.get(name, ""), *ranges[name])
+            for name, value in self.fixed.items()
+        }
+        object.__setattr__(self, "fixed", plain)
 
     @property
     def spectrum(self) -> str:
@@ -103,39 +107,18 @@ class Settings:
         return {name: _scalar(value) for name, value in record.items()}
 
 
+def beam_name(beam: Any) -> str:
+    """A beam's name or path as given by the user."""
+    if not isinstance(beam, str | os.PathLike):
+        raise InputError("beam must be 'spire', 'gaussian' or the path of a FITS image")
+    return os.path.expanduser(beam)
+
+
 def time_constant_s(value: Any) -> float | Gaussian | Uniform | None:
     """A time constant or its prior as given by the user; 0 is off, like None."""
     if value is None or isinstance(value, Gaussian | Uniform):
         return value
-    seconds = quantity("time_constant", value, units.s)
-    if not 0 <= seconds <= _LONGEST_TIME_CONSTANT_S:
-        raise InputError(f"time_constant is in seconds, from 0 to 2, not {seconds:g}")
-    return seconds or None
-
-
-def quantity(name: str, value: Any, unit: Any) -> float:
-    """A plain number in `unit`, from that or from an astropy quantity."""
-    try:
-        return float(units.Quantity(value, unit).value)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{name} must be one number in {unit}, or a quantity, not {value!r}"
-        ) from None
-
-
-def choice(name: str, value: Any, allowed: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in allowed:
-        raise InputError(f"{name} must be one of {', '.join(sorted(allowed))}, not {value!r}")
-
-
-def count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
-
-
-def number(name: str, value: Any, above: float) -> None:
-    if not isinstance(value, numbers.Real) or not above < float(value) < math.inf:
-        raise InputError(f"{name} must be a finite number above {above:g}, not {value!r}")
+    return number("time_constant", value, "s", 0, _LONGEST_TIME_CONSTANT_S) or None
 
 
 def _scalar(value: Any) -> Any:

@@ -5,10 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from astropy import units
 from astropy.wcs import WCS
 
-from spiremap.assembly import BEAM_ALLOWANCE, Plan, assemble, internal_factors, make_plan
+from spiremap.checks import positive
 from spiremap.errors import InputError, SolverError
 from spiremap.inference.devices import Devices
 from spiremap.inference.fitted import Fit, Workspace
@@ -19,10 +18,11 @@ from spiremap.instrument.planning import survey
 from spiremap.instrument.spire import BANDS, NOMINAL_ETA
 from spiremap.io.beam_file import load_beam
 from spiremap.io.target import output_grid, pixel_arcsec
-from spiremap.memory import GIB, estimate_bytes, require_room, shortage, total_bytes
-from spiremap.progress import Progress
-from spiremap.rendering import check_pixel, outline
-from spiremap.settings import Settings, number, quantity
+from spiremap.run.assembly import BEAM_ALLOWANCE, Plan, assemble, internal_factors, make_plan
+from spiremap.run.memory import GIB, estimate_bytes, require_room, shortage, total_bytes
+from spiremap.run.progress import Progress
+from spiremap.run.rendering import check_pixel, outline
+from spiremap.run.settings import Settings
 from spiremap.timelines import Timelines
 
 Path = str | os.PathLike[str]
@@ -44,8 +44,9 @@ class Job:
         like: Like = None,
         keep_draws: int = 0,
     ) -> None:
-        self.settings, self.devices, self.keep_draws = settings, devices, keep_draws
-        self.band = BANDS[checked_timelines(timelines).band]
+        self.timelines, self.settings = checked_timelines(timelines), settings
+        self.devices, self.keep_draws = devices, keep_draws
+        self.band = BANDS[timelines.band]
         self.beam = load_beam(settings.beam, self.band)
         self.lines = pack(timelines).padded(devices.line_shards)
         edge = outline(self.lines, self.band)
@@ -130,6 +131,7 @@ def choose_grid(
 ) -> tuple[WCS, tuple[int, int]]:
     if like is not None and (pixel is not None or frame != "icrs"):
         raise InputError("like sets the grid, so it cannot go with pixel or frame")
-    arcsec = default_arcsec if pixel is None else quantity("pixel", pixel, units.arcsec)
-    number("pixel", arcsec, 1e-6)
+    arcsec = default_arcsec if pixel is None else positive("pixel", pixel, "arcsec")
+    if arcsec < 1e-6:
+        raise InputError(f"pixel is in arcsec, and {arcsec:g} is far too small")
     return output_grid(*edge, pixel_arcsec=arcsec, frame=frame, like=like)

@@ -17,7 +17,7 @@ from spiremap.model.parameters import Parameter, Space
 from spiremap.model.priors import SPECTRA, Prior
 from spiremap.model.problem import Problem
 from spiremap.model.sources import Sources
-from spiremap.settings import Settings
+from spiremap.run.settings import Settings
 
 BEAM_ALLOWANCE = 0.85
 """When eta is fitted, the grid serves a beam this much narrower than the current estimate."""

@@ -10,7 +10,7 @@ from spiremap.instrument.beams import Beam
 from spiremap.instrument.scan import Scan
 from spiremap.instrument.spire import ARCSEC_PER_RADIAN, Band
 from spiremap.instrument.time_response import time_transfer
-from spiremap.skies import Canvas
+from spiremap.simulator.skies import Canvas
 
 _SPLINE_ORDER = 5
 _FADE_S = 1.5
@@ -59,11 +59,11 @@ def read_leg(
 def drifts(
     rng: np.random.Generator, shape: tuple[int, ...], rate_hz: float, knee_hz: float, slope: float
 ) -> np.ndarray:
-    """Noise whose spectrum is (knee / f) ** slope times that of white noise of unit variance."""
+    """Noise whose spectrum is (f / knee) ** slope times that of white noise of unit variance."""
     length = fft.next_fast_len(4 * shape[1], real=True)  # cut from a longer run: not periodic
     frequency = fft.rfftfreq(length, 1 / rate_hz)
     frequency[0] = np.inf
-    modes = fft.rfft(rng.standard_normal((shape[0], length))) * (knee_hz / frequency) ** (slope / 2)
+    modes = fft.rfft(rng.standard_normal((shape[0], length))) * (frequency / knee_hz) ** (slope / 2)
     return fft.irfft(modes, length)[:, : shape[1]]
 
 

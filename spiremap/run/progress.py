@@ -45,8 +45,8 @@ class Progress:
                 f"{goal.min_ess:g}, R-hat {found.max_rhat:.3f}"
             )
 
-    def __enter__(self) -> None:
-        pass
+    def __enter__(self) -> "Progress":
+        return self
 
     def __exit__(self, *exception: object) -> None:
         if self._width:

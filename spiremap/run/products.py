@@ -1,12 +1,12 @@
 """From a finished run to a `Result`: maps, tables and diagnostics in the user's units."""
 
 import functools
+import os
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from spiremap.assembly import Plan, baselines, internal_factors
 from spiremap.inference.brightness import Brightness
 from spiremap.inference.chains import Goal, Run, Sampler
 from spiremap.inference.devices import key_for
@@ -16,41 +16,31 @@ from spiremap.inference.summary import (
     resolution,
     sampling_diagnostics,
 )
-from spiremap.instrument.lines import Lines
-from spiremap.instrument.spire import ARCSEC_PER_RADIAN
-from spiremap.naive import coadd
-from spiremap.rendering import Canvas, Power
+from spiremap.instrument.beams import fwhm_arcsec
+from spiremap.instrument.spire import ARCSEC_PER_RADIAN, NOMINAL_ETA
 from spiremap.result import Result
-from spiremap.settings import Settings
+from spiremap.run.assembly import Plan, baselines, internal_factors
+from spiremap.run.job import Job
+from spiremap.run.naive import coadd
+from spiremap.run.rendering import Canvas, Power
 
 _JY_PER_MJY_SR_ARCSEC2 = 1e6 / ARCSEC_PER_RADIAN**2
+_ZERO_LEVELS = {True: "offsets average to zero over the samples", False: "as in the timelines"}
 
 
 class Products:
     """Holds the conversions that every part of a result needs."""
 
-    def __init__(
-        self,
-        sampler: Sampler,
-        run: Run,
-        lines: Lines,
-        plan: Plan,
-        settings: Settings,
-        canvas: Canvas,
-    ) -> None:
-        self.sampler, self.run, self.lines, self.plan, self.canvas = (
-            sampler,
-            run,
-            lines,
-            plan,
-            canvas,
-        )
-        self.settings, self.fit, self.band = settings, sampler.fit, canvas.band
+    def __init__(self, job: Job, plan: Plan, sampler: Sampler, run: Run, goal: Goal) -> None:
+        self.job, self.plan, self.sampler, self.run, self.goal = job, plan, sampler, run, goal
+        self.settings, self.band, self.fit = job.settings, job.band, sampler.fit
+        self.lines = lines = job.lines
+        self.canvas = Canvas(job.wcs, job.shape, lines, plan.grid, job.band)
         self.good = lines.good & ~self.fit.glitches
         self.values, self.moments = sampler.parameters(run), moments(sampler, run)
         self.sky_mjy_sr = plan.unit_jy_beam * self.band.mjy_sr_per_jy_beam
         # What was taken out of the data goes back: its mean to the sky, the rest to the offsets.
-        removed, samples = baselines(lines, settings.offsets), self.good.sum(axis=1)
+        removed, samples = baselines(lines, job.settings.offsets), self.good.sum(axis=1)
         level = np.average(removed, weights=samples)
         self.level_mjy_sr = level * self.band.mjy_sr_per_jy_beam
         self.samples = np.bincount(lines.detector, samples)
@@ -58,10 +48,9 @@ class Products:
             np.bincount(lines.detector, samples * (removed - level)) / self.samples
         )
 
-    def result(self, goal: Goal, unit: tuple[float, str], record: dict[str, Any]) -> Result:
-        """`unit` is the factor from MJy/sr and its name; `record` becomes the result's settings."""
-        canvas, run, factor = self.canvas, self.run, unit[0]
-        found = self.moments
+    def result(self, factor: float, unit: str) -> Result:
+        """With its maps in `unit`, which `factor` gives from MJy/sr."""
+        canvas, run, found = self.canvas, self.run, self.moments
         diffuse = self.sky_mjy_sr * self._sky(found.mean.modes) + self.level_mjy_sr
         variance = self._variance + canvas.unresolved_variance(self._hidden_power)
         variance *= self.sky_mjy_sr**2
@@ -78,7 +67,7 @@ class Products:
         naive, coverage = coadd(
             self.lines, self.good, noise, group, self.band, canvas.wcs, image.shape
         )
-        kept = min(goal.keep_draws, len(run.kept_index))
+        kept = min(self.goal.keep_draws, len(run.kept_index))
         draws = np.empty((kept, *image.shape), np.float32)
         for i in range(kept):
             draws[i] = factor * self._draw(i)
@@ -88,7 +77,7 @@ class Products:
         return Result(
             band=self.band.name,
             wcs=canvas.wcs,
-            unit=unit[1],
+            unit=unit,
             image=factor * image,
             error=factor * np.sqrt(variance),
             coverage=coverage,
@@ -100,8 +89,8 @@ class Products:
             detectors=detectors,
             draws=draws if kept else None,
             draw_index=run.kept_index[:kept] if kept else None,
-            settings=record,
-            diagnostics=self._diagnostics(goal),
+            settings=self._record(),
+            diagnostics=self._diagnostics(),
         )
 
     def _sky(self, modes: np.ndarray) -> np.ndarray:
@@ -209,9 +198,21 @@ class Products:
             units=dict.fromkeys(("noise", "noise_error", "offset"), "Jy/beam"),
         )
 
-    def _diagnostics(self, goal: Goal) -> dict[str, Any]:
+    def _record(self) -> dict[str, Any]:
+        settings, timelines = self.settings, self.job.timelines
+        return settings.record() | {
+            "beam": os.path.basename(settings.beam),
+            "quick": self.goal.quick,
+            "pixel": self.job.pixel,
+            "min_ess": self.goal.min_ess,
+            "target": timelines.target,
+            "obs_ids": " ".join(map(str, timelines.obs_ids)),
+            "zero_level": _ZERO_LEVELS[settings.offsets != "none"],
+        }
+
+    def _diagnostics(self) -> dict[str, Any]:
         landscape, step = self.sampler.landscape, self.plan.grid.step_arcsec
-        found = sampling_diagnostics(self.sampler, self.run, goal)
+        found = sampling_diagnostics(self.sampler, self.run, self.goal)
         typical = 1.0
         if self.fit.roughness is not None:
             covered = self.fit.roughness.size[landscape.covered()]
@@ -220,7 +221,9 @@ class Products:
             found["roughness_contrast"] = float(covered.max() / covered.min())
             found["ringing"] = Brightness.of(self.moments.mean.modes, landscape).ringing()
         fwhm, frequency = resolution(landscape, typical)
+        eta = np.mean(self.values.get("eta", self.settings.eta))
         return found | {
+            "beam_fwhm_arcsec": fwhm_arcsec(self.job.beam, float(eta) / NOMINAL_ETA),
             "resolution_arcsec": step * fwhm,
             "band_limit_per_arcsec": frequency / step,
             "samples": int(self.samples.sum()),

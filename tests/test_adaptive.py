@@ -1,0 +1,87 @@
+"""The default prior on the skies that it is for: filaments, bright fields and point sources."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from scipy import ndimage
+
+from spiremap import SpiremapWarning, make_map, simulate, verdict
+from spiremap.instrument.grid import Grid, hartley
+from spiremap.instrument.lines import pack
+from spiremap.instrument.spire import BANDS, NOMINAL_ETA
+from spiremap.io.target import output_grid
+from spiremap.run.rendering import Canvas, outline
+from spiremap.scoring import on_truth_grid, score
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+# One field size and white noise throughout, so that the runs share most of their compilations.
+FIELD = {"size_arcmin": 4, "seed": 2}
+QUICK = {"noise": "white", "quick": True, "progress": False}
+
+
+def error_of(image, result, sky):
+    return score(image, None, result.wcs, sky).error
+
+
+def test_filaments_come_out_sharp_in_few_steps():
+    sky = simulate("filaments", **FIELD)
+    result = make_map(sky.timelines, **QUICK)
+    assert error_of(result.image, result, sky) < 0.1 * error_of(result.naive, result, sky)
+    assert result.diagnostics["roughness_contrast"] > 50
+    assert result.diagnostics["cg_steps"] < 35  # over 100 without the patches
+    assert not verdict.rings(result)
+
+
+def test_a_field_a_thousand_times_the_noise_converges_and_leaves_no_pattern():
+    sky = simulate("bright", **FIELD)
+    result = make_map(sky.timelines, **QUICK)
+    assert sky.truth[sky.scored].std() > 999 * sky.parameters["noise"] * 51
+    assert result.diagnostics["cg_steps"] < 50
+    assert error_of(result.image, result, sky) < 0.4 * error_of(result.naive, result, sky)
+    assert score(result.image, result.error, result.wcs, sky).within_2 > 0.9
+    # A pointing error of a hundredth of an arcsec would show as extra noise.
+    ratio = [noise / sky.noise[name] for name, noise in result.detectors.iterrows("name", "noise")]
+    assert np.median(ratio) == pytest.approx(1, abs=0.02)
+    assert verdict.fit(result).grade == "good"
+
+
+def away_from_sources(sky, arcsec):
+    pixels = sky.wcs.array_index_to_world(*np.indices(sky.truth.shape)).ravel()
+    sources = SkyCoord(sky.sources["ra"], sky.sources["dec"], unit="deg")
+    distance = pixels.match_to_catalog_sky(sources)[1].arcsec.reshape(sky.truth.shape)
+    return dataclasses.replace(sky, scored=sky.scored & (distance > arcsec))
+
+
+def test_point_sources_leave_the_sky_between_them_alone():
+    sky = simulate("sources", **FIELD)
+    result = make_map(sky.timelines, **QUICK)
+    assert error_of(result.image, result, away_from_sources(sky, 20)) < 0.25
+    assert not verdict.rings(result)
+
+
+def test_the_rings_of_a_wrong_beam_stay_small_and_are_reported():
+    sky = simulate("sources", eta=0.85 * NOMINAL_ETA, **FIELD)
+    with pytest.warns(SpiremapWarning, match="rings.*--fit-beam"):
+        result = make_map(sky.timelines, **QUICK)
+    found = on_truth_grid(result.image, result.wcs, sky) - sky.truth
+    between = found[away_from_sources(sky, 20).scored]
+    assert between.std() < 0.25 * np.ptp(result.naive[np.isfinite(result.naive)])
+    assert result.diagnostics["cg_steps"] < 100
+    assert verdict.fit(result).grade == "poor"
+
+
+@pytest.mark.parametrize("pixel_arcsec", [2.0, 6.0])
+def test_a_peak_in_one_pixel_of_the_grid_is_drawn_whole_and_without_tails(pixel_arcsec):
+    lines, band = pack(simulate("cirrus", **FIELD).timelines), BANDS["PMW"]
+    grid = Grid.covering(lines.y_arcsec, lines.x_arcsec, 4.0, 40.0)
+    wcs, shape = output_grid(*outline(lines, band), pixel_arcsec=pixel_arcsec)
+    peak = np.zeros(grid.shape)
+    peak[tuple(np.rint(grid.to_pixels(0, 0)).astype(int))] = 1
+    image = np.nan_to_num(Canvas(wcs, shape, lines, grid, band).sky(hartley(peak), peaked=True))
+    far = ndimage.distance_transform_edt(image < image.max()) * pixel_arcsec > 25
+    assert abs(image[far]).max() < 1e-3 * image.max()
+    if pixel_arcsec == 2:
+        assert image.sum() * pixel_arcsec**2 == pytest.approx(grid.step_arcsec**2, rel=1e-3)
