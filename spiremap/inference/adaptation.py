@@ -81,18 +81,22 @@ def refit_roughness(
     power = np.clip(2.2 - 2.5 * ridged, 1, 2)
     variance = (np.maximum(brightness.above, 0) + brightness.pedestal) ** power
     variance = np.maximum(variance / reference(variance), lowest)
-    found = _windowed(energy(variance), landscape)
-    expected = _windowed(_informed(informed, landscape), landscape)
+    shares = _informed(informed, landscape)
+    found, expected = _windowed(energy(variance), landscape), _windowed(shares, landscape)
     variance *= (found + np.median(found[covered] / expected[covered])) / (expected + 1)
-    variance = np.clip(variance / reference(variance), lowest, 100) ** strength
-    variance *= energy(variance).sum() / informed
 
     # Rings would otherwise pass for roughness, and grow from round to round.
     unresolved = np.mean((landscape.blur < 0.25) / np.maximum(root, root[0, 1]) ** 2)
-    variance = np.minimum(variance, brightness.most_spread() ** 2 / unresolved)
+    limit = brightness.most_spread() ** 2 / unresolved
+    free = np.maximum(1 - 10 * smoothed(1.0 * (variance > limit), fwhm), 0)
+    variance = np.minimum(variance, limit)
     level = reference(variance)
-    size = np.sqrt(np.maximum(variance / level, 1 / _MOST_CONTRAST))
-    return Roughness(size, ridge), 1 / level
+    variance = np.clip(variance / level, lowest, 100) ** strength
+    # The floor has changed the energy, so the level is set again, from the areas without rings.
+    level = (np.sum(free * energy(variance)) + level) / (np.sum(free * shares) + 1)
+    variance = np.minimum(level * variance, limit)
+    level = reference(variance)
+    return Roughness(np.sqrt(np.maximum(variance / level, 1 / _MOST_CONTRAST)), ridge), 1 / level
 
 
 def _ridges(modes: np.ndarray, covered: np.ndarray, fwhm: float) -> tuple[np.ndarray, float]:
