@@ -48,6 +48,7 @@ def run_spiremap(case, level1, options):
         runs[f"{_PAPER}, quick"] = paper | {"quick": True}
     if options.defaults:
         runs["default model"] = known | {"beam": case.beam}
+    if options.defaults and "quick" not in options.skip:
         runs["default model, quick"] = known | {"beam": case.beam, "quick": True}
     results, found = [], {}
     for number, (name, settings) in enumerate(runs.items()):

@@ -8,6 +8,8 @@ from astropy.coordinates import SkyCoord
 from scipy import ndimage
 
 from spiremap import SpiremapWarning, make_map, simulate, verdict
+from spiremap.inference.adaptation import Structure
+from spiremap.inference.landscape import Landscape
 from spiremap.instrument.grid import Grid, hartley
 from spiremap.instrument.lines import pack
 from spiremap.instrument.spire import BANDS, NOMINAL_ETA
@@ -46,6 +48,20 @@ def test_a_field_a_thousand_times_the_noise_converges_and_leaves_no_pattern():
     ratio = [noise / sky.noise[name] for name, noise in result.detectors.iterrows("name", "noise")]
     assert np.median(ratio) == pytest.approx(1, abs=0.02)
     assert verdict.fit(result).grade == "good"
+
+
+@pytest.mark.parametrize("blur_pixels, sharpness", [(0, 1), (1.7, 0)])
+def test_a_resolved_sky_is_told_from_a_power_law(blur_pixels, sharpness):
+    grid, random = Grid((128, 128), 1.0), np.random.default_rng(0)
+    frequency = np.maximum(grid.radial_frequency, 1e-3)
+    beam, root = np.exp(-80 * frequency**2), frequency**1.3
+    landscape = Landscape(np.full(grid.shape, 10.0), beam, root, None)
+    sky = (
+        random.normal(size=grid.shape) / root * np.exp(-2 * (np.pi * blur_pixels * frequency) ** 2)
+    )
+    data = 10 * beam * sky + np.sqrt(10) * random.normal(size=grid.shape)
+    mean = beam * data / (10 * beam**2 + root**2)
+    assert Structure.of(mean, 1000.0, landscape).sharpness == sharpness
 
 
 def away_from_sources(sky, arcsec):

@@ -6,11 +6,13 @@ the gradient energy found to the number of modes that the data inform there (Mac
 Lengths are in units of the beam's FWHM.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from spiremap.inference.brightness import Brightness
 from spiremap.inference.landscape import Landscape
-from spiremap.instrument.grid import hartley, smoothed
+from spiremap.instrument.grid import Grid, hartley, smoothed
 from spiremap.model.roughness import Roughness, slopes
 
 _WINDOW = 0.6
@@ -20,13 +22,36 @@ _MOST_CONTRAST = 30000.0  # in variance, below the reference level
 _REFERENCE_PERCENTILE = 99.8  # not the maximum, or one bright source would set the floor for all
 # Gaussian skies scatter about 1; structured ones give tens.
 _GAUSSIAN_EXCESS, _FULL_EXCESS = 1.5, 6.0
+# Slopes of the spectrum at the band limit: the beam resolves a sky that falls as fast as the first.
+_RESOLVED_SLOPE, _UNRESOLVED_SLOPE = -4.0, -3.2
 
 
-def adaptive_strength(modes: np.ndarray, informed: float, landscape: Landscape) -> float:
-    """From 0, for a sky as even as a Gaussian field, to 1.
+class Structure(NamedTuple):
+    """What a stationary fit says about the need for a roughness."""
 
-    `modes` is the mean under a stationary prior, and `informed` the number of modes the data set.
-    """
+    informed: float  # number of modes that the data set
+    strength: float  # from 0, for a sky as even as a Gaussian field, to 1
+    sharpness: float  # from 0, for a sky that the beam resolves, to 1
+
+    @classmethod
+    def of(cls, modes: np.ndarray, informed: float, landscape: Landscape) -> "Structure":
+        """`modes` is the sky's mean under that fit."""
+        return cls(informed, _strength(modes, informed, landscape), _sharpness(modes, landscape))
+
+
+def _sharpness(modes: np.ndarray, landscape: Landscape) -> float:
+    snr = landscape.signal_to_noise()
+    frequency = Grid((snr.shape[0], snr.shape[1]), 1.0).radial_frequency
+    limit = np.sqrt(np.mean(snr > 3) / np.pi)
+    rings = [abs(frequency - middle * limit) < 0.1 * limit for middle in (0.5, 0.9)]
+    if min(ring.sum() for ring in rings) < 30:
+        return 1.0
+    inner, outer = (np.sum(modes[ring] ** 2) / np.sum((snr / (1 + snr))[ring]) for ring in rings)
+    slope = np.log(outer / inner) / np.log(0.9 / 0.5)
+    return float(np.interp(slope, [_RESOLVED_SLOPE, _UNRESOLVED_SLOPE], [0, 1]))
+
+
+def _strength(modes: np.ndarray, informed: float, landscape: Landscape) -> float:
     energy = hartley(landscape.root * modes) ** 2
     covered = landscape.covered()
     found, expected = (
@@ -57,15 +82,14 @@ def slope_step(energy: np.ndarray, informed: np.ndarray, frequency: np.ndarray) 
 def refit_roughness(
     modes: np.ndarray,
     root: np.ndarray,
-    informed: float,
+    structure: Structure,
     landscape: Landscape,
-    strength: float,
     round_number: int,
 ) -> tuple[Roughness, float]:
     """The next roughness, and the factor on the precision of a prior whose root is now `root`."""
     covered, fwhm = landscape.covered(), landscape.fwhm_pixels
     ridge, ridged = _ridges(modes, covered, fwhm)
-    ridge *= np.sqrt(strength * _RIDGE_STIFFNESS)
+    ridge *= np.sqrt(structure.strength * _RIDGE_STIFFNESS)
     # The contrast opens in stages, because the first estimates still ring.
     lowest = 1 / min(_MOST_CONTRAST, 30.0 ** (round_number + 1))
 
@@ -77,11 +101,11 @@ def refit_roughness(
         return (down + np.roll(down, 1, 0) + across + np.roll(across, 1, 1)) / 2 + along
 
     brightness = Brightness.of(modes, landscape)
-    # A high power sharpens clumps but breaks filaments into beads.
-    power = np.clip(2.2 - 2.5 * ridged, 1, 2)
+    # A high power sharpens clumps, but breaks filaments and resolved emission into beads.
+    power = np.clip(2.2 - 2.5 * ridged, 1, 1 + structure.sharpness)
     variance = (np.maximum(brightness.above, 0) + brightness.pedestal) ** power
     variance = np.maximum(variance / reference(variance), lowest)
-    shares = _informed(informed, landscape)
+    shares = _informed(structure.informed, landscape)
     found, expected = _windowed(energy(variance), landscape), _windowed(shares, landscape)
     variance *= (found + np.median(found[covered] / expected[covered])) / (expected + 1)
 
@@ -91,7 +115,7 @@ def refit_roughness(
     free = np.maximum(1 - 10 * smoothed(1.0 * (variance > limit), fwhm), 0)
     variance = np.minimum(variance, limit)
     level = reference(variance)
-    variance = np.clip(variance / level, lowest, 100) ** strength
+    variance = np.clip(variance / level, lowest, 100) ** structure.strength
     # The floor has changed the energy, so the level is set again, from the areas without rings.
     level = (np.sum(free * energy(variance)) + level) / (np.sum(free * shares) + 1)
     variance = np.minimum(level * variance, limit)

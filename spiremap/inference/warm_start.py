@@ -6,14 +6,13 @@ structure than a Gaussian field, a second stage fits the local roughness.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from spiremap.inference import evidence
 from spiremap.inference.adaptation import (
-    adaptive_strength,
+    Structure,
     refit_roughness,
     slope_range,
     slope_step,
@@ -42,13 +41,6 @@ _CLOSE_SIGMA = 2.0
 _LAGGING_STEPS = 50  # about the cost of building a preconditioner
 # Steps in the logistic coordinates, where 0.1 is a factor of three in gamma_x.
 _LONGEST_STEP, _SHORT_STEP = 0.4, 0.1
-
-
-class Structure(NamedTuple):
-    """What a stationary fit says about the need for a roughness."""
-
-    strength: float  # see `adaptive_strength`
-    informed: float  # number of modes that the data set
 
 
 def fit_stationary(
@@ -132,12 +124,12 @@ class _Fitter:
         self._prepare(rebuild=False)
         probe = self._solve_pair(perturb_prior=False, tighten=np.float64(_FIT_TOLERANCE))[1]
         modes, informed = self.fit.mean.modes.astype(np.float64), self._informed(probe).sum()
-        return Structure(adaptive_strength(modes, informed, self.landscape), informed)
+        return Structure.of(modes, informed, self.landscape)
 
     def adapt(self, structure: Structure) -> None:
         """Rounds of fitting the roughness; `gamma_x` and `slope` leave `theta`, and go with it."""
         prior, space = self.workspace.host.prior, self.workspace.host.space
-        values, (strength, informed) = space.values(self.fit.theta), structure
+        values, strength = space.values(self.fit.theta), np.float64(structure.strength)
         slopes, step = slope_range(values["slope"]), 0.0
         self.landscape = self.workspace.landscape(self.fit)
         self.fit = _without(self.fit, [name in ("gamma_x", "slope") for name in space.names])
@@ -146,19 +138,17 @@ class _Fitter:
             if "slope" in space.names:
                 values["slope"] = np.clip(values["slope"] + step, *slopes)
             modes, root = self.fit.mean.modes.astype(np.float64), prior.root(values)
-            roughness, factor = refit_roughness(
-                modes, root, informed, self.landscape, strength, number
-            )
+            roughness, factor = refit_roughness(modes, root, structure, self.landscape, number)
             if "gamma_x" in space.names:
                 values["gamma_x"] = values["gamma_x"] * factor
-            adapted = Adapted(roughness, values["gamma_x"], values["slope"], np.float64(strength))
+            adapted = Adapted(roughness, values["gamma_x"], values["slope"], strength)
             self.fit = self.fit._replace(adapted=adapted)
 
             self._prepare(rebuild=True)
             mean, probe = self._solve_pair(False, np.float64(_ADAPTIVE_TOLERANCE))
             by_mode = self._informed(probe)
             step = slope_step(self.fit.mean.modes * to_host(mean.pull), by_mode, prior.frequency)
-            informed = by_mode.sum()
+            structure = structure._replace(informed=by_mode.sum())
             if number in (1, _ADAPTIVE_ROUNDS - 1):
                 self._refit_glitches(mean)
                 self._refit_noise(mean, probe)
