@@ -12,7 +12,7 @@ import numpy as np
 
 from spiremap.inference.brightness import Brightness
 from spiremap.inference.landscape import Landscape
-from spiremap.instrument.grid import Grid, hartley, smoothed
+from spiremap.instrument.grid import hartley, smoothed
 from spiremap.model.roughness import Roughness, slopes
 
 _WINDOW = 0.6
@@ -40,8 +40,7 @@ class Structure(NamedTuple):
 
 
 def _sharpness(modes: np.ndarray, landscape: Landscape) -> float:
-    snr = landscape.signal_to_noise()
-    frequency = Grid((snr.shape[0], snr.shape[1]), 1.0).radial_frequency
+    snr, frequency = landscape.signal_to_noise(), landscape.frequency
     limit = np.sqrt(np.mean(snr > 3) / np.pi)
     rings = [abs(frequency - middle * limit) < 0.1 * limit for middle in (0.5, 0.9)]
     if min(ring.sum() for ring in rings) < 30:
@@ -89,7 +88,7 @@ def refit_roughness(
     """The next roughness, and the factor on the precision of a prior whose root is now `root`."""
     covered, fwhm = landscape.covered(), landscape.fwhm_pixels
     ridge, ridged = _ridges(modes, covered, fwhm)
-    ridge *= np.sqrt(structure.strength * _RIDGE_STIFFNESS)
+    ridge *= landscape.near_data() * np.sqrt(structure.strength * _RIDGE_STIFFNESS)
     # The contrast opens in stages, because the first estimates still ring.
     lowest = 1 / min(_MOST_CONTRAST, 30.0 ** (round_number + 1))
 

@@ -31,11 +31,15 @@ class Brightness(NamedTuple):
         floor = ndimage.uniform_filter(floor, box, mode="nearest")
         noise = landscape.typical_weight**-0.5 / fwhm
         pedestal = float(np.percentile((blurred - floor)[covered], 20) + noise) / 2
-        return cls(smoothed(hartley(modes), 0.08 * fwhm) - floor, pedestal, noise, landscape)
+        # Away from the data the estimate is an extrapolation, so a typical value takes its place.
+        above, near = smoothed(hartley(modes), 0.08 * fwhm) - floor, landscape.near_data()
+        above = near * above + (1 - near) * np.median(above[covered])
+        return cls(above, pedestal, noise, landscape)
 
     def troughs(self) -> np.ndarray:
-        """How far the sky lies below what its floor and the noise can explain."""
-        return np.maximum(-self.above - 3 * (self.pedestal + self.noise), 0)
+        """How far the well-covered sky lies below what its floor and the noise can explain."""
+        depth = np.maximum(-self.above - 3 * (self.pedestal + self.noise), 0)
+        return depth * self.landscape.covered()
 
     def ringing(self) -> float:
         """The flux missing in troughs over the flux above the floor, where the data are good."""

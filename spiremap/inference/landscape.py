@@ -6,6 +6,7 @@ import functools
 import numpy as np
 from scipy import ndimage
 
+from spiremap.instrument.grid import Grid
 from spiremap.model.roughness import Roughness
 
 
@@ -25,6 +26,11 @@ class Landscape:
     @functools.cached_property
     def blur(self) -> np.ndarray:
         return abs(self.transfer)
+
+    @functools.cached_property
+    def frequency(self) -> np.ndarray:
+        """Of each mode, in cycles per pixel."""
+        return Grid((self.root.shape[0], self.root.shape[1]), 1.0).radial_frequency
 
     @functools.cached_property
     def weight(self) -> np.ndarray:
@@ -59,6 +65,11 @@ class Landscape:
     def covered(self) -> np.ndarray:
         """Mask of the pixels with a fair share of the data."""
         return self.smooth_weight > 0.25 * self.typical_weight
+
+    def near_data(self) -> np.ndarray:
+        """1 where there are samples, however few, falling to 0 a couple of beams away."""
+        distance = ndimage.distance_transform_edt(self.smooth_weight < 0.02 * self.typical_weight)
+        return np.exp(-((distance / self.fwhm_pixels) ** 2))
 
     def signal_to_noise(self) -> np.ndarray:
         """Signal over noise power in each mode, at typical weight and unit roughness."""

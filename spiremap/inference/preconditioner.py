@@ -16,8 +16,9 @@ from spiremap.inference.landscape import Landscape
 from spiremap.inference.patches import Patches
 from spiremap.inference.tiles import Tiling, coarse_tiling, invert_tiles, tile_diagonals
 from spiremap.instrument.forward import adjoint
-from spiremap.instrument.grid import Grid, convolve, hartley
+from spiremap.instrument.grid import convolve, hartley
 from spiremap.model.problem import Problem, Sky
+from spiremap.model.roughness import differences, mode_gains, potential, slopes
 from spiremap.pytrees import Array, Values
 
 _BANDS = 3
@@ -110,24 +111,25 @@ class Preconditioner(NamedTuple):
 
 def _bands(landscape: Landscape, cut_frequency: float) -> tuple[np.ndarray, np.ndarray]:
     """Wavelets above the tiles' low modes, and one over each one's own energy as its gain."""
-    assert landscape.roughness is not None
-    grid = Grid((landscape.root.shape[0], landscape.root.shape[1]), 1.0)
-    frequency, (fy, fx) = np.maximum(grid.radial_frequency, 1e-9), grid.frequencies
+    roughness, frequency = landscape.roughness, np.maximum(landscape.frequency, 1e-9)
+    assert roughness is not None
     centres = np.linspace(np.log(min(1.2 * cut_frequency, 0.25)), np.log(0.45), _BANDS)
     distance = np.minimum(np.log(frequency), centres[-1]) - centres[:, None, None]
     shapes = np.exp(-0.5 * (distance / (0.6 * (centres[1] - centres[0]))) ** 2)
     shapes /= np.sqrt(np.maximum(np.sum(shapes**2, axis=0), 1))
     # In a bright field the faintest tail among the waves that the data see would set the energy.
     shapes /= np.sqrt(1 + landscape.broad_variance * landscape.signal_to_noise())
-    filters = shapes / np.maximum(landscape.root, 1e-30)
-    filters[:, 0, 0] = 0
-    fields = np.fft.rfft2([landscape.weight, *landscape.roughness.stiffness()])
-    gains = []
-    for shape, band in zip(shapes, filters, strict=True):
-        # Modes of a wavelet at the origin, as the data and the prior see it.
-        seen = hartley(band * landscape.blur)
-        gy, gx = (hartley(convolve(shape, 1j * f / frequency)) for f in (fy[:, None], fx))
-        squares = np.fft.rfft2([seen**2, gy**2, gx**2, 2 * gy * gx])
-        energy = np.fft.irfft2(np.sum(fields * squares, axis=0), band.shape)
+    whitened = shapes / mode_gains(frequency)[1]
+    whitened[:, 0, 0] = 0
+    filters = whitened / np.maximum(landscape.root, 1e-30)
+    down, across = roughness.ridge / roughness.size
+    fields = [landscape.weight, *roughness.edge_size() ** -2, down**2, across**2, down * across]
+    spectra, gains = np.fft.rfft2(fields), []
+    for shape, band, wavelet in zip(shapes, filters, whitened, strict=True):
+        # A wavelet at the origin, as the data and each term of the prior see it.
+        seen, image = hartley(band * landscape.blur), potential(wavelet)
+        gy, gx = slopes(image)
+        squares = np.fft.rfft2([seen**2, *differences(image) ** 2, gy**2, gx**2, 2 * gy * gx])
+        energy = np.fft.irfft2(np.sum(spectra * squares.conj(), axis=0), band.shape)
         gains.append(_BAND_GAIN * np.sum(shape**2) / energy)
     return filters, np.stack(gains)

@@ -54,8 +54,7 @@ class Tiling(NamedTuple):
 
 def plan_tiling(landscape: Landscape) -> Tiling:
     """Tiles that overlap by several beams, whose low modes are those that the data dominate."""
-    shape = landscape.blur.shape
-    frequency = Grid((shape[0], shape[1]), 1.0).radial_frequency
+    shape, frequency = landscape.blur.shape, landscape.frequency
     informed = landscape.broad_variance * landscape.signal_to_noise() > _DENSE_ABOVE
     cut = max(frequency[informed].max(initial=0), 4 / min(shape))
     # A window must vary slowly on the scale of the beam, or it mixes seen and unseen modes.

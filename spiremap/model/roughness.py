@@ -30,7 +30,7 @@ class Roughness(NamedTuple):
 
     def lift(self, modes: Array) -> Array:
         """Three fields that the transpose of `apply` takes to these zero-mean modes."""
-        lattice, easing = _gains(modes)
+        lattice, easing = mode_gains(modes)
         flux = differences(hartley(modes / (easing * lattice))) * self.edge_size()
         return jnp.concatenate([flux, jnp.zeros_like(flux[:1])])
 
@@ -46,7 +46,7 @@ class Roughness(NamedTuple):
 
 def potential(modes: Array) -> Array:
     """The image whose `differences` carry the energy of these zero-mean whitened modes."""
-    lattice, easing = _gains(modes)
+    lattice, easing = mode_gains(modes)
     return hartley(modes * easing / lattice)
 
 
@@ -70,7 +70,7 @@ def slopes(image: Array) -> Array:
     )
 
 
-def _gains(like: Array) -> tuple[Array, Array]:
+def mode_gains(like: Array) -> tuple[Array, Array]:
     """On each mode, the gain of `differences`, and the factor that levels off a typical spectrum.
 
     A power law has a corner at the Nyquist frequency, which would make peaks ring along the axes.
