@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: test demo lint
 
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 demo: $(VENV)/base.stamp
 	$(BIN)/spiremap demo --overwrite

@@ -1,11 +1,15 @@
+import os
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 from spiremap.pytrees import numerics
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # some tests run the benchmarks' code
+
+SLOWEST = ("posterior", "devices", "mapmaking", "adaptive", "notebooks", "resume", "inversion")
 
 
 @pytest.fixture
@@ -13,3 +17,18 @@ def float64():
     """The numerics under which the top-level calls run the core."""
     with numerics():
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilations(tmp_path_factory):
+    """Let the workers of one run, and the processes they start, reuse each other's compilations."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that the workers finish together."""
+    rank = {name: i - len(SLOWEST) for i, name in enumerate(SLOWEST)}
+    items.sort(key=lambda item: rank.get(item.path.stem.removeprefix("test_"), 0))

@@ -139,7 +139,7 @@ BAD_FLAGS = {
     "--fix eta=3e4 --fit-beam": "both fixed and fitted",
     "--eta-range 4e4 2e4": "low < high",
     "--eta-prior 2.96 1": "must centre between",
-    "--time-constant 200": "in seconds",
+    "--time-constant 200": "from 0 to 2 s",
     "--time-constant-range 100 300": "must centre between",
     "--min-ess 0": "min_ess must",
     "--max-draws 0": "max_draws must",

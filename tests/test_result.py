@@ -254,7 +254,7 @@ def test_aperture_finds_a_source_above_its_background():
         ((CENTRE, 175), "off the observed area"),
         ((CENTRE, 10, (20, 175)), "off the observed area"),
         ((CENTRE, -1), "positive"),
-        ((CENTRE, 3 * u.m), "angle"),
+        ((CENTRE, 3 * u.m), "of arcsec, not 3.0 m"),
         ((CENTRE, 30, (20, 40)), "inner"),
         ((CENTRE, 30, 40), "pair"),
         (((RA, DEC), 30), "SkyCoord"),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from astropy.wcs import WCS
 
-from spiremap.checks import positive
+from spiremap.checks import number
 from spiremap.errors import InputError, SolverError
 from spiremap.inference.devices import Devices
 from spiremap.inference.fitted import Fit, Workspace
@@ -131,7 +131,5 @@ def choose_grid(
 ) -> tuple[WCS, tuple[int, int]]:
     if like is not None and (pixel is not None or frame != "icrs"):
         raise InputError("like sets the grid, so it cannot go with pixel or frame")
-    arcsec = default_arcsec if pixel is None else positive("pixel", pixel, "arcsec")
-    if arcsec < 1e-6:
-        raise InputError(f"pixel is in arcsec, and {arcsec:g} is far too small")
+    arcsec = default_arcsec if pixel is None else number("pixel", pixel, "arcsec", 1e-6, 1e6)
     return output_grid(*edge, pixel_arcsec=arcsec, frame=frame, like=like)
