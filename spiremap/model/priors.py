@@ -75,7 +75,7 @@ class Prior:
         root, roughness = self.root(values), self.roughness
         if roughness is None:
             return lambda modes: root * modes
-        return lambda modes: roughness.apply(root * modes)
+        return roughness.after(root, root)
 
     def lift(self, values: Values, direction: Array) -> Array:
         """An array that R^T takes to the (ny, nx) `direction`, the mean of the sky left out."""

@@ -5,6 +5,7 @@ squares of the modes, so the prior is the stationary one; only next to the grid'
 is it a little weaker. Every term is local, so that a sharp peak pays nothing to a stiff area afar.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,10 +24,24 @@ class Roughness(NamedTuple):
 
     def apply(self, modes: Array) -> Array:
         """Whitened modes to (3, ny, nx): weighted differences down, across, and along ridges."""
-        xp = np if isinstance(modes, np.ndarray) else jnp
-        image = potential(modes)
-        along = xp.sum(self.ridge * slopes(image), axis=0) / self.size
-        return xp.stack([*(differences(image) / self.edge_size()), along])
+        return self.after(1.0, modes)(modes)
+
+    def after(self, root: Array, like: Array) -> Callable[[Array], Array]:
+        """`apply` to ``root * modes``, with all that does not depend on the modes done once."""
+        xp = np if isinstance(like, np.ndarray) else jnp
+        lattice, easing = mode_gains(like)
+        gain, by_edge, by_slope = (
+            root * easing / lattice,
+            1 / self.edge_size(),
+            self.ridge / self.size,
+        )
+
+        def whiten(modes: Array) -> Array:
+            image = hartley(gain * modes)
+            down, across = by_slope * slopes(image)
+            return xp.stack([*(by_edge * differences(image)), down + across])
+
+        return whiten
 
     def lift(self, modes: Array) -> Array:
         """Three fields that the transpose of `apply` takes to these zero-mean modes."""
