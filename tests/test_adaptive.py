@@ -50,6 +50,14 @@ def test_a_field_a_thousand_times_the_noise_converges_and_leaves_no_pattern():
     assert verdict.fit(result).grade == "good"
 
 
+def test_error_bars_allow_for_a_bright_fields_grainy_background():
+    cloud = simulate("bright", **FIELD)
+    grain = np.random.default_rng(0).normal(0, 0.3 * cloud.truth.std(), cloud.truth.shape)
+    sky = simulate((cloud.truth + grain, cloud.wcs), **FIELD)
+    result = make_map(sky.timelines, **QUICK)
+    assert score(result.image, result.error, result.wcs, sky).within_2 > 0.9
+
+
 @pytest.mark.parametrize("blur_pixels, sharpness", [(0, 1), (1.7, 0)])
 def test_a_resolved_sky_is_told_from_a_power_law(blur_pixels, sharpness):
     grid, random = Grid((128, 128), 1.0), np.random.default_rng(0)

@@ -16,6 +16,7 @@ from spiremap.inference.summary import (
     resolution,
     sampling_diagnostics,
 )
+from spiremap.inference.unseen import unseen_power
 from spiremap.instrument.beams import fwhm_arcsec
 from spiremap.instrument.spire import ARCSEC_PER_RADIAN, NOMINAL_ETA
 from spiremap.result import Result
@@ -52,8 +53,8 @@ class Products:
         """With its maps in `unit`, which `factor` gives from MJy/sr."""
         canvas, run, found = self.canvas, self.run, self.moments
         diffuse = self.sky_mjy_sr * self._sky(found.mean.modes) + self.level_mjy_sr
-        variance = self._variance + canvas.unresolved_variance(self._hidden_power)
-        variance *= self.sky_mjy_sr**2
+        hidden = canvas.unresolved_variance(self._hidden_power) if self._hidden_power else 0
+        variance = (self._variance + hidden) * self.sky_mjy_sr**2
         image, sources = diffuse, None
         if self.settings.point_sources:
             sources = self._sources(found.mean.amplitudes, found.amplitude_variance)
@@ -116,29 +117,17 @@ class Products:
         return self.canvas.smooth(self.moments.variance) + np.mean(unresolved) * self._roughness**2
 
     @functools.cached_property
-    def _hidden_density(self) -> float:
-        """Spectral density of an unseen white sky, allowed for in the adaptive prior's errors.
-
-        That prior takes a quiet area to be smooth at every scale, yet the data cannot rule out
-        faint unresolved sources whose power, where the beam passes half, equals the noise's. The
-        allowance stops at the map's own mean variance.
-        """
-        if self.fit.adapted is None:
-            return 0.0
-        landscape = self.sampler.landscape
-        noise_density = self.plan.grid.step_arcsec**2 / landscape.typical_weight
+    def _hidden_power(self) -> Power | None:
+        """What the adaptive prior's errors allow for, up to the map's own mean variance."""
+        adapted, landscape = self.fit.adapted, self.sampler.landscape
+        if adapted is None:
+            return None
+        spectrum = self.sampler.problem.prior.spectrum
+        power = unseen_power(landscape, adapted, spectrum, self.plan.grid.step_arcsec)
         covered = self.canvas.smooth(1.0 * landscape.covered()) > 0.5
         typical = np.mean(self._variance[covered if covered.any() else self.canvas.near])
-        per_density = max(self.canvas.unresolved_variance(self._unseen), 1e-30)
-        return float(self.fit.adapted.strength * min(4 * noise_density, typical / per_density))
-
-    def _unseen(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
-        """1 at the frequencies, per arcsec, that the beam all but removes; else 0."""
-        fwhm_arcsec = self.sampler.landscape.fwhm_pixels * self.plan.grid.step_arcsec
-        return 1.0 * (np.hypot(fy, fx) * fwhm_arcsec > 1)
-
-    def _hidden_power(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
-        return self._hidden_density * self._unseen(fy, fx)
+        share = min(1, typical / max(self.canvas.unresolved_variance(power), 1e-30))
+        return lambda fy, fx: adapted.strength * share * power(fy, fx)
 
     def _draw(self, i: int) -> np.ndarray:
         """Kept draw `i` of the whole sky in MJy/sr, with the modes that the solver leaves out."""
@@ -148,7 +137,7 @@ class Products:
         draw += self._roughness * canvas.unresolved_draw(
             self._prior_power(*run.kept_index[i]), random
         )
-        if self._hidden_density:
+        if self._hidden_power:
             draw += canvas.unresolved_draw(self._hidden_power, random)
         draw = self.sky_mjy_sr * draw + self.level_mjy_sr
         if self.settings.point_sources:
