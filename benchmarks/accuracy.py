@@ -27,8 +27,8 @@ from benchmarks.cases import OUT, Case, load_case, markdown
 from benchmarks.rivals import binned, deconvolvers, nifty
 from benchmarks.rivals.cleaning import Cleaned, clean
 from benchmarks.rivals.judge import Judge
-from spiremap.io.target import pixel_arcsec
-from spiremap.scoring import on_truth_grid, score
+from spiremap.core.wcs import pixel_arcsec
+from spiremap.simulator.scoring import on_truth_grid, score
 
 FOLDER = OUT / "accuracy"
 RIVALS = {

@@ -14,23 +14,23 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.cases import OUT
-from spiremap.inference import warm_start as fitting
-from spiremap.inference.chains import Goal, Sampler
-from spiremap.inference.devices import Devices
-from spiremap.inference.fitted import Workspace
-from spiremap.inference.tiles import coarse_tiling
-from spiremap.instrument.beams import gaussian_beam
-from spiremap.instrument.forward import Scanner, sketch_scanner
-from spiremap.instrument.grid import Grid, hartley
-from spiremap.instrument.lines import Lines
-from spiremap.instrument.plane import TangentPlane
-from spiremap.instrument.planning import resampler_for
-from spiremap.instrument.spire import BANDS, NOMINAL_ETA
-from spiremap.model.noise import Noise
-from spiremap.model.parameters import Parameter, Space
-from spiremap.model.priors import SPECTRA, Prior
-from spiremap.model.problem import Problem
-from spiremap.pytrees import numerics
+from spiremap.core.grid import Grid, hartley
+from spiremap.core.parameters import Parameter, Space
+from spiremap.core.plane import TangentPlane
+from spiremap.core.pytrees import numerics
+from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.noise import Noise
+from spiremap.observations.timelines.planning import resampler_for
+from spiremap.observations.timelines.scanner import Scanner, sketch_scanner
+from spiremap.priors.base import SPECTRA, Prior
+from spiremap.sample import warm_start as fitting
+from spiremap.sample.chains import Goal, Sampler
+from spiremap.sample.devices import Devices
+from spiremap.sample.problem import Problem
+from spiremap.sample.workspace import Workspace
+from spiremap.solve.tiles import coarse_tiling
+from spiremap.spire.bands import BANDS, NOMINAL_ETA
+from spiremap.spire.beams import gaussian_beam
 
 BEAM = gaussian_beam(BANDS["PMW"])
 PARAMETERS = {

@@ -19,11 +19,11 @@ from scipy import linalg
 import spiremap
 from benchmarks import literal
 from benchmarks.processes import CHECKOUT, print_table, watching
-from spiremap.inference.diagnostics import Convergence
-from spiremap.instrument.beams import gaussian_beam
-from spiremap.instrument.lines import pack
-from spiremap.instrument.plane import TangentPlane
-from spiremap.instrument.spire import BANDS
+from spiremap.core.plane import TangentPlane
+from spiremap.observations.timelines.lines import pack
+from spiremap.sample.diagnostics import Convergence
+from spiremap.spire.bands import BANDS
+from spiremap.spire.beams import gaussian_beam
 
 # CUQIpy's prior starts with a banded Cholesky factor, whose cost grows as the area squared.
 TIMED_FIELD_ARCSEC = 300.0

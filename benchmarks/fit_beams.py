@@ -13,8 +13,8 @@ import numpy as np
 from astropy.io import fits
 from scipy import optimize, special
 
-from spiremap.instrument.beams import BeamProfile
-from spiremap.instrument.spire import BANDS, Band
+from spiremap.spire.bands import BANDS, Band
+from spiremap.spire.beams import BeamProfile
 
 STEP_ARCSEC = 0.25
 RADII_ARCSEC = np.arange(STEP_ARCSEC / 2, 2500, STEP_ARCSEC)

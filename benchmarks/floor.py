@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from spiremap.inference.linear import Task, solve
-from spiremap.pytrees import numerics
+from spiremap.core.pytrees import numerics
+from spiremap.sample.criterion import Task, solve
 
 _REPEATS = 200
 

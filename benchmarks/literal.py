@@ -22,13 +22,13 @@ from scipy import fft, signal
 import spiremap
 from benchmarks.cases import OUT
 from benchmarks.literal_gibbs import Gibbs, Model
-from spiremap.inference.diagnostics import Convergence
-from spiremap.instrument.beams import gaussian_beam
-from spiremap.instrument.grid import Grid, basis_transfer
-from spiremap.instrument.lines import pack
-from spiremap.instrument.spire import BANDS
-from spiremap.instrument.time_response import time_transfer
-from spiremap.model.noise import offset_groups
+from spiremap.core.grid import Grid, basis_transfer
+from spiremap.observations.timelines.lines import pack
+from spiremap.observations.timelines.noise import offset_groups
+from spiremap.sample.diagnostics import Convergence
+from spiremap.spire.bands import BANDS
+from spiremap.spire.beams import gaussian_beam
+from spiremap.spire.time_response import time_transfer
 
 COUNT_FILE = OUT / "literal_count.json"
 _MARGIN_ARCSEC = 50.0  # the reach of the authors' kernels

@@ -19,9 +19,9 @@ from scipy import optimize
 import spiremap
 from benchmarks.cases import OUT, markdown
 from spiremap import Result, Simulation, figures
-from spiremap.instrument.time_response import PAPER_TIME_CONSTANT_S
-from spiremap.io.target import pixel_arcsec
-from spiremap.scoring import score
+from spiremap.core.wcs import pixel_arcsec
+from spiremap.simulator.scoring import score
+from spiremap.spire.time_response import PAPER_TIME_CONSTANT_S
 
 PAPER_MODEL = {
     "beam": "gaussian",

@@ -13,9 +13,9 @@ from unittest import mock
 import numpy as np
 
 import spiremap
-from spiremap import mapmaking
-from spiremap.inference.chains import Sampler
-from spiremap.run import memory
+from spiremap.api import mapmaking
+from spiremap.sample import memory
+from spiremap.sample.chains import Sampler
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 PAPER_MODEL = {"beam": "gaussian", "prior": "gradient", "noise": "white"}

@@ -17,10 +17,10 @@ import numpy as np
 from benchmarks import cuqi_peer, literal
 from benchmarks.cases import OUT, load_case
 from benchmarks.processes import PAPER_MODEL, machine, print_table, run_fresh, share_the_gpu
-from spiremap.instrument.spire import BANDS
-from spiremap.io.level1_writer import write_legs
-from spiremap.scoring import score
+from spiremap.files.level1.writer import write_legs
 from spiremap.simulator.presets import PRESETS
+from spiremap.simulator.scoring import score
+from spiremap.spire.bands import BANDS
 
 RIVALS = ("literal", "cuqipy", "nifty")
 _PAPER = "paper's model"

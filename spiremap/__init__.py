@@ -9,16 +9,17 @@ modules may change.
 """
 
 from spiremap import figures
+from spiremap import timelines as timelines
 from spiremap._version import __version__
-from spiremap.errors import InputError, SolverError, SpiremapError, SpiremapWarning
-from spiremap.inversion import Inversion, invert
-from spiremap.io.level1 import read
-from spiremap.mapmaking import make_map, naive_map
-from spiremap.model.parameters import Gaussian, Uniform
-from spiremap.report import write_report
-from spiremap.result import Result, load
-from spiremap.simulation import Simulation, simulate
-from spiremap.timelines import Timelines
+from spiremap.api.inversion import Inversion, invert
+from spiremap.api.mapmaking import make_map, naive_map
+from spiremap.core.errors import InputError, SolverError, SpiremapError, SpiremapWarning
+from spiremap.core.parameters import Gaussian, Uniform
+from spiremap.data.timelines import Timelines
+from spiremap.files.level1.reader import read
+from spiremap.report.page import write_report
+from spiremap.results.result import Result, load
+from spiremap.simulator.simulation import Simulation, simulate
 
 __all__ = [
     "Gaussian",

@@ -1,5 +1,5 @@
 import sys
 
-from spiremap.cli import main
+from spiremap.cli.commands import main
 
 sys.exit(main())

@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from spiremap.pytrees import numerics
+from spiremap.core.pytrees import numerics
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # some tests run the benchmarks' code
 

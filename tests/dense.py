@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from scipy import fft, linalg, optimize, stats
 
-from spiremap.model.problem import Sky
+from spiremap.sample.problem import Sky
 
 
 def line_covariances(noise, values, gamma, rate_hz):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import spiremap
-from spiremap.inference import devices as module
+from spiremap.sample import devices as module
 
 
 def run(folder, name, devices, **options):

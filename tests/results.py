@@ -6,9 +6,10 @@ import numpy as np
 from astropy.table import Table
 from scipy import ndimage
 
-from spiremap.instrument.spire import BANDS
-from spiremap.io.target import output_grid, unit_factor
-from spiremap.result import Result
+from spiremap.core.units import unit_factor
+from spiremap.files.images.template import output_grid
+from spiremap.results.result import Result
+from spiremap.spire.bands import BANDS
 
 RA, DEC = 83.6, -5.4
 
@@ -43,7 +44,7 @@ def synthetic(*, seed=0, size=96, quick=False, peaky=False, kept=40, frame="icrs
         return error * smooth / smooth.std()
 
     image = sky + wiggle()
-    factor, unit = unit_factor(unit, BANDS["PMW"], wcs)
+    factor, unit = unit_factor(unit, wcs, BANDS["PMW"].beam_area_arcsec2, 350.0)
     n_chains, n_draws, n_detectors = (1, 8, 24) if quick else (2, 150, 24)
     spread = 0.0 if quick else 1.0
     chains = {

@@ -7,15 +7,16 @@ import pytest
 from astropy.coordinates import SkyCoord
 from scipy import ndimage
 
-from spiremap import SpiremapWarning, make_map, simulate, verdict
-from spiremap.inference.adaptation import Structure
-from spiremap.inference.landscape import Landscape
-from spiremap.instrument.grid import Grid, hartley
-from spiremap.instrument.lines import pack
-from spiremap.instrument.spire import BANDS, NOMINAL_ETA
-from spiremap.io.target import output_grid
-from spiremap.run.rendering import Canvas, outline
-from spiremap.scoring import on_truth_grid, score
+from spiremap import SpiremapWarning, make_map, simulate
+from spiremap.core.grid import Grid, hartley
+from spiremap.core.precision import Landscape
+from spiremap.files.images.template import output_grid
+from spiremap.observations.timelines.lines import pack
+from spiremap.pipeline.rendering import Canvas, outline
+from spiremap.priors.adaptive.recipe import Structure
+from spiremap.report import verdict
+from spiremap.simulator.scoring import on_truth_grid, score
+from spiremap.spire.bands import BANDS, NOMINAL_ETA
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

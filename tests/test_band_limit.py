@@ -4,10 +4,10 @@ import numpy as np
 from scipy import linalg
 
 from spiremap import Timelines, make_map
-from spiremap.instrument.beams import gaussian_beam
-from spiremap.instrument.plane import TangentPlane
-from spiremap.instrument.spire import BANDS
-from spiremap.io.target import pixel_positions
+from spiremap.core.plane import TangentPlane
+from spiremap.core.wcs import pixel_positions
+from spiremap.spire.bands import BANDS
+from spiremap.spire.beams import gaussian_beam
 
 BAND, PLANE = BANDS["PLW"], TangentPlane(40.0, -20.0)
 GAMMA_X, SIGMA_JY_BEAM, DRAWS = 0.3, 0.01, 800

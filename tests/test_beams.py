@@ -5,11 +5,12 @@ import pytest
 from astropy.io import fits
 from scipy import integrate, special
 
-from spiremap.errors import InputError
-from spiremap.instrument import beam_image
-from spiremap.instrument.beams import SPIRE_PROFILES, fwhm_arcsec, gaussian_beam, spire_beam
-from spiremap.instrument.spire import BANDS, NOMINAL_ETA
-from spiremap.io.beam_file import load_beam
+from spiremap.core import beam_image
+from spiremap.core.beams import fwhm_arcsec
+from spiremap.core.errors import InputError
+from spiremap.files.images.beam import load_beam
+from spiremap.spire.bands import BANDS, NOMINAL_ETA
+from spiremap.spire.beams import SPIRE_PROFILES, gaussian_beam, spire_beam
 
 PMW = BANDS["PMW"]
 FY, FX = np.linspace(-0.07, 0.06, 41), np.linspace(-0.05, 0.08, 37)

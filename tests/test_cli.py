@@ -10,9 +10,9 @@ from astropy.io import fits
 from fields import PAPER, PAPER_FLAGS, assert_same_run, cirrus
 
 import spiremap
-from spiremap import cli
-from spiremap.io.level1_writer import write_legs
-from spiremap.run import job
+from spiremap.cli import commands as cli
+from spiremap.files.level1.writer import write_legs
+from spiremap.sample import fit as job
 
 
 def run(*arguments):

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from spiremap import InputError
-from spiremap.inference.devices import Devices
+from spiremap.sample.devices import Devices
 
 SCRIPT = Path(__file__).with_name("device_run.py")
 # Compiling takes nearly all the time of so small a map.

@@ -9,9 +9,9 @@ import pytest
 from fields import PAPER, cirrus
 
 import spiremap
-from spiremap import cli
-from spiremap.arguments import make_parser
-from spiremap.run.settings import Settings
+from spiremap.cli import commands as cli
+from spiremap.cli.arguments import make_parser
+from spiremap.pipeline.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
@@ -37,7 +37,7 @@ def blocks(page):
 
 def small_map(timelines, **options):
     """Check the arguments as they are given, then map with the model that compiles least."""
-    inspect.signature(spiremap.mapmaking.make_map).bind(timelines, **options)
+    inspect.signature(spiremap.api.mapmaking.make_map).bind(timelines, **options)
     Settings(**{k: v for k, v in options.items() if k in Settings.__dataclass_fields__})
     options = {
         k: v
@@ -45,13 +45,13 @@ def small_map(timelines, **options):
         if k not in ("fit_beam", "point_sources", "time_constant", "fixed")
     }
     kept = min(options.get("keep_draws", 0), 4)
-    return spiremap.mapmaking.make_map(
+    return spiremap.api.mapmaking.make_map(
         timelines, **options | PAPER | {"quick": True, "keep_draws": kept}
     )
 
 
 def small_sky(*arguments, **options):
-    inspect.signature(spiremap.simulation.simulate).bind(*arguments, **options)
+    inspect.signature(spiremap.simulator.simulation.simulate).bind(*arguments, **options)
     return cirrus()
 
 

@@ -8,9 +8,9 @@ import pytest
 from results import grid, synthetic
 
 from spiremap import figures
-from spiremap.errors import InputError
-from spiremap.io.target import pixel_positions
-from spiremap.result import per_mjy_sr
+from spiremap.core.errors import InputError
+from spiremap.core.wcs import pixel_positions
+from spiremap.results.result import per_mjy_sr
 
 RESULT, TRUTH = synthetic()
 QUICK, _ = synthetic(quick=True, kept=0, size=24)

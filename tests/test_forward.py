@@ -5,16 +5,17 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from spiremap.instrument.beams import GaussianBeam, gaussian_beam
-from spiremap.instrument.forward import Scanner, adjoint
-from spiremap.instrument.grid import BASIS_WIDTH, Grid, basis_transfer, convolve, hartley
-from spiremap.instrument.lines import Lines
-from spiremap.instrument.plane import TangentPlane
-from spiremap.instrument.planning import plan_grid, plan_stride, resampler_for
-from spiremap.instrument.spire import BANDS, NOMINAL_ETA
-from spiremap.instrument.time_response import time_transfer
-from spiremap.model.problem import Problem, Sky
-from spiremap.model.sources import Sources
+from spiremap.core.beams import GaussianBeam
+from spiremap.core.grid import BASIS_WIDTH, Grid, basis_transfer, convolve, hartley
+from spiremap.core.plane import TangentPlane
+from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.planning import plan_grid, plan_stride, resampler_for
+from spiremap.observations.timelines.scanner import Scanner, adjoint
+from spiremap.priors.point_sources import Sources
+from spiremap.sample.problem import Problem, Sky
+from spiremap.spire.bands import BANDS, NOMINAL_ETA
+from spiremap.spire.beams import gaussian_beam
+from spiremap.spire.time_response import time_transfer
 
 pytestmark = pytest.mark.usefixtures("float64")
 

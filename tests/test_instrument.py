@@ -5,10 +5,10 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from scipy.spatial import KDTree
 
-from spiremap.instrument.plane import TangentPlane
-from spiremap.instrument.scan import Scan
-from spiremap.instrument.spire import BANDS
-from spiremap.instrument.time_response import time_transfer
+from spiremap.core.plane import TangentPlane
+from spiremap.spire.bands import BANDS
+from spiremap.spire.scan import Scan
+from spiremap.spire.time_response import time_transfer
 
 CENTRES = [(150.0, 30.0), (0.01, -45.0), (359.99, 0.0), (200.0, 89.95), (10.0, -90.0)]
 

@@ -13,8 +13,8 @@ import pytest
 
 import spiremap
 from spiremap import Result, Simulation, Timelines, figures
-from spiremap.arguments import make_parser
-from spiremap.run.settings import Settings
+from spiremap.cli.arguments import make_parser
+from spiremap.pipeline.settings import Settings
 
 CALLS = {
     spiremap.read: "inputs, band=None",

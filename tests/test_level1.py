@@ -9,9 +9,9 @@ import pytest
 from astropy.io import fits
 from level1_files import SKY, assert_same, encode, make_tables, put
 
-from spiremap.errors import InputError, SpiremapWarning
-from spiremap.io.level1 import describe, read, read_bands
-from spiremap.io.level1_writer import write_legs
+from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.files.level1.reader import describe, read, read_bands
+from spiremap.files.level1.writer import write_legs
 
 THREE_BANDS = ("PLWA1", "PSWD1", "PSWDP1", "PSWT1", "PMWR1", "PMWA1")
 

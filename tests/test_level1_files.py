@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from level1_files import SKY, assert_same, encode, level2_map, make_tables, put, tar_of, to_bytes
 
-from spiremap.errors import InputError, SpiremapWarning
-from spiremap.io.level1 import read
+from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.files.level1.reader import read
 
 TABLES = [make_tables(0), make_tables(1, samples=45, rate_hz=10)]
 LEGS = [encode(tables) for tables in TABLES]
@@ -113,7 +113,7 @@ def test_a_flipped_bit_in_gzip_never_changes_the_data(clean, in_tar, data):
 CARDS = [at for at in range(0, len(LEGS[1]), 80) if LEGS[1][at + 8 : at + 10] == b"= "]
 
 
-@pytest.mark.filterwarnings("ignore::spiremap.errors.SpiremapWarning")
+@pytest.mark.filterwarnings("ignore::spiremap.SpiremapWarning")
 @seeded(250)
 @given(
     card=st.sampled_from(CARDS),
@@ -191,11 +191,11 @@ def test_two_reductions_of_one_scan_are_pointed_out():
         ("discover.MAX_UNPACKED_BYTES", 50_000),
         ("discover.MAX_MEMBERS", 1),
         ("discover.MAX_LAYERS", 1),
-        ("hipe.MAX_TABLE_BYTES", 100),
-        ("level1.MAX_SAMPLES", 200),
+        ("level1.hipe.MAX_TABLE_BYTES", 100),
+        ("level1.reader.MAX_SAMPLES", 200),
     ],
 )
 def test_size_limits(monkeypatch, limit, value):
-    monkeypatch.setattr(f"spiremap.io.{limit}", value)
+    monkeypatch.setattr(f"spiremap.files.{limit}", value)
     archive = gzip.compress(tar_of({"a.fits": LEGS[0], "b.fits": LEGS[1]}))
     assert_refused({"obs.tgz": archive}, "obs.tgz", "limit|layers")

@@ -17,11 +17,11 @@ from spiremap import (
     make_map,
     naive_map,
     simulate,
-    verdict,
 )
-from spiremap.instrument.lines import pack
-from spiremap.io.checkpoint import read_checkpoint
-from spiremap.scoring import on_truth_grid, score
+from spiremap.files.checkpoint import read_checkpoint
+from spiremap.observations.timelines.lines import pack
+from spiremap.report import verdict
+from spiremap.simulator.scoring import on_truth_grid, score
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

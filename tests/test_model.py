@@ -7,14 +7,14 @@ from dense import line_covariances, offset_columns
 from scipy import linalg
 
 from spiremap import SolverError, Timelines
-from spiremap.inference.cg import conjugate_gradients
-from spiremap.inference.linear import require_converged
-from spiremap.instrument.forward import adjoint
-from spiremap.instrument.grid import Grid, hartley
-from spiremap.instrument.lines import pack
-from spiremap.model.noise import DRIFTS, OFFSETS, Noise
-from spiremap.model.roughness import Roughness
-from spiremap.pytrees import to_host
+from spiremap.core.grid import Grid, hartley
+from spiremap.core.pytrees import to_host
+from spiremap.observations.timelines.lines import pack
+from spiremap.observations.timelines.noise import DRIFTS, OFFSETS, Noise
+from spiremap.observations.timelines.scanner import adjoint
+from spiremap.priors.adaptive.roughness import Roughness
+from spiremap.sample.criterion import require_converged
+from spiremap.solve.cg import conjugate_gradients
 
 pytestmark = pytest.mark.usefixtures("float64")
 

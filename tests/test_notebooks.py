@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 
-from spiremap import figures, load, verdict
+from spiremap import figures, load
+from spiremap.report import verdict
 
 FIRST, CALIBRATION, YOUR_OWN = NOTEBOOKS = sorted(
     Path(__file__).parents[1].glob("notebooks/*.ipynb")

@@ -18,19 +18,19 @@ from scipy import ndimage, special, stats
 
 from benchmarks import calibration
 from spiremap import SolverError
-from spiremap.inference import evidence
-from spiremap.inference.chains import Goal, Sampler
-from spiremap.inference.devices import Devices, all_chains, key_for
-from spiremap.inference.fitted import Adapted, Fit, Workspace, jitted_solve
-from spiremap.inference.linear import Task
-from spiremap.inference.metropolis import scale_from
-from spiremap.inference.sweep import State, Tuning, draw_offsets
-from spiremap.inference.tiles import Tiling, coarse_tiling
-from spiremap.model.noise import DRIFTS
-from spiremap.model.parameters import Parameter
-from spiremap.model.roughness import Roughness
-from spiremap.model.sources import Sources
-from spiremap.pytrees import to_host
+from spiremap.core.metropolis import scale_from
+from spiremap.core.parameters import Parameter
+from spiremap.core.pytrees import to_host
+from spiremap.observations.timelines.noise import DRIFTS
+from spiremap.priors.adaptive.roughness import Roughness
+from spiremap.priors.point_sources import Sources
+from spiremap.sample import evidence
+from spiremap.sample.chains import Goal, Sampler
+from spiremap.sample.criterion import Task
+from spiremap.sample.devices import Devices, all_chains, key_for
+from spiremap.sample.sweep import State, Tuning, draw_offsets
+from spiremap.sample.workspace import Adapted, Fit, Workspace, jitted_solve
+from spiremap.solve.tiles import Tiling, coarse_tiling
 
 pytestmark = pytest.mark.usefixtures("float64")
 

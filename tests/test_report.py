@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from results import synthetic
 
-from spiremap import verdict
-from spiremap.errors import InputError
-from spiremap.report import write_report
-from spiremap.result import load
+from spiremap.core.errors import InputError
+from spiremap.report import verdict
+from spiremap.report.page import write_report
+from spiremap.results.result import load
 
 RESULT, _ = synthetic(size=32)
 

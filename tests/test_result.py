@@ -16,9 +16,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from results import DEC, RA, synthetic, with_sources
 
-from spiremap.errors import InputError, SpiremapError
-from spiremap.io.atomic import atomic_write, check_writable
-from spiremap.result import load, per_mjy_sr
+from spiremap.core.errors import InputError, SpiremapError
+from spiremap.files.atomic import atomic_write, check_writable
+from spiremap.results.result import load, per_mjy_sr
 
 CENTRE = SkyCoord(RA, DEC, unit="deg")
 JY_PER_MJY_SR_ARCSEC2 = 1e6 * np.radians(1 / 3600) ** 2

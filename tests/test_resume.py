@@ -17,10 +17,12 @@ from fields import PAPER, PAPER_FLAGS, assert_same_run, cirrus, with_signal
 from saved_runs import RUNS, read_timelines
 
 import spiremap
-from spiremap import Gaussian, InputError, SpiremapWarning, cli, make_map, mapmaking
-from spiremap.io.checkpoint import read_checkpoint
-from spiremap.run.progress import Progress
-from spiremap.run.settings import Settings
+from spiremap import Gaussian, InputError, SpiremapWarning, make_map
+from spiremap.api import mapmaking
+from spiremap.cli import commands as cli
+from spiremap.files.checkpoint import read_checkpoint
+from spiremap.pipeline.progress import Progress
+from spiremap.pipeline.settings import Settings
 
 OPTIONS = PAPER | {"min_ess": 40, "keep_draws": 30}
 SAVED = sorted(Path(__file__).parent.glob("data/format-*"))

@@ -8,16 +8,16 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from scipy import fft, signal
 
-from spiremap.errors import InputError
-from spiremap.instrument.beams import gaussian_beam
-from spiremap.instrument.plane import TangentPlane
-from spiremap.instrument.scan import Scan
-from spiremap.instrument.spire import BANDS, NOMINAL_ETA
-from spiremap.io.level1 import read
-from spiremap.scoring import score
-from spiremap.simulation import simulate
+from spiremap.core.errors import InputError
+from spiremap.core.plane import TangentPlane
+from spiremap.files.level1.reader import read
 from spiremap.simulator import observing, skies
 from spiremap.simulator.presets import PRESETS
+from spiremap.simulator.scoring import score
+from spiremap.simulator.simulation import simulate
+from spiremap.spire.bands import BANDS, NOMINAL_ETA
+from spiremap.spire.beams import gaussian_beam
+from spiremap.spire.scan import Scan
 
 PMW = BANDS["PMW"]
 CLEAN = {"noise": 0, "offsets": "none"}

@@ -8,16 +8,12 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from results import DEC, RA, grid, synthetic
 
-from spiremap.errors import InputError
-from spiremap.instrument.spire import BANDS
-from spiremap.io.target import (
-    output_grid,
-    pixel_arcsec,
-    pixel_positions,
-    unit_factor,
-    world_to_pixel,
-)
-from spiremap.result import load
+from spiremap.core.errors import InputError
+from spiremap.core.units import unit_factor
+from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
+from spiremap.files.images.template import output_grid
+from spiremap.results.result import load
+from spiremap.spire.bands import BANDS
 
 CENTRE = SkyCoord(RA, DEC, unit="deg")
 MEGA_SR = 1e6 * np.radians(1 / 3600) ** 2  # Jy per square arcsec in 1 MJy/sr
@@ -136,18 +132,18 @@ def test_bad_grid_settings(options):
 def test_units(spellings, factor):
     wcs, _ = grid()
     for spelling in spellings:
-        found, name = unit_factor(spelling, BANDS["PMW"], wcs)
+        found, name = unit_factor(spelling, wcs, BANDS["PMW"].beam_area_arcsec2, 350.0)
         assert (found, name) == (pytest.approx(factor, rel=1e-6, abs=0), spellings[0])
 
 
 def test_units_per_hertz_and_per_wavelength():
     per_micron = 1e-20 * 299792458e6 / 350**2
     for unit, factor in [(u.W / u.m**2 / u.Hz / u.sr, 1e-20), ("W m-2 um-1 sr-1", per_micron)]:
-        found, name = unit_factor(unit, BANDS["PMW"], grid()[0])
+        found, name = unit_factor(unit, grid()[0], BANDS["PMW"].beam_area_arcsec2, 350.0)
         assert found / factor == pytest.approx(1) and u.Unit(name, format="fits") == unit
 
 
 @pytest.mark.parametrize("unit", ["Jy", "K", "", "furlongs", "m/beam", None])
 def test_other_units_are_refused(unit):
     with pytest.raises(InputError, match="not a surface brightness"):
-        unit_factor(unit, BANDS["PMW"], grid()[0])
+        unit_factor(unit, grid()[0], BANDS["PMW"].beam_area_arcsec2, 350.0)

@@ -4,8 +4,8 @@ import pytest
 from astropy.time import Time
 from astropy.utils.masked import Masked
 
-from spiremap.errors import InputError
-from spiremap.timelines import Timelines
+from spiremap.core.errors import InputError
+from spiremap.data.timelines import Timelines
 
 
 def arrays(*shape, ra_deg=150.0, dec_deg=20.0):

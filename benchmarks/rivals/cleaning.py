@@ -12,13 +12,13 @@ from astropy.wcs import WCS
 from scipy import ndimage, optimize, sparse
 from scipy.sparse import linalg
 
-from spiremap.inference.glitches import find_glitches
-from spiremap.instrument.grid import Grid
-from spiremap.instrument.lines import Lines, pack
-from spiremap.instrument.planning import survey
-from spiremap.instrument.spire import BANDS, Band
-from spiremap.model.noise import DRIFTS, Noise
-from spiremap.timelines import Timelines
+from spiremap.core.grid import Grid
+from spiremap.data.timelines import Timelines
+from spiremap.observations.timelines.glitches import find_glitches
+from spiremap.observations.timelines.lines import Lines, pack
+from spiremap.observations.timelines.noise import DRIFTS, Noise
+from spiremap.observations.timelines.planning import survey
+from spiremap.spire.bands import BANDS, Band
 
 _OFFSET_SIZE = 1e5  # in units of the noise: as good as a flat prior
 _NO_DRIFT = {"knee": 1e-4, "noise_slope": -1.5}

@@ -9,8 +9,8 @@ from scipy import fft
 from benchmarks.cases import Case
 from benchmarks.rivals.cleaning import Cleaned, filled
 from benchmarks.rivals.judge import Judge
-from spiremap.instrument.grid import Grid
-from spiremap.io.beam_file import load_beam
+from spiremap.core.grid import Grid
+from spiremap.files.images.beam import load_beam
 
 # Where the map's first percentile is put, in its standard deviations. Low, positivity bites; high,
 # the method becomes linear.

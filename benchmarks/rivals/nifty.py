@@ -14,10 +14,10 @@ from scipy import ndimage
 from benchmarks.cases import Case
 from benchmarks.rivals.cleaning import Cleaned, Whitener, clean, filled
 from benchmarks.rivals.judge import Judge
-from spiremap.instrument.forward import Scanner
-from spiremap.instrument.grid import hartley
-from spiremap.instrument.planning import plan_grid, plan_stride, resampler_for, survey
-from spiremap.io.beam_file import load_beam
+from spiremap.core.grid import hartley
+from spiremap.files.images.beam import load_beam
+from spiremap.observations.timelines.planning import plan_grid, plan_stride, resampler_for, survey
+from spiremap.observations.timelines.scanner import Scanner
 
 
 def iterate(

@@ -6,11 +6,12 @@ Nothing here uses the map-maker's grid or interpolation, so simulated data test 
 import numpy as np
 from scipy import fft, ndimage, special
 
-from spiremap.instrument.beams import Beam
-from spiremap.instrument.scan import Scan
-from spiremap.instrument.spire import ARCSEC_PER_RADIAN, Band
-from spiremap.instrument.time_response import time_transfer
+from spiremap.core.beams import Beam
+from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.simulator.skies import Canvas
+from spiremap.spire.bands import Band
+from spiremap.spire.scan import Scan
+from spiremap.spire.time_response import time_transfer
 
 _SPLINE_ORDER = 5
 _FADE_S = 1.5

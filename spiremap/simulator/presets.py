@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spiremap.instrument.scan import Scan
-from spiremap.instrument.time_response import PAPER_TIME_CONSTANT_S
 from spiremap.simulator import skies
+from spiremap.spire.scan import Scan
+from spiremap.spire.time_response import PAPER_TIME_CONSTANT_S
 
 USUAL_SIZE_ARCMIN = 20.0
 

@@ -1,0 +1,142 @@
+"""The flags of the `spiremap` command. Those not given take the defaults of the Python calls."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from spiremap._version import __version__
+from spiremap.observations.timelines.noise import OFFSETS
+from spiremap.pipeline.settings import NOISES, PRECISIONS, PRIORS
+from spiremap.simulator.presets import PRESETS
+from spiremap.spire.bands import BANDS
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="spiremap", description="Deconvolved maps from Herschel/SPIRE timelines.")
+    parser.add_argument("--version", action="version", version=f"spiremap {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + "."
+        )
+        if name in ("map", "info"):
+            added.add_argument(
+                "inputs", nargs="+", metavar="INPUT", help="Level-1 files, folders or tars"
+            )
+        if name in ("map", "info", "simulate"):
+            default = "PMW" if name == "simulate" else "every band present"
+            added.add_argument("--band", type=str.upper, choices=BANDS, help=f"default: {default}")
+        if name != "info":
+            added.add_argument("--overwrite", action="store_true", help="replace existing files")
+        return added
+
+    _add_map(command("map", "make a deconvolved map with error bars"))
+    command("info", "list what the input holds, and the memory a run would need")
+    report = command("report", "write a one-page HTML report of a map")
+    report.add_argument("result", type=Path, metavar="MAP.fits")
+    report.add_argument("-o", "--output", type=Path, metavar="PAGE.html", help="default: MAP.html")
+    _add_simulate(command("simulate", "write simulated Level-1 legs and their truth"))
+    demo = command("demo", "simulate a small field, map it and draw the result")
+    demo.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="default: demo")
+    return parser
+
+
+def _add_map(parser: argparse.ArgumentParser) -> None:
+    several = "several bands go to OUT_PSW.fits and so on"
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="OUT.fits", help=several
+    )
+
+    model = parser.add_argument_group("model")
+    add = model.add_argument
+    add("--beam", help="spire (default), gaussian, or a FITS image of the beam")
+    add("--prior", choices=PRIORS, help="default: adaptive")
+    add("--noise", choices=NOISES, help="default: one-over-f")
+    add(
+        "--offsets",
+        choices=OFFSETS,
+        help="one per detector and leg (default), per detector, or none",
+    )
+    add("--point-sources", action="store_true", help="find point sources and model them as points")
+    add("--fit-beam", action="store_true", help="sample the beam's width, eta")
+    pair: dict[str, Any] = {"type": float, "nargs": 2}
+    add = model.add_mutually_exclusive_group().add_argument
+    add(
+        "--eta-prior",
+        metavar=("MEAN", "STD"),
+        help="fit eta under this Gaussian (2.96e4 1e4)",
+        **pair,
+    )
+    add("--eta-range", metavar=("LOW", "HIGH"), help="fit eta under a uniform prior", **pair)
+    add = model.add_mutually_exclusive_group().add_argument
+    add(
+        "--time-constant",
+        type=float,
+        metavar="SECONDS",
+        help="apply the time response (default: off)",
+    )
+    add(
+        "--time-constant-range",
+        metavar=("LOW", "HIGH"),
+        help="fit it under a uniform prior",
+        **pair,
+    )
+    model.add_argument(
+        "--fix",
+        dest="fixed",
+        action="append",
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help="hold a parameter, such as gamma_x=0.01; may be repeated",
+    )
+
+    add = parser.add_argument_group("output").add_argument
+    add("--pixel", type=float, metavar="ARCSEC", help="default: 1.5, 2 and 3 for PSW, PMW and PLW")
+    add("--frame", type=str.lower, choices=("icrs", "galactic"), help="default: icrs")
+    add("--like", metavar="MAP.fits", help="use this image's grid")
+    add("--unit", help="MJy/sr (default), Jy/beam, Jy/pixel, ...")
+    add("--keep-draws", type=int, metavar="N", help="store N posterior maps, for photometry")
+
+    add = parser.add_argument_group("run").add_argument
+    add("--quick", action="store_true", help="hold the hyperparameters at their fit; a few draws")
+    add("--min-ess", type=float, metavar="N", help="effective sample size to reach (100)")
+    add("--max-draws", type=int, metavar="N", help="cap on the draws of each chain (2000)")
+    add("--chains", type=int, metavar="N", help="default: 2")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--precision", choices=PRECISIONS, help="default: auto")
+    add("--resume", action="store_true", help="go on from the checkpoint beside the output")
+    add("--no-checkpoint", action="store_true", help="write no checkpoint")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sky", nargs="?", default="cirrus", help=f"a FITS image, or one of {', '.join(PRESETS)}")
+    add("-o", "--output", type=Path, required=True, metavar="FOLDER")
+    add("--size", dest="size_arcmin", type=float, metavar="ARCMIN", help="side of the field")
+    add("--beam", help="spire, gaussian, or a FITS image of the beam")
+    add("--eta", type=float, help="width of the beam in arcsec per metre (2.96e4)")
+    add("--time-constant", type=float, metavar="SECONDS", help="of the bolometers; 0 is off")
+    add("--brightness", type=float, metavar="MJY_SR", help="standard deviation of the sky")
+    add("--noise", type=float, metavar="JY_BEAM", help="white noise per sample")
+    add("--knee", type=float, metavar="HZ", help="of the 1/f noise (default: none)")
+    add("--glitches", type=float, metavar="SHARE", help="of the samples hit by unflagged glitches")
+    add("--seed", type=int, metavar="N", help="default: 0")
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, not {text!r}") from None

@@ -1,0 +1,1 @@
+"""Grids, beams, parameters, pytrees and errors."""

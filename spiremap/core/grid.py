@@ -1,0 +1,104 @@
+"""The periodic grid that holds the sky, and its modes.
+
+A sky is stored as the orthonormal Hartley transform of its pixels: the Fourier modes as real
+numbers, in NumPy's frequency order. Stationary priors and symmetric beams are diagonal in it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy import fft
+
+from spiremap.core.pytrees import Array
+
+BASIS_WIDTH = 0.6
+"""Sigma of the paper's Gaussian basis functions, in units of their spacing."""
+
+
+class Grid(NamedTuple):
+    """Pixel (0, 0) is at `origin_arcsec` = (y, x) on the tangent plane."""
+
+    shape: tuple[int, int]
+    step_arcsec: float
+    origin_arcsec: tuple[float, float] = (0.0, 0.0)
+
+    @classmethod
+    def covering(cls, y_arcsec: Array, x_arcsec: Array, step: float, margin: float) -> "Grid":
+        """An FFT-friendly grid that holds the positions with a margin, all in arcsec."""
+        sizes, origin = [], []
+        for along in (y_arcsec, x_arcsec):
+            low, high = float(np.min(along)), float(np.max(along))
+            size = 2 * fft.next_fast_len(int(np.ceil((high - low + 2 * margin) / step / 2)), True)
+            sizes.append(size)
+            origin.append((low + high - size * step) / 2)
+        return cls((sizes[0], sizes[1]), step, (origin[0], origin[1]))
+
+    @property
+    def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
+        """Frequencies of the rows and of the columns of the modes, per arcsec."""
+        ny, nx = self.shape
+        return np.fft.fftfreq(ny, self.step_arcsec), np.fft.fftfreq(nx, self.step_arcsec)
+
+    @property
+    def radial_frequency(self) -> np.ndarray:
+        """Length of each mode's frequency, per arcsec, shape (ny, nx)."""
+        fy, fx = self.frequencies
+        return np.hypot(fy[:, None], fx)
+
+    def to_pixels(self, y_arcsec: Array, x_arcsec: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Fractional (row, column) of positions on the plane."""
+        y0, x0 = self.origin_arcsec
+        return (y_arcsec - y0) / self.step_arcsec, (x_arcsec - x0) / self.step_arcsec
+
+    def to_arcsec(self, row: Array, column: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Positions (y, x) on the plane of fractional pixels."""
+        y0, x0 = self.origin_arcsec
+        return y0 + row * self.step_arcsec, x0 + column * self.step_arcsec
+
+
+def hartley(image: Array) -> Array:
+    """Pixels to modes or back (it is its own inverse), over the last two axes.
+
+    NumPy input stays on the host.
+    """
+    if isinstance(image, np.ndarray):
+        return _from_half(fft.rfft2(image), image.shape, np)
+
+    def transform(image: Array) -> Array:
+        return _from_half(jnp.fft.rfft2(image), image.shape, jnp)
+
+    # Declared symmetric, its transpose is itself, at half the cost of a transposed real FFT.
+    return lax.custom_linear_solve(transform, image, lambda _, b: transform(b), symmetric=True)
+
+
+def _from_half(half: Array, shape: tuple[int, ...], xp: Array) -> Array:
+    missing = (half.real + half.imag)[..., 1 : (shape[-1] + 1) // 2]
+    missing = xp.roll(missing[..., ::-1, ::-1], 1, axis=-2)
+    return (
+        xp.concatenate([half.real - half.imag, missing], axis=-1) * (shape[-1] * shape[-2]) ** -0.5
+    )
+
+
+def convolve(modes: Array, transfer: Array) -> Array:
+    """Modes of a sky convolved with the kernel whose Fourier transform is `transfer`."""
+    if not np.iscomplexobj(transfer):
+        return transfer * modes
+    xp = np if isinstance(modes, np.ndarray) else jnp
+    mirrored = xp.roll(modes[::-1, ::-1], (1, 1), axis=(0, 1))
+    return transfer.real * modes - transfer.imag * mirrored
+
+
+def smoothed(image: np.ndarray, sigma_pixels: float) -> np.ndarray:
+    """Gaussian smoothing with the lattice's own kernel, which is positive at any width."""
+    by_row, by_column = (
+        np.exp(-2 * (sigma_pixels * np.sin(np.pi * f)) ** 2)
+        for f in (np.fft.fftfreq(image.shape[0]), np.fft.rfftfreq(image.shape[1]))
+    )
+    return fft.irfft2(fft.rfft2(image) * by_row[:, None] * by_column, image.shape)
+
+
+def basis_transfer(grid: Grid) -> np.ndarray:
+    """What turns the modes of Gaussian basis coefficients on `grid` into modes of the sky."""
+    return np.exp(-2 * (np.pi * BASIS_WIDTH * grid.step_arcsec * grid.radial_frequency) ** 2)

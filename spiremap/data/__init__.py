@@ -1,0 +1,1 @@
+"""What users hand in: timelines and maps, checked."""

@@ -1,0 +1,24 @@
+"""Figures of a `Result`.
+
+Each function returns a matplotlib `Figure`, which shows itself in a notebook and is written with
+``savefig``; pyplot and its backend are left alone. A `truth` is an (array, WCS) pair in MJy/sr on
+any grid, or an object with `truth` and `wcs` attributes. The data do not set the zero level, so
+the truth is shifted to the map's.
+"""
+
+from spiremap.report.plots.curves import profile, spectra
+from spiremap.report.plots.sampler import chains, correlations, detectors, offsets
+from spiremap.report.plots.sky import coverage, error, maps, residuals
+
+__all__ = [
+    "chains",
+    "correlations",
+    "coverage",
+    "detectors",
+    "error",
+    "maps",
+    "offsets",
+    "profile",
+    "residuals",
+    "spectra",
+]

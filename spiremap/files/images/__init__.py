@@ -1,0 +1,1 @@
+"""FITS images: maps, skies, beams and templates."""

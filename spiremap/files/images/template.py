@@ -1,0 +1,163 @@
+"""The grid and the unit that a map is delivered in."""
+
+import os
+import warnings
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+from astropy.wcs import WCS, WcsError
+from numpy.typing import ArrayLike
+
+from spiremap.core.errors import InputError
+from spiremap.core.wcs import Shape
+from spiremap.files.result_file import UNREADABLE, unreadable
+
+_AXIS_TYPES = {"icrs": ["RA---TAN", "DEC--TAN"], "galactic": ["GLON-TAN", "GLAT-TAN"]}
+
+
+def output_grid(
+    ra_deg: ArrayLike,
+    dec_deg: ArrayLike,
+    *,
+    pixel_arcsec: float,
+    frame: str = "icrs",
+    like: str | os.PathLike[str] | tuple[WCS, Shape] | None = None,
+) -> tuple[WCS, Shape]:
+    """Choose the grid of the output maps.
+
+    Parameters
+    ----------
+    ra_deg, dec_deg : array_like
+        ICRS points that outline the observed area.
+    pixel_arcsec : float
+        Side of a pixel.
+    frame : {"icrs", "galactic"}
+        The frame whose north is up.
+    like : path or (WCS, shape), optional
+        An image whose own celestial grid is taken; `pixel_arcsec` and `frame` are then unused.
+
+    Returns
+    -------
+    wcs : WCS
+        Two celestial axes; without `like`, the smallest gnomonic grid that holds the points.
+    shape : (rows, columns)
+    """
+    ra, dec = np.ravel(ra_deg).astype(float), np.ravel(dec_deg).astype(float)
+    finite = np.isfinite(ra) & np.isfinite(dec)
+    if not finite.any():
+        raise InputError("there is no finite position to make a grid around")
+    points = SkyCoord(ra[finite], dec[finite], unit="deg")
+    if like is None:
+        return _grid_around(points, pixel_arcsec, frame)
+    if isinstance(like, str | os.PathLike):
+        label, (wcs, shape) = str(like), _read_grid(like)
+    elif isinstance(like, tuple | list) and len(like) == 2 and isinstance(like[0], WCS):
+        label, (wcs, shape) = "like", _celestial_grid("like", *like)
+    else:
+        raise InputError("like: give the path of a FITS image or a (WCS, shape) pair")
+    if not _overlaps(wcs, shape, points):
+        raise InputError(
+            f"{label}: the image does not overlap the data, which are near "
+            f"RA {points[0].ra.deg:.3f}, Dec {points[0].dec.deg:+.3f} deg"
+        )
+    return wcs, shape
+
+
+def _grid_around(points: SkyCoord, pixel_arcsec: float, frame: str) -> tuple[WCS, Shape]:
+    frame = str(frame).lower()
+    if frame not in _AXIS_TYPES:
+        raise InputError(f"frame {frame!r} is unknown; use icrs or galactic")
+    if not 0 < pixel_arcsec < np.inf:
+        raise InputError(f"the pixel size must be positive, not {pixel_arcsec}")
+    points = points.transform_to(frame)
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype = _AXIS_TYPES[frame]
+    wcs.wcs.cunit = ["deg", "deg"]
+    wcs.wcs.cdelt = [-pixel_arcsec / 3600, pixel_arcsec / 3600]
+    wcs.wcs.lonpole = 180.0  # the default turns the map over when it is centred on the pole
+    x, y, z = points.cartesian.xyz.value.mean(axis=1)
+    # Twice, because a tiny negative angle modulo 360 rounds to 360.
+    longitude = np.degrees(np.arctan2(y, x)) % 360 % 360
+    wcs.wcs.crval = [longitude, np.degrees(np.arctan2(z, np.hypot(x, y)))]
+    wcs.wcs.crpix = [1, 1]
+    pixels = np.array(wcs.world_to_pixel(points))
+    if not np.isfinite(pixels).all():
+        raise InputError("the positions span too much of the sky for one map")
+    low, high = pixels.min(axis=1), pixels.max(axis=1)
+    size = np.ceil(high - low).astype(int) + 1
+    wcs.wcs.crpix = (size + 1) / 2 - (low + high) / 2
+    wcs.wcs.set()
+    wcs.pixel_shape = int(size[0]), int(size[1])
+    return wcs, wcs.array_shape
+
+
+def _read_grid(path: str | os.PathLike[str]) -> tuple[WCS, Shape]:
+    """Take the extension `image`, or else the first image that has a celestial WCS."""
+    try:
+        with warnings.catch_warnings(), open(os.path.expanduser(path), "rb") as file:
+            warnings.simplefilter("ignore", AstropyWarning)
+            with fits.open(file) as hdus:
+                images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2]
+                for hdu in sorted(images, key=lambda hdu: hdu.name.lower() != "image"):
+                    header = hdu.header.copy()
+                    # The archive names the frame in the primary header only.
+                    if "RADESYS" in hdus[0].header and header.get("EQUINOX", 2000) == 2000:
+                        header.setdefault("RADESYS", hdus[0].header["RADESYS"])
+                    wcs = WCS(header, hdus)
+                    if wcs.has_celestial:
+                        return _celestial_grid(str(path), wcs, hdu.shape)
+    except InputError:
+        raise
+    except WcsError as error:
+        cause = str(error).strip().splitlines()[-1]
+        raise InputError(f"{path}: its WCS cannot be used: {cause}") from error
+    except UNREADABLE as error:
+        raise unreadable(path, error) from error
+    raise InputError(f"{path}: holds no image with a celestial WCS")
+
+
+def _celestial_grid(label: str, wcs: WCS, shape: tuple[int, ...]) -> tuple[WCS, Shape]:
+    if not wcs.has_celestial:
+        raise InputError(f"{label}: has no celestial WCS")
+    if any(table is not None for table in (wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2)):
+        raise InputError(f"{label}: its WCS has distortion tables; use a resampled image")
+    axes = sorted((wcs.wcs.lng, wcs.wcs.lat))
+    if len(shape) > 2 and len(shape) > axes[1]:
+        shape = tuple(shape[-1 - axis] for axis in reversed(axes))
+    if len(shape) != 2 or min(shape) < 1:
+        raise InputError(f"{label}: {shape} is not the shape of an image")
+    wcs = wcs.deepcopy() if wcs.naxis == 2 else wcs.sub([axis + 1 for axis in axes])
+    # astropy would read other kinds of longitude as right ascension.
+    if wcs.wcs.lngtyp not in ("RA", "GLON") or wcs.wcs.radesys == "GAPPT":
+        raise InputError(f"{label}: its axes are neither equatorial nor Galactic")
+    if wcs.wcs.has_cd() and not wcs.wcs.has_pc():
+        # Scripts written for the archive's maps take the pixel size from CDELT.
+        matrix = wcs.pixel_scale_matrix
+        scale = np.hypot(*matrix.T) * [np.sign(np.linalg.det(matrix)), 1]
+        del wcs.wcs.cd
+        wcs.wcs.pc, wcs.wcs.cdelt = matrix / scale[:, None], scale
+    wcs.wcs.set()
+    wcs.pixel_shape = int(shape[1]), int(shape[0])
+    return wcs, wcs.array_shape
+
+
+def _overlaps(wcs: WCS, shape: Shape, points: SkyCoord) -> bool:
+    """Whether a point falls on the image, or part of the image within the points' outline."""
+    from scipy.spatial import Delaunay, QhullError
+
+    with warnings.catch_warnings():  # inverting a distortion fails far from the image
+        warnings.simplefilter("ignore")
+        x, y = wcs.world_to_pixel(points)
+    if np.any((x >= -0.5) & (x <= shape[1] - 0.5) & (y >= -0.5) & (y <= shape[0] - 0.5)):
+        return True
+    plane, _ = _grid_around(points, 1.0, "icrs")
+    row, column = np.meshgrid(*(np.linspace(-0.5, n - 0.5, 128) for n in shape))
+    probes = np.column_stack(plane.world_to_pixel(wcs.pixel_to_world(column.ravel(), row.ravel())))
+    outline = np.column_stack(plane.world_to_pixel(points[:: 1 + len(points) // 10_000]))
+    try:
+        triangles = Delaunay(outline)
+    except QhullError:  # the points enclose no area
+        return False
+    return bool((triangles.find_simplex(probes[np.isfinite(probes).all(axis=1)]) >= 0).any())

@@ -1,0 +1,1 @@
+"""SPIRE Level-1 files."""

@@ -1,0 +1,205 @@
+"""A result as a FITS file, laid out like the archive's Level-2 maps (see docs/output.md)."""
+
+import gzip
+import json
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Column, Table
+from astropy.utils.exceptions import AstropyWarning
+from astropy.wcs import WCS, WCSHDO_P17, WCSHDO_safe
+
+from spiremap.core.errors import InputError
+from spiremap.files.atomic import atomic_write
+from spiremap.files.cards import FORMAT_KEYWORD, FORMAT_VERSION, primary_header
+
+CHAIN_UNITS = {
+    "gamma_x": "sr2/MJy2",
+    "gamma_n": "beam2/Jy2",
+    "eta": "arcsec/m",
+    "time_constant": "s",
+    "knee": "Hz",
+}
+_COLUMN_UNITS = {
+    "chains": CHAIN_UNITS,
+    "detectors": dict.fromkeys(("noise", "noise_error", "offset"), "Jy/beam"),
+    "sources": {
+        **dict.fromkeys(("ra", "dec"), "deg"),
+        **dict.fromkeys(("ra_error", "dec_error"), "arcsec"),
+        **dict.fromkeys(("flux", "flux_error"), "Jy"),
+    },
+}
+_WCSHDO_SIP = 0x80000  # the flag that keeps SIP distortions, which astropy.wcs does not export
+_MAPS = ("image", "error", "coverage", "naive")
+_REQUIRED = (*_MAPS, "chains", "detectors", "record")
+
+# What astropy and the decompressors raise on a file that is cut short or is not FITS.
+UNREADABLE = (OSError, EOFError, ValueError, TypeError, KeyError, zlib.error, fits.VerifyError)
+
+
+def write_map(
+    path: str | os.PathLike[str], fields: Mapping[str, Any], overwrite: bool = False
+) -> None:
+    """Write the fields of a `Result`, atomically; a name ending in .gz is compressed."""
+    hdus = _to_hdus(fields)
+    with atomic_write(path, overwrite) as file:
+        if os.fspath(path).lower().endswith(".gz"):
+            with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as zipped:
+                hdus.writeto(zipped)
+        else:
+            hdus.writeto(file)
+
+
+def read_map(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the fields that `write_map` stored, or raise `InputError`."""
+    try:
+        with warnings.catch_warnings(), open(os.path.expanduser(path), "rb") as file:
+            warnings.simplefilter("ignore", AstropyWarning)
+            with fits.open(file, memmap=False) as hdus:
+                _check_format(path, hdus)
+                return _from_hdus(hdus)
+    except InputError:
+        raise
+    except UNREADABLE as error:
+        raise unreadable(path, error) from error
+
+
+def unreadable(path: str | os.PathLike[str], error: Exception) -> InputError:
+    """Return the one-line error for a FITS file that could not be read."""
+    cause = getattr(error, "strerror", None) or "not a FITS file, or a cut or corrupt one"
+    return InputError(f"{path}: {cause}")
+
+
+def _check_format(path: str | os.PathLike[str], hdus: fits.HDUList) -> None:
+    version = hdus[0].header.get(FORMAT_KEYWORD)
+    if not isinstance(version, int):
+        raise InputError(f"{path}: not a spiremap result (no {FORMAT_KEYWORD} in its header)")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format version {version} and this spiremap reads up to "
+            f"{FORMAT_VERSION}; upgrade spiremap"
+        )
+    missing = [name for name in _REQUIRED if name not in hdus]
+    if missing:
+        raise InputError(f"{path}: cut short or edited: no extension {', '.join(missing)}")
+
+
+def _to_hdus(fields: Mapping[str, Any]) -> fits.HDUList:
+    tables = {name: fields[name] for name in ("sources", "detectors") if fields[name] is not None}
+    tables["chains"] = _chains_table(fields["chains"])
+    if fields["draw_index"] is not None:
+        tables["draw_index"] = Table(np.asarray(fields["draw_index"]), names=("chain", "draw"))
+    record = {
+        "result": {"band": fields["band"], "unit": fields["unit"]},
+        "settings": fields["settings"],
+        "diagnostics": fields["diagnostics"],
+        "columns": {name: table.colnames for name, table in tables.items()},
+    }
+    record = json.loads(json.dumps(record, default=_plain))
+
+    grid = fields["wcs"].to_header(relax=WCSHDO_safe | _WCSHDO_SIP | WCSHDO_P17)
+    header = primary_header(fields["band"], record["settings"], record["diagnostics"])
+    hdus = fits.HDUList([fits.PrimaryHDU(header=header)])
+
+    def add(name: str, hdu: fits.ImageHDU | fits.BinTableHDU) -> None:
+        hdu.header["EXTNAME"] = name  # in lower case, as in the archive
+        hdus.append(hdu)
+
+    for name in (*_MAPS, "diffuse", "draws", "offsets"):
+        if fields[name] is not None:
+            hdu = fits.ImageHDU(np.asarray(fields[name]), None if name == "offsets" else grid)
+            hdu.header["BUNIT"] = {"coverage": "1", "offsets": "Jy/beam"}.get(name, fields["unit"])
+            add(name, hdu)
+    for name, table in tables.items():
+        add(name, _table_hdu(table, _COLUMN_UNITS.get(name, {})))
+    # Last, so that a file cut anywhere is seen to be.
+    add("record", _record_hdu(record))
+    return hdus
+
+
+def _from_hdus(hdus: fits.HDUList) -> dict[str, Any]:
+    record: dict[str, dict[str, Any]] = {"settings": {}, "diagnostics": {}}
+    for group, name, value in hdus["record"].data:
+        record.setdefault(group, {})[json.loads(name)] = json.loads(value)
+    fields = {
+        name: _native(hdus[name].data) if name in hdus else None
+        for name in (*_MAPS, "diffuse", "draws", "offsets")
+    }
+    tables = {
+        name: _read_table(hdus[name], columns)
+        for name, columns in record["columns"].items()
+        if name in hdus
+    }
+    chains, index = tables["chains"], tables.get("draw_index")
+    n_chains = len(np.unique(chains["chain"]))
+    return {
+        **fields,
+        "band": record["result"]["band"],
+        "unit": record["result"]["unit"],
+        "wcs": WCS(hdus["image"].header),
+        "chains": {
+            name: np.array(chains[name]).reshape(n_chains, -1) for name in chains.colnames[2:]
+        },
+        "detectors": tables["detectors"],
+        "sources": tables.get("sources"),
+        "draw_index": None if index is None else np.column_stack([index["chain"], index["draw"]]),
+        "settings": record["settings"],
+        "diagnostics": record["diagnostics"],
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Turn NumPy and JAX values into Python's, and anything else into text."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _native(data: np.ndarray) -> np.ndarray:
+    """FITS is big-endian, which JAX and pandas refuse."""
+    return np.asarray(data, dtype=data.dtype.newbyteorder("="))
+
+
+def _chains_table(chains: Mapping[str, np.ndarray]) -> Table:
+    index = np.indices(np.shape(next(iter(chains.values()))), dtype=np.int32)
+    columns = [*index.reshape(2, -1), *(np.ravel(values) for values in chains.values())]
+    return Table(columns, names=("chain", "draw", *chains))
+
+
+def _record_hdu(record: Mapping[str, Mapping[str, Any]]) -> fits.BinTableHDU:
+    rows = [
+        (group, json.dumps(name), json.dumps(value))
+        for group, values in record.items()
+        for name, value in values.items()
+    ]
+    return fits.table_to_hdu(Table(rows=rows, names=("group", "name", "value")))
+
+
+def _table_hdu(table: Table, default_units: Mapping[str, str]) -> fits.BinTableHDU:
+    """Make names and text legal FITS; `_read_table` undoes it."""
+    legal = Table()
+    for name in table.colnames:
+        values = np.asarray(table[name])
+        if values.dtype.kind in "UO":
+            escaped = [str(text).encode("unicode_escape") for text in values]
+            values = np.array([re.sub(rb" $", rb"\\x20", text) for text in escaped], dtype="S")
+        label = re.sub("[^A-Za-z0-9_]", "_", name)[:48] or "_"
+        while label.lower() in map(str.lower, legal.colnames):
+            label += "_"
+        legal[label] = Column(values, unit=table[name].unit or default_units.get(name))
+    return fits.table_to_hdu(legal)
+
+
+def _read_table(hdu: fits.BinTableHDU, names: list[str]) -> Table:
+    table = Table()
+    for index, name in enumerate(names):
+        values = hdu.data.field(index)
+        if values.dtype.kind in "US":
+            texts = [text.encode().decode("unicode_escape") for text in values]
+            values = np.array(texts, dtype=str)
+        table[name] = Column(_native(values), unit=hdu.columns[index].unit or None)
+    return table

@@ -1,1 +1,0 @@
-"""The solver, the sampler and their diagnostics."""

@@ -1,1 +1,0 @@
-"""The telescope: bands, beams, scans, pointing and the forward operator."""

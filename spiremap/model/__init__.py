@@ -1,1 +1,0 @@
-"""Sky priors, noise models and point sources."""

@@ -1,0 +1,1 @@
+"""Kinds of data, each with its forward model, noise and nuisances."""

@@ -1,0 +1,1 @@
+"""Detectors that scan the sky."""

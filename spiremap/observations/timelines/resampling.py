@@ -1,0 +1,90 @@
+"""Timelines from the sky at a few of their samples.
+
+A detector takes six to ten samples to cross the beam, so the sky is read only at every
+`stride`-th sample, the nodes, and one short filter fills in the rest. The same filter applies the
+time response. With a stride of 1 and no response, every sample is read where it points.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spiremap.core.pytrees import Array, static
+from spiremap.spire.time_response import time_transfer
+
+_REACH = 5  # nodes on each side of a sample
+_FREQUENCIES = 192
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Resampler:
+    """Node k of a line sits at sample ``(k - lead) * stride``."""
+
+    design: Array  # (2, taps, stride, frequencies): taps per unit real and imaginary gain
+    frequency_hz: Array  # (1 or lines, frequencies)
+    stride: int = static()
+    lead: int = static()
+
+    @property
+    def taps(self) -> int:
+        return self.design.shape[1]
+
+    def node_count(self, samples: int) -> int:
+        """Nodes that a line of this many samples needs."""
+        return (-(-samples // (self.stride * self.taps)) + 1) * self.taps
+
+    def matrix(self, time_constant_s: Array | None = None) -> Array:
+        """Two blocks of nodes to one block of samples: (1 or lines, 2 * taps, taps * stride)."""
+        xp = np if isinstance(self.design, np.ndarray) and time_constant_s is None else jnp
+        if time_constant_s is None:
+            taps = self.design[0].sum(axis=-1)[None]
+        else:
+            gain = time_transfer(self.frequency_hz, time_constant_s)
+            taps = xp.einsum("cjqf,clf->ljq", self.design, xp.stack([gain.real, gain.imag]))
+        n = self.taps
+        lag = (np.arange(2 * n)[:, None] - np.arange(n)) % (2 * n)
+        blocks = xp.concatenate([taps, xp.zeros_like(taps)], axis=1)[:, lag]
+        return blocks.reshape(len(taps), 2 * n, n * self.stride)
+
+
+def resample(nodes: Array, matrix: Array, samples: int) -> Array:
+    """Fill in (lines, samples) from (lines, nodes), with a `Resampler.matrix`."""
+    xp = np if isinstance(nodes, np.ndarray) else jnp
+    blocks = nodes.reshape(len(nodes), -1, matrix.shape[1] // 2)
+    pairs = xp.concatenate([blocks[:, :-1], blocks[:, 1:]], axis=-1)
+    filled = pairs @ (matrix[0] if len(matrix) == 1 else matrix)
+    return filled.reshape(len(nodes), -1)[:, :samples]
+
+
+def design_resampler(
+    stride: int, amplitude: Callable[[np.ndarray], np.ndarray], rate_hz: Array, memory_s: float
+) -> tuple[Resampler, float]:
+    """The least-squares filter for a signal's spectrum, and its relative rms error.
+
+    `amplitude` is that spectrum against cycles per sample, `rate_hz` has one entry or one per
+    line, and `memory_s` is how long the time response lasts (0 without one).
+    """
+    f = (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES * min(0.5, 1.0 / stride)
+    memory = int(np.ceil(memory_s * np.max(rate_hz) / stride))
+    if stride == 1 and memory == 0:
+        identity = np.zeros((2, 1, 1, 1))
+        identity[0] = 1.0
+        return Resampler(identity, np.zeros((1, 1)), 1, 0), 0.0
+    # Zero frequency comes first and heaviest, so that a flat sky gives a flat timeline.
+    f = np.concatenate([[0.0], f])
+    weight = amplitude(f) + 1e-5
+    weight[0] *= 1e3
+    lead = _REACH - 1 + memory
+    lags = (np.arange(2 * _REACH + memory) - lead) * stride
+    waves = weight[:, None] * np.exp(2j * np.pi * f[:, None] * lags)
+    wanted = weight * np.exp(2j * np.pi * np.arange(stride)[:, None] * f)
+    inverse = np.linalg.pinv(np.concatenate([waves.real, waves.imag]), rcond=1e-10)
+    terms = (inverse[:, None, : len(f)] - 1j * inverse[:, None, len(f) :]) * wanted
+    design = np.stack([terms.real, -terms.imag])
+    miss = waves @ design[0].sum(axis=-1) - wanted.T
+    error = np.sqrt(np.sum(abs(miss[1:]) ** 2) / np.sum(abs(wanted[:, 1:]) ** 2))
+    return Resampler(design, np.outer(rate_hz, f), stride, lead), float(error)

@@ -1,0 +1,1 @@
+"""A power law whose level and direction vary over the sky."""

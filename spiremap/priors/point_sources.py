@@ -1,0 +1,57 @@
+"""Point sources beside the diffuse sky.
+
+Each source has three linear amplitudes: its flux, and its flux times its shift in rows and in
+columns from an anchor. Anchors are fitted first, so the shifts are a small part of the beam and the
+first order is enough; the sources are then drawn with the map in one Gaussian step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from spiremap.core.grid import hartley
+from spiremap.core.pytrees import Array, Values
+from spiremap.core.splines import Pointing, spline_prefilter
+from spiremap.observations.timelines.scanner import adjoint
+
+
+class Sources(NamedTuple):
+    """A fixed number of slots, so that finding a source recompiles nothing."""
+
+    anchor: Array  # (slots, 2): fractional row and column
+    active: Array  # (slots,), 0 or 1
+    pointing: Pointing  # (slots, 3): value and the two slopes at each anchor
+    prefilter: Array  # (ny, nx)
+    eta: Array  # the amplitudes are fluxes when the beam has this eta ...
+    exponent: Array  # ... and fluxes over (eta / that) ** exponent otherwise
+
+    @classmethod
+    def at(cls, anchor: np.ndarray, slots: int, shape: tuple[int, int]) -> "Sources":
+        """Sources at (n, 2) fractional pixels, as NumPy float64 arrays."""
+        active = np.arange(slots) < len(anchor)
+        anchor = np.concatenate([anchor, np.zeros((slots - len(anchor), 2))])
+        parts = [
+            Pointing.at(anchor[:, :1], anchor[:, 1:], shape, slope)
+            for slope in ((0, 0), (1, 0), (0, 1))
+        ]
+        start, weights = (np.concatenate(field, axis=1) for field in zip(*parts, strict=True))
+        pointing = Pointing(start, weights * active[:, None, None])
+        return cls(anchor, active * 1.0, pointing, spline_prefilter(shape), 1.0, 0.0)
+
+    def gain(self, values: Values) -> Array:
+        """Flux per unit amplitude.
+
+        A wider beam needs brighter sources to fit the same peaks. Building that in lets eta move
+        with the amplitudes held.
+        """
+        return (values.get("eta", self.eta) / self.eta) ** self.exponent
+
+    def modes(self, amplitudes: Array) -> Array:
+        """Modes of the sky that (slots, 3) amplitudes make; a flux is a sum over pixels."""
+        image = adjoint(self.pointing.read, self.prefilter)(amplitudes)
+        return self.prefilter * hartley(image)
+
+    def log_volume(self, values: Values) -> Array:
+        """Log of the Jacobian from amplitudes to fluxes, on which the prior is flat."""
+        return 3 * jnp.sum(self.active) * jnp.log(self.gain(values))

@@ -1,0 +1,130 @@
+"""One self-contained HTML page that explains a result."""
+
+import base64
+import io
+import os
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from spiremap import figures
+from spiremap.files.atomic import atomic_write, check_writable
+from spiremap.report import verdict
+from spiremap.results.result import Result, parameters, varies
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: white;
+       max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5d9e0 }
+h3 { margin: 0 0 .4rem; font-size: 1.1rem }
+.pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(22rem, 100%), 1fr));
+        gap: 1rem; align-items: start }
+.verdict { padding: .8rem 1rem; border-left: .4rem solid; align-self: stretch }
+.verdict p, .verdict ul { margin: .3rem 0 }
+.good { border-color: #26803f; background: #eef8f0 }
+.unknown { border-color: #b9830a; background: #fdf7e7 }
+.poor { border-color: #bd2c2c; background: #fdefef }
+figure { margin: 1rem 0 }
+img { max-width: 100% }
+figcaption { color: #505a6b; font-size: .9rem }
+pre { overflow-x: auto; background: #f4f5f7; padding: .8rem }
+table { border-collapse: collapse; width: 100%; font-size: .9rem }
+caption { text-align: left; font-weight: bold }
+th, td { text-align: left; vertical-align: top; padding: .15rem .5rem .15rem 0;
+         border-bottom: 1px solid #e6e9ee }
+th { font-weight: normal; color: #505a6b; width: 45% }
+"""
+
+
+def write_report(result: Result, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write the maps, chains and a verdict on convergence and fit as one HTML file.
+
+    The page has no script and loads nothing, so it can be mailed or opened offline.
+    """
+    check_writable(path, overwrite)
+    title = escape(f"{result.settings.get('target') or 'SPIRE map'}, {result.band}")
+    page = f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>{_STYLE}</style>
+</head>
+<body>
+<h1>{title}</h1>
+{_pair(_verdict(verdict.convergence(result)), _verdict(verdict.fit(result)))}
+{"".join(_sections(result))}
+<h2>The run</h2>
+<pre>{escape(result.summary())}</pre>
+{_pair(_table("Settings", result.settings), _table("Diagnostics", result.diagnostics))}
+</body>
+</html>
+"""
+    with atomic_write(path, overwrite) as file:
+        file.write(page.encode("utf-8", "backslashreplace"))
+
+
+def _sections(result: Result) -> Iterable[str]:
+    yield "<h2>Maps</h2>"
+    yield _figure(
+        figures.maps(result),
+        "The naive map is the sky blurred by the beam; the deconvolved map is the posterior mean, "
+        "on the same colour scale. Errors of neighbouring pixels are strongly correlated, so do "
+        "not add them in quadrature: Result.aperture gives the error of a flux.",
+    )
+    band = (
+        "The band of the draws estimates the sky's own spectrum."
+        if result.draws is not None and len(result.draws) > 1
+        else "Map with --keep-draws to add the posterior band."
+    )
+    yield _pair(
+        _figure(figures.coverage(result), "Samples in each pixel; grey is unobserved."),
+        _figure(
+            figures.spectra(result),
+            f"The deconvolved map loses power at scales the data do not constrain. {band}",
+        ),
+    )
+    yield _figure(figures.profile(result), "The row through the brightest well-covered pixel.")
+    if any(varies(values) for values in parameters(result).values()):
+        yield "<h2>Chains</h2>"
+        yield _figure(
+            figures.chains(result),
+            "One colour per chain. Converged chains overlap and do not drift.",
+        )
+    yield "<h2>Detectors</h2>"
+    yield _figure(figures.detectors(result), "A good fit keeps the points near the dashed lines.")
+
+
+def _figure(figure: Figure, caption: str) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=110)
+    source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+    return (
+        f'<figure><img src="{source}" alt="{escape(caption)}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>\n"
+    )
+
+
+def _verdict(judged: verdict.Verdict) -> str:
+    body = "".join(f"<p>{escape(finding)}</p>" for finding in judged.findings)
+    if judged.advice:
+        steps = "".join(f"<li>{escape(step)}</li>" for step in judged.advice)
+        body += f"<p><b>What to try</b></p><ul>{steps}</ul>"
+    return f'<div class="verdict {judged.grade}"><h3>{escape(judged.headline)}</h3>{body}</div>'
+
+
+def _table(caption: str, values: Mapping[str, Any]) -> str:
+    rows = ""
+    for name, value in values.items():
+        text = f"{value:.6g}" if isinstance(value, float) else str(value)
+        rows += f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>\n"
+    return f"<table><caption>{caption}</caption>\n{rows}</table>"
+
+
+def _pair(left: str, right: str) -> str:
+    return f'<div class="pair">{left}{right}</div>\n'

@@ -1,0 +1,1 @@
+"""The functions that `spiremap.figures` offers."""

@@ -1,0 +1,131 @@
+"""Images on sky axes."""
+
+from typing import Any
+
+import numpy as np
+from astropy.visualization.wcsaxes import WCSAxes
+from matplotlib import colormaps
+from matplotlib.colors import FuncNorm, Normalize
+from matplotlib.figure import Figure
+
+from spiremap.core.wcs import world_to_pixel
+from spiremap.report.plots.common import new_figure, truth_on_grid, well_covered
+from spiremap.results.result import Result
+
+_AXIS_LABELS = {
+    "RA": "Right ascension",
+    "DEC": "Declination",
+    "GLON": "Galactic longitude",
+    "GLAT": "Galactic latitude",
+}
+
+
+def maps(result: Result, truth: Any = None) -> Figure:
+    """Draw the truth (if given), the naive map and ours on one colour scale, and the error.
+
+    Point sources, if they were modelled, are circled.
+    """
+    skies = {} if truth is None else {"Truth": truth_on_grid(result, truth)}
+    skies |= {"Naive map": result.naive, "Deconvolved map": result.image}
+    figure, axes = _panels(result, [*skies, "Error (1 sigma)"])
+    # A point source fills a pixel or two, so its height would leave the rest of the map black.
+    scale = result.image if result.diffuse is None else result.diffuse
+    norm = _sky_norm(scale[well_covered(result)])
+    _show(axes[:-1], list(skies.values()), norm, "inferno", result.unit)
+    if result.sources is not None and len(result.sources):
+        row, column = world_to_pixel(result.wcs, result.sources["ra"], result.sources["dec"])
+        axes[-2].autoscale(False)
+        axes[-2].plot(column, row, "o", ms=9, mfc="none", mec="cyan", mew=0.7)
+    _show(axes[-1:], [result.error], _error_norm(result), "viridis", result.unit)
+    return figure
+
+
+def error(result: Result) -> Figure:
+    """Draw the posterior standard deviation of each pixel."""
+    figure, axes = _panels(result, ["Error (1 sigma)"])
+    _show(axes, [result.error], _error_norm(result), "viridis", result.unit)
+    return figure
+
+
+def coverage(result: Result) -> Figure:
+    """Draw the number of samples in each pixel."""
+    figure, axes = _panels(result, ["Coverage"])
+    counts = np.where(np.isfinite(result.image), result.coverage, np.nan)
+    top = np.percentile(counts[counts > 0], 99.5) if np.any(counts > 0) else 1
+    _show(axes, [counts], Normalize(0, top), "cividis", "samples per pixel")
+    return figure
+
+
+def residuals(result: Result, truth: Any) -> Figure:
+    """Draw the naive map and ours minus the truth, and ours in units of its own error."""
+    sky, inside = truth_on_grid(result, truth), well_covered(result)
+    naive, ours = result.naive - sky, result.image - sky
+    naive -= np.nanmean(naive[inside])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        score = ours / result.error
+    titles = [
+        f"Naive - truth (rms {np.nanstd(naive[inside]):.3g})",
+        f"Deconvolved - truth (rms {np.nanstd(ours[inside]):.3g})",
+        f"In errors ({np.mean(abs(score[inside & np.isfinite(sky)]) < 2):.0%} within 2)",
+    ]
+    figure, axes = _panels(result, titles)
+    top = float(np.nanpercentile(np.abs([naive[inside], ours[inside]]), 99.5))
+    _show(axes[:2], [naive, ours], Normalize(-top, top), "RdBu_r", result.unit)
+    _show(axes[2:], [score], Normalize(-4, 4), "RdBu_r", "standard deviations")
+    return figure
+
+
+def _panels(result: Result, titles: list[str]) -> tuple[Figure, list[WCSAxes]]:
+    rows, columns = result.image.shape
+    width = 3.4 if len(titles) > 1 else 4.4
+    figure = new_figure(width * len(titles) + 1, width * np.clip(rows / columns, 0.4, 1.6) + 1.5)
+    axes = []
+    for index, title in enumerate(titles):
+        panel: WCSAxes = figure.add_subplot(1, len(titles), index + 1, projection=result.wcs)
+        panel.set_title(title)
+        for axis, kind in enumerate(result.wcs.wcs.ctype):
+            coordinate = panel.coords[axis]
+            coordinate.set_axislabel(_AXIS_LABELS.get(kind[:4].rstrip("-"), kind), fontsize=9)
+            coordinate.set_ticks(number=4)
+            coordinate.set_ticklabel(size=8, exclude_overlapping=True)
+        if index:  # latitudes are read off the first panel
+            panel.coords[1].set_ticklabel_visible(False)
+        axes.append(panel)
+    return figure, axes
+
+
+def _show(
+    axes: list[WCSAxes], images: list[np.ndarray], norm: Normalize, colours: str, label: str
+) -> None:
+    """Draw images side by side over one colour bar."""
+    palette = colormaps[colours].with_extremes(bad="0.88")
+    for panel, image in zip(axes, images, strict=True):
+        shown = panel.imshow(image, norm=norm, cmap=palette, origin="lower")
+    bar = axes[0].figure.colorbar(
+        shown, ax=axes, location="bottom", label=label, aspect=24 * len(axes), pad=0.02, shrink=0.92
+    )
+    bar.ax.tick_params(labelsize=8)
+    if isinstance(norm, FuncNorm):
+        # Evenly spaced along the bar, each rounded as far as its neighbours allow.
+        ticks = np.asarray(norm.inverse(np.linspace(0.06, 0.94, 7)))
+        quantum = 10 ** np.floor(np.log10(np.gradient(ticks) / 2))
+        ticks = np.round(ticks / quantum) * quantum + 0.0
+        bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+
+
+def _sky_norm(values: np.ndarray) -> Normalize:
+    """Linear over the bulk of the pixels, which is all of a cirrus, and logarithmic on peaks."""
+    low, below, middle, top = np.percentile(values, [0.2, 16, 50, 99.98])
+    width = max(3 * (middle - below), 1e-3 * (top - low))
+    if width == 0:
+        return Normalize(middle - 1, middle + 1)
+    return FuncNorm(
+        (lambda x: np.arcsinh((x - middle) / width), lambda y: middle + width * np.sinh(y)),
+        vmin=max(low, middle - 1.5 * width),
+        vmax=top,
+    )
+
+
+def _error_norm(result: Result) -> Normalize:
+    """Span the well-covered area, so that the rim's large errors do not hide its pattern."""
+    return Normalize(0, 1.2 * np.nanpercentile(result.error[well_covered(result)], 99))

@@ -1,0 +1,1 @@
+"""The sampler: one kernel per conditional, the scan, the warm start and the diagnostics."""

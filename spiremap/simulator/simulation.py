@@ -1,0 +1,298 @@
+"""Simulated observations, with their truth."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+from astropy.wcs import WCS
+
+from spiremap.core.checks import choice, count, number
+from spiremap.core.errors import InputError
+from spiremap.core.plane import TangentPlane
+from spiremap.data.timelines import Leg, Timelines, band_name
+from spiremap.files.images.beam import load_beam
+from spiremap.files.images.sky import SkyImage, load_sky
+from spiremap.files.truth_file import truth_hdus, write_case
+from spiremap.observations.timelines.noise import OFFSETS
+from spiremap.simulator import observing, skies
+from spiremap.simulator.presets import PRESETS, SETUPS, USUAL_SIZE_ARCMIN, Preset
+from spiremap.spire.bands import BANDS, NOMINAL_ETA, Band
+from spiremap.spire.scan import Scan
+
+_CENTRE = TangentPlane(150.0, 30.0)
+_MARGIN_ARCSEC = 300.0
+_SIZES_ARCMIN = (3.0, 240.0)
+_OFFSET_SIGMA_JY_BEAM = 1.0
+# A detector that only grazes the field in a leg is left out of that leg.
+_FEWEST_SAMPLES = 16
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation:
+    """Simulated timelines and everything that is true of them.
+
+    Attributes
+    ----------
+    timelines : Timelines
+    truth : ndarray, (n, n)
+        The diffuse sky before any beam, in MJy/sr, on the band's basis step.
+    wcs : astropy.wcs.WCS
+        Of `truth` and `scored`.
+    scored : ndarray of bool, (n, n)
+        The area that both scan directions cover well.
+    sources : astropy.table.Table
+        Point sources: ``ra`` and ``dec`` in degrees, ``flux`` in Jy.
+    noise : dict
+        Each detector's white noise per sample, in Jy/beam.
+    offsets : dict
+        Each detector's offset in each leg, shape (legs,), in Jy/beam.
+    parameters : dict
+        The settings in force, as plain numbers in the units that `simulate` takes, with
+        ``glitch_count`` and, where the sky has them, its ``slope`` and ``gamma_x``.
+    """
+
+    timelines: Timelines
+    truth: np.ndarray
+    wcs: WCS
+    scored: np.ndarray
+    sources: Table
+    noise: dict[str, float]
+    offsets: dict[str, np.ndarray]
+    parameters: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {self.parameters['sky']!r}: {self.timelines!r}>"
+
+    def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the legs to ``folder/level1``, beside ``truth.fits.gz`` and ``truth.json``."""
+        offsets = {name: values.tolist() for name, values in self.offsets.items()}
+        record = self.parameters | {"white_noise_jy": self.noise, "offsets_jy": offsets}
+        truth = truth_hdus(self.truth, self.scored, self.wcs, self.sources)
+        write_case(folder, self.timelines, truth, record, overwrite)
+
+
+def simulate(
+    sky: str | os.PathLike[str] | tuple[Any, WCS] = "cirrus",
+    *,
+    setup: str | None = None,
+    band: str = "PMW",
+    size_arcmin: Any = None,
+    centre: Any = None,
+    brightness: Any = None,
+    beam: str | os.PathLike[str] | None = None,
+    eta: Any = NOMINAL_ETA,
+    time_constant: Any = None,
+    noise: Any = None,
+    knee: Any = 0.0,
+    noise_slope: float = -1.5,
+    glitches: float = 0.0,
+    offsets: str | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Observe a sky with crossed scans. Numbers may also be astropy quantities.
+
+    Parameters
+    ----------
+    sky : str, path or (array, WCS)
+        "cirrus", "small", "sources", "filaments", "nebula", "bright", "prior" or "paper"; or
+        an image, taken as the sky before any beam. A plain array is in MJy/sr.
+    setup : {"archive", "paper"}, optional
+        The scan, and the defaults of `beam`, `time_constant`, `noise` and `offsets`: those of
+        archive Level-1 data, or of Orieux et al. (2013). "paper" is the default for that sky only.
+    band : {"PSW", "PMW", "PLW"}
+    size_arcmin : float, optional
+        Side of the square field; samples outside it are flagged. By default 20, or 6 for
+        "small", or an image's shorter side if that is less than 20.
+    centre : SkyCoord or (ra, dec), optional
+        ICRS degrees. For an image, the default is its middle.
+    brightness : float, optional
+        Scale the diffuse sky to this standard deviation over the scored area, in MJy/sr. For
+        "prior" it is the value expected of a draw, and sets ``gamma_x``.
+    beam : "spire", "gaussian" or path, optional
+    eta : float
+        Arcsec per metre. Any beam is widened by ``eta / 2.96e4``.
+    time_constant : float, optional
+        Of the bolometers, in seconds; the read-out filter comes with it. 0 turns both off.
+    noise : float, optional
+        White noise per sample of the median detector, in Jy/beam.
+    knee, noise_slope : float
+        The noise spectrum is white times ``1 + (f / knee) ** noise_slope``, with `knee` in Hz.
+    glitches : float
+        The share of samples hit by an unflagged glitch.
+    offsets : {"leg", "detector", "none"}, optional
+        One offset per detector and leg, one per detector, or none.
+    seed : int
+        Sky, noise, offsets and glitches each have their own stream: changing one keeps the rest.
+    """
+    array = BANDS[band_name(band)]
+    if brightness is not None:
+        brightness = number("brightness", brightness, "MJy/sr", 1e-12, 1e12)
+    scene = _scene(sky, array, scaled=brightness is not None)
+    if setup is None:
+        setup = scene.setup if isinstance(scene, Preset) else "archive"
+    usual = SETUPS[choice("setup", setup, SETUPS)]
+    beam = usual.beam if beam is None else beam
+    time_constant = usual.time_constant_s if time_constant is None else time_constant
+    noise = usual.noise_factor * array.white_noise_jy if noise is None else noise
+    offsets = usual.offsets if offsets is None else offsets
+    plane = _plane(centre, scene)
+    true: dict[str, Any] = {
+        "sky": scene.label if isinstance(scene, SkyImage) else sky,
+        "setup": setup,
+        "band": array.name,
+        "size_arcmin": _size_arcmin(size_arcmin, scene),
+        "centre": [plane.ra_deg, plane.dec_deg],
+        "beam": str(beam),
+        "eta": number("eta", eta, "arcsec/m", 1e4, 1e5),
+        "time_constant": number("time_constant", time_constant, "s", 0, 1),
+        "noise": number("noise", noise, "Jy/beam", 0, 1e6),
+        "knee": number("knee", knee, "Hz", 0, 100),
+        "noise_slope": number("noise_slope", noise_slope, "", -4, -0.1),
+        "glitches": number("glitches", glitches, "", 0, 1),
+        "offsets": choice("offsets", offsets, OFFSETS),
+        "seed": count("seed", seed, 0),
+    }
+    optics = load_beam(beam, array)
+
+    canvas = skies.Canvas.around(60 * true["size_arcmin"], array.basis_step_arcsec, _MARGIN_ARCSEC)
+    scan = usual.scan
+    if not np.isclose(true["size_arcmin"], USUAL_SIZE_ARCMIN):
+        scan = scan.covering(canvas.size_arcsec)
+    scored = observing.well_covered(canvas, scan, array)
+    sky_rng, source_rng, detector_rng, leg_rng = np.random.default_rng(seed).spawn(4)
+    diffuse, sky_parameters = _paint(scene, brightness, canvas, plane, scored, array, sky_rng)
+    sources = np.empty((0, 3))
+    if isinstance(scene, Preset) and scene.has_sources:
+        sources = skies.point_sources(source_rng, canvas, scored)
+    blurred = observing.blur(diffuse, sources, canvas, optics, true["eta"] / NOMINAL_ETA)
+
+    names = array.detector_names
+    sigma = true["noise"] * np.exp(usual.noise_scatter * detector_rng.standard_normal(len(names)))
+    levels = detector_rng.normal(0, _OFFSET_SIGMA_JY_BEAM, (len(names), scan.legs))
+    if offsets != "leg":
+        levels[:] = levels[:, :1] if offsets == "detector" else 0.0
+    legs, glitch_count = [], 0
+    for index, rng in enumerate(leg_rng.spawn(scan.legs)):
+        signal = observing.read_leg(blurred, canvas, scan, array, index, true["time_constant"])
+        in_sigmas, glitched = _unit_noise(rng, signal.shape, scan.rate_hz, true)
+        signal += sigma[:, None] * in_sigmas + levels[:, index, None]
+        leg, kept = _record(signal, scan, index, array, plane, canvas.size_arcsec)
+        legs.append(leg)
+        glitch_count += int(glitched[kept].sum())
+
+    seen = {name for leg in legs for name in leg.names}
+    return Simulation(
+        timelines=Timelines(array.name, tuple(legs), target="simulated sky"),
+        truth=diffuse[canvas.field].copy(),
+        wcs=_field_wcs(plane, canvas),
+        scored=scored,
+        sources=Table(
+            [*plane.deproject(sources[:, 0], sources[:, 1]), sources[:, 2]],
+            names=("ra", "dec", "flux"),
+            units=("deg", "deg", "Jy"),
+        ),
+        noise={name: float(sigma[i]) for i, name in enumerate(names) if name in seen},
+        offsets={name: levels[i] for i, name in enumerate(names) if name in seen},
+        parameters=true | sky_parameters | {"glitch_count": glitch_count},
+    )
+
+
+def _paint(
+    scene: Preset | SkyImage,
+    brightness: float | None,
+    canvas: skies.Canvas,
+    plane: TangentPlane,
+    scored: np.ndarray,
+    band: Band,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, dict[str, float]]:
+    """The diffuse sky over the whole canvas in MJy/sr, and the parameters that it has."""
+    known = {}
+    if isinstance(scene, SkyImage):
+        sky = scene.resample(plane, canvas.axis_arcsec)
+    else:
+        brightness = brightness or scene.contrast * band.white_noise_jy * band.mjy_sr_per_jy_beam
+        if scene.pattern is None:
+            gamma_x = skies.gamma_x_for(canvas, brightness)
+            known = {"brightness": brightness, "slope": -2.0, "gamma_x": gamma_x}
+            return skies.gradient_prior(rng, canvas, gamma_x), known
+        sky = scene.pattern(rng, canvas)
+        if scene.pattern is skies.cirrus:
+            known = {"slope": skies.CIRRUS_SLOPE}
+    spread = float(sky[canvas.field][scored].std())
+    if brightness is None:
+        return sky, {"brightness": spread}
+    if not spread > 1e-12 * abs(sky).max():
+        raise InputError("brightness cannot be set: the sky is flat over the field")
+    return sky * (brightness / spread), {"brightness": brightness} | known
+
+
+def _unit_noise(
+    rng: np.random.Generator, shape: tuple[int, ...], rate_hz: float, true: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """All the noise of a leg in units of each detector's white noise, and where glitches hit."""
+    white_rng, drift_rng, glitch_rng = rng.spawn(3)
+    spikes = observing.spikes(glitch_rng, shape, true["glitches"])
+    total = white_rng.standard_normal(shape) + spikes
+    if true["knee"]:
+        total += observing.drifts(drift_rng, shape, rate_hz, true["knee"], true["noise_slope"])
+    return total, spikes > 0
+
+
+def _record(
+    signal: np.ndarray, scan: Scan, index: int, band: Band, plane: TangentPlane, size_arcsec: float
+) -> tuple[Leg, np.ndarray]:
+    """A leg with the samples outside the field flagged, and which of `signal` are good in it."""
+    y, x = scan.path(band, index)
+    good = np.maximum(abs(y), abs(x)) < size_arcsec / 2
+    rows = good.sum(axis=1) >= _FEWEST_SAMPLES
+    names = tuple(name for name, kept in zip(band.detector_names, rows, strict=True) if kept)
+    ra, dec = plane.deproject(y[rows], x[rows])
+    origin = f"simulated leg {index + 1}"
+    leg = Leg(names, scan.time_s(index), signal[rows], ra, dec, good[rows], origin)
+    return leg, good & rows[:, None]
+
+
+def _field_wcs(plane: TangentPlane, canvas: skies.Canvas) -> WCS:
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], "ICRS"
+    wcs.wcs.crval, wcs.wcs.lonpole = [plane.ra_deg, plane.dec_deg], 180.0
+    wcs.wcs.crpix = [(canvas.field_pixels + 1) / 2] * 2
+    wcs.wcs.cdelt = [-canvas.step_arcsec / 3600, canvas.step_arcsec / 3600]
+    wcs.pixel_shape = (canvas.field_pixels, canvas.field_pixels)
+    wcs.wcs.set()
+    return wcs
+
+
+def _scene(sky: Any, band: Band, scaled: bool) -> Preset | SkyImage:
+    if isinstance(sky, str) and sky in PRESETS:
+        return PRESETS[sky]
+    if isinstance(sky, tuple) or (isinstance(sky, str | os.PathLike) and os.path.exists(sky)):
+        return load_sky(sky, band, scaled)
+    if isinstance(sky, str | os.PathLike):
+        raise InputError(f"{sky}: neither a file nor a preset ({', '.join(PRESETS)})")
+    raise InputError("sky: expected a preset's name, a FITS file or an (array, WCS) pair")
+
+
+def _size_arcmin(size: Any, scene: Preset | SkyImage) -> float:
+    if size is not None:
+        return number("size_arcmin", size, "arcmin", *_SIZES_ARCMIN)
+    if isinstance(scene, Preset):
+        return scene.size_arcmin
+    return float(np.clip(scene.size_arcsec / 60, _SIZES_ARCMIN[0], USUAL_SIZE_ARCMIN))
+
+
+def _plane(centre: Any, scene: Preset | SkyImage) -> TangentPlane:
+    if centre is None:
+        return scene.middle if isinstance(scene, SkyImage) else _CENTRE
+    try:
+        ra, dec = (centre.icrs.ra, centre.icrs.dec) if isinstance(centre, SkyCoord) else centre
+    except (TypeError, ValueError):
+        raise InputError("centre must be a SkyCoord or (ra, dec) in degrees") from None
+    return TangentPlane(
+        number("centre's ra", ra, "deg", -360, 360) % 360,
+        number("centre's dec", dec, "deg", -90, 90),
+    )

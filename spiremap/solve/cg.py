@@ -1,0 +1,68 @@
+"""Preconditioned conjugate gradients that say whether they converged."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spiremap.core.pytrees import Array, dot, select
+
+
+class CGInfo(NamedTuple):
+    steps: Array  # products with the matrix
+    residual: (
+        Array  # r.z: the squared error in the matrix's own norm, if the preconditioner is good
+    )
+    converged: Array
+
+
+class _State(NamedTuple):
+    x: Any
+    r: Any
+    p: Any
+    check: Array  # the next product recomputes the residual instead of taking a step
+    info: CGInfo
+
+
+def conjugate_gradients(
+    gradient: Callable[[Any, Array], Any],
+    precondition: Callable[[Any], Any],
+    start: Any,
+    tolerance: Array,
+    max_steps: Array,
+) -> tuple[Any, CGInfo]:
+    """Solve ``Q x = b`` for a pytree x, until ``r.z <= tolerance``.
+
+    ``gradient(v, c)`` is ``Q v - c b``, with c either 0 or 1. One function serves both because a
+    residual is more accurate when data and model are subtracted before the adjoint, and because it
+    is compiled once. Convergence is only ever declared on a recomputed residual; if that misses the
+    tolerance, the iteration restarts from it.
+    """
+
+    def add(a: Any, factor: Array, b: Any) -> Any:
+        return jax.tree.map(lambda u, v: u + factor.astype(v.dtype) * v, a, b)
+
+    def unfinished(state: _State) -> Array:
+        info = state.info
+        return ~info.converged & (info.steps < max_steps) & jnp.isfinite(info.residual)
+
+    def step(state: _State) -> _State:
+        x, r, p, check, info = state
+        q = gradient(select(check, x, p), check)
+        curvature = dot(p, q)
+        stepping = ~check & (curvature > 0)
+        length = jnp.where(stepping, info.residual / jnp.where(stepping, curvature, 1), 0)
+        r = select(check, jax.tree.map(jnp.negative, q), add(r, -length, q))
+        z = precondition(r)
+        residual = dot(r, z)
+        memory = jnp.where(stepping, residual / jnp.where(stepping, info.residual, 1), 0)
+        # A long last step betrays slow modes that r.z underrates.
+        settled = jnp.maximum(residual, 0.25 * length * info.residual) <= tolerance
+        info = CGInfo(info.steps + 1, residual, check & settled)
+        return _State(add(x, length, p), r, add(z, memory, p), ~check & (settled | ~stepping), info)
+
+    zero = jax.tree.map(jnp.zeros_like, start)
+    info = CGInfo(jnp.int32(0), jnp.float64(0), jnp.bool_(False))
+    state = jax.lax.while_loop(unfinished, step, _State(start, zero, zero, jnp.bool_(True), info))
+    return state.x, state.info

@@ -1,0 +1,1 @@
+"""All that is SPIRE's own: bands, arrays, beams, scans and conventions."""
