@@ -100,10 +100,10 @@ def test_point_sources_match_the_closed_form(centre, eta):
 
 @pytest.mark.parametrize("tau", [0.01945, 0.3])
 def test_time_response_matches_the_differential_equation(tau):
-    canvas, scan = skies.Canvas.around(240, 2.0, 300), Scan(1, 240.0)
+    grid, scan = skies.PeriodicGrid.around(240, 2.0, 300), Scan(1, 240.0)
     sources = np.array([[13.3, -21.1, 1.0]])
-    blurred = observing.blur(np.zeros(canvas.shape), sources, canvas, gaussian_beam(PMW), 1.0)
-    found = observing.read_leg(blurred, canvas, scan, PMW, 0, tau)
+    blurred = observing.blur(np.zeros(grid.shape), sources, grid, gaussian_beam(PMW), 1.0)
+    found = observing.read_leg(blurred, grid, scan, PMW, 0, tau)
 
     denominator = np.poly1d([tau, 1]) * [5e-4, 0.0426, 1] * [4e-4, 0.025, 1] * [0.001, 1]
     y, x = scan.path(PMW, 0, extra=100)
@@ -172,8 +172,8 @@ def test_drifts_have_their_knee_and_slope():
 
 
 def test_prior_sky_has_its_gamma_x():
-    canvas = skies.Canvas(200, 100, 2.0)
-    sky = skies.gradient_prior(np.random.default_rng(0), canvas, gamma_x=0.3)
+    grid = skies.PeriodicGrid(200, 100, 2.0)
+    sky = skies.gradient_prior(np.random.default_rng(0), grid, gamma_x=0.3)
     f = fft.fftfreq(200, 2.0)
     gradient = [fft.ifft2(2j * np.pi * axis * fft.fft2(sky)) for axis in (f[:, None], f)]
     energy = np.sum(np.abs(gradient) ** 2) * 2.0**2
@@ -181,7 +181,7 @@ def test_prior_sky_has_its_gamma_x():
 
 
 def test_cirrus_has_its_slope():
-    sky = skies.cirrus(np.random.default_rng(0), skies.Canvas(256, 128, 2.0))
+    sky = skies.cirrus(np.random.default_rng(0), skies.PeriodicGrid(256, 128, 2.0))
     f = np.hypot(*np.meshgrid(fft.fftfreq(256), fft.fftfreq(256))).ravel()[1:]
     power = abs(fft.fft2(sky)).ravel()[1:] ** 2
     assert np.polyfit(np.log(f), np.log(power), 1)[0] == pytest.approx(-2.9, abs=0.05)

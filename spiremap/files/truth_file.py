@@ -1,11 +1,11 @@
-"""Write a simulated observation: its Level-1 legs and what is true of it."""
+"""Write a simulated observation: its Level-1 legs, its Level-2 map and what is true of it."""
 
 import gzip
 import io
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -13,9 +13,11 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from spiremap.core.errors import InputError
+from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.atomic import atomic_write, check_writable
 from spiremap.files.level1.writer import write_legs
+from spiremap.files.level2_writer import level2_hdus
 
 
 def truth_hdus(diffuse: np.ndarray, scored: np.ndarray, wcs: WCS, sources: Table) -> fits.HDUList:
@@ -30,20 +32,20 @@ def truth_hdus(diffuse: np.ndarray, scored: np.ndarray, wcs: WCS, sources: Table
 def write_case(
     folder: str | os.PathLike[str],
     timelines: Timelines,
+    maps: Maps,
     truth: fits.HDUList,
-    record: dict[str, Any],
+    record: Mapping[str, object],
     overwrite: bool,
 ) -> None:
-    """Write level1/, truth.fits.gz and truth.json; nothing is written if any is in the way."""
+    """Write level1/, level2.fits.gz, truth.fits.gz and truth.json; none if any is in the way."""
     folder = Path(folder).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot be made a folder ({error.strerror})") from None
-    images = io.BytesIO()
-    truth.writeto(images)
     contents = {
-        folder / "truth.fits.gz": gzip.compress(images.getvalue(), compresslevel=1, mtime=0),
+        folder / "level2.fits.gz": _gzipped(level2_hdus(maps)),
+        folder / "truth.fits.gz": _gzipped(truth),
         folder / "truth.json": json.dumps(record, indent=1).encode(),
     }
     for path in contents:
@@ -52,3 +54,9 @@ def write_case(
     for path, content in contents.items():
         with atomic_write(path, overwrite) as file:
             file.write(content)
+
+
+def _gzipped(hdus: fits.HDUList) -> bytes:
+    plain = io.BytesIO()
+    hdus.writeto(plain)
+    return gzip.compress(plain.getvalue(), compresslevel=1, mtime=0)

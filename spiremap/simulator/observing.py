@@ -8,50 +8,60 @@ from scipy import fft, ndimage, special
 
 from spiremap.core.beams import Beam
 from spiremap.core.plane import ARCSEC_PER_RADIAN
-from spiremap.simulator.skies import Canvas
+from spiremap.simulator.skies import PeriodicGrid
 from spiremap.spire.bands import Band
 from spiremap.spire.scan import Scan
 from spiremap.spire.time_response import time_transfer
 
-_SPLINE_ORDER = 5
-_FADE_S = 1.5
+_SPLINE_ORDER = 5  # reads a point source to 1e-6 of its peak
+_FADE_S = 1.5  # slow enough to add no power near the Nyquist frequency
+_FADE_SIGMAS = 10  # the fade is an error function this many sigmas long, so it starts from 3e-7
+_FILTER_MEMORY_S = 0.7  # the read-out filter's response has died away by then
+_BOLOMETER_MEMORY = 16  # time constants: exp(-16) is 1e-7
+_GLITCH_SIGMAS = (10, 300)  # from just plain to see, to far above any sky's gradient
+_WELL_COVERED = 0.4  # of the median density of samples: leaves out only the thin rim
 
 
 def blur(
-    sky_mjy_sr: np.ndarray, sources: np.ndarray, canvas: Canvas, beam: Beam, scale: float
+    sky_mjy_sr: np.ndarray, sources: np.ndarray, grid: PeriodicGrid, beam: Beam, scale: float
 ) -> np.ndarray:
     """Spline coefficients of the sky through the beam, in MJy/sr.
 
     `sources` has rows of (y_arcsec, x_arcsec, flux_jy); they are added as exact Fourier modes.
     """
-    fy, fx = canvas.frequencies
-    y, x = sources[:, :2].T - canvas.axis_arcsec[0]
-    in_one_pixel = 1e-6 * sources[:, 2] * (ARCSEC_PER_RADIAN / canvas.step_arcsec) ** 2
+    fy, fx = grid.frequencies
+    y, x = sources[:, :2].T - grid.axis_arcsec[0]
+    in_one_pixel = 1e-6 * sources[:, 2] * (ARCSEC_PER_RADIAN / grid.step_arcsec) ** 2
     modes = fft.rfft2(sky_mjy_sr)
     rows, columns = np.exp(-2j * np.pi * np.outer(fy, y)), np.exp(-2j * np.pi * np.outer(x, fx))
     modes += (rows * in_one_pixel) @ columns
     modes *= beam.transfer(fy, fx, scale, np)
-    return ndimage.spline_filter(fft.irfft2(modes, canvas.shape), _SPLINE_ORDER, mode="grid-wrap")
+    return ndimage.spline_filter(fft.irfft2(modes, grid.shape), _SPLINE_ORDER, mode="grid-wrap")
 
 
 def read_leg(
-    blurred: np.ndarray, canvas: Canvas, scan: Scan, band: Band, leg: int, time_constant_s: float
+    blurred: np.ndarray,
+    grid: PeriodicGrid,
+    scan: Scan,
+    band: Band,
+    leg: int,
+    time_constant_s: float,
 ) -> np.ndarray:
     """The noise-free signal of a leg in Jy/beam, shape (detectors, T).
 
     A time constant of zero means that the whole time response is already corrected.
     """
     # The path starts early enough for the filter to forget how it began.
-    settling_s = _FADE_S + 0.7 + 16 * time_constant_s
+    settling_s = _FADE_S + _FILTER_MEMORY_S + _BOLOMETER_MEMORY * time_constant_s
     extra = int(np.ceil(settling_s * scan.rate_hz)) if time_constant_s else 0
-    where = [canvas.index(position) for position in scan.path(band, leg, extra)]
+    where = [grid.index(position) for position in scan.path(band, leg, extra)]
     signal = ndimage.map_coordinates(
         blurred, where, order=_SPLINE_ORDER, mode="grid-wrap", prefilter=False
     )
     if extra:
         # Fading both ends keeps the signal band-limited, so that filtering by FFT is exact.
         length = signal.shape[1]
-        fade = special.ndtr(10 * (np.arange(length) / scan.rate_hz / _FADE_S - 0.5))
+        fade = special.ndtr(_FADE_SIGMAS * (np.arange(length) / scan.rate_hz / _FADE_S - 0.5))
         gain = time_transfer(fft.rfftfreq(length, 1 / scan.rate_hz), time_constant_s)
         signal = fft.irfft(fft.rfft(signal * fade * fade[::-1]) * gain, length)[:, extra:-extra]
     return signal / band.mjy_sr_per_jy_beam
@@ -72,25 +82,29 @@ def spikes(rng: np.random.Generator, shape: tuple[int, ...], share: float) -> np
     """One-sample glitches in a `share` of the samples, log-uniform from 10 to 300 sigma."""
     hit = rng.random(shape) < share
     heights = np.zeros(shape)
-    heights[hit] = np.exp(rng.uniform(np.log(10), np.log(300), hit.sum()))
+    low, high = np.log(_GLITCH_SIGMAS)
+    heights[hit] = np.exp(rng.uniform(low, high, hit.sum()))
     return heights
 
 
-def well_covered(canvas: Canvas, scan: Scan, band: Band) -> np.ndarray:
+def well_covered(grid: PeriodicGrid, scan: Scan, band: Band) -> np.ndarray:
     """The pixels of the field that both scan directions cover well, a beam in from its edge."""
-    half, width = canvas.size_arcsec / 2, band.fwhm_arcsec / canvas.step_arcsec
-    hits = np.zeros((2, canvas.field_pixels, canvas.field_pixels), np.float32)
+    half, width = grid.size_arcsec / 2, band.fwhm_arcsec / grid.step_arcsec
+    hits = np.zeros((2, grid.field_pixels, grid.field_pixels), np.float32)
     for leg in range(scan.legs):
         y, x = scan.path(band, leg)
         inside = np.maximum(abs(y), abs(x)) < half
-        row, column = (((at[inside] + half) / canvas.step_arcsec).astype(int) for at in (y, x))
-        last = canvas.field_pixels - 1
+        row, column = (((at[inside] + half) / grid.step_arcsec).astype(int) for at in (y, x))
+        last = grid.field_pixels - 1
         np.add.at(
             hits[leg // scan.legs_per_direction], (row.clip(0, last), column.clip(0, last)), 1
         )
     density = ndimage.gaussian_filter(hits, (0, width, width))
     covered = np.all(
-        [one > 0.4 * np.median(one[hit > 0]) for one, hit in zip(density, hits, strict=True)],
+        [
+            one > _WELL_COVERED * np.median(one[hit > 0])
+            for one, hit in zip(density, hits, strict=True)
+        ],
         axis=0,
     )
     border = round(width)

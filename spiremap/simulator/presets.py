@@ -18,7 +18,7 @@ class Preset(NamedTuple):
     Without a `pattern` it is a draw from the gradient prior.
     """
 
-    pattern: Callable[[np.random.Generator, skies.Canvas], np.ndarray] | None
+    pattern: Callable[[np.random.Generator, skies.PeriodicGrid], np.ndarray] | None
     contrast: float
     size_arcmin: float = USUAL_SIZE_ARCMIN
     has_sources: bool = False

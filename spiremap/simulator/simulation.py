@@ -1,31 +1,39 @@
 """Simulated observations, with their truth."""
 
+import functools
 import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from astropy.units import Quantity
 from astropy.wcs import WCS
 
 from spiremap.core.checks import choice, count, number
-from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
+from spiremap.data.maps import Maps
 from spiremap.data.timelines import Leg, Timelines, band_name
 from spiremap.files.images.beam import load_beam
-from spiremap.files.images.sky import SkyImage, load_sky
+from spiremap.files.images.sky import SkyImage
 from spiremap.files.truth_file import truth_hdus, write_case
 from spiremap.observations.timelines.noise import OFFSETS
 from spiremap.simulator import observing, skies
-from spiremap.simulator.presets import PRESETS, SETUPS, USUAL_SIZE_ARCMIN, Preset
+from spiremap.simulator.binning import level2_map, square_wcs
+from spiremap.simulator.presets import SETUPS, USUAL_SIZE_ARCMIN, Preset
+from spiremap.simulator.scene import (
+    Centre,
+    Sky,
+    diffuse_sky,
+    field_plane,
+    field_size_arcmin,
+    load_scene,
+)
 from spiremap.spire.bands import BANDS, NOMINAL_ETA, Band
 from spiremap.spire.scan import Scan
 
-_CENTRE = TangentPlane(150.0, 30.0)
-_MARGIN_ARCSEC = 300.0
-_SIZES_ARCMIN = (3.0, 240.0)
-_OFFSET_SIGMA_JY_BEAM = 1.0
+_MARGIN_ARCSEC = 300.0  # keeps the beam's wings from wrapping round the periodic grid
+_OFFSET_SIGMA_JY_BEAM = 1.0  # far above the noise, so that a map-maker cannot ignore the offsets
 # A detector that only grazes the field in a leg is left out of that leg.
 _FEWEST_SAMPLES = 16
 
@@ -37,6 +45,8 @@ class Simulation:
     Attributes
     ----------
     timelines : Timelines
+    maps : Maps
+        The timelines binned as the archive's Level-2 map; made when first asked for.
     truth : ndarray, (n, n)
         The diffuse sky before any beam, in MJy/sr, on the band's basis step.
     wcs : astropy.wcs.WCS
@@ -66,27 +76,36 @@ class Simulation:
     def __repr__(self) -> str:
         return f"<Simulation of {self.parameters['sky']!r}: {self.timelines!r}>"
 
+    @property
+    def maps(self) -> Maps:
+        """The Level-2 map in Jy/beam: each pixel's mean sample, with the true offsets removed."""
+        return self._maps
+
+    @functools.cached_property
+    def _maps(self) -> Maps:
+        return level2_map(self.timelines, self.offsets, TangentPlane(*self.parameters["centre"]))
+
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the legs to ``folder/level1``, beside ``truth.fits.gz`` and ``truth.json``."""
+        """Write ``level1/``, ``level2.fits.gz``, ``truth.fits.gz`` and ``truth.json``."""
         offsets = {name: values.tolist() for name, values in self.offsets.items()}
         record = self.parameters | {"white_noise_jy": self.noise, "offsets_jy": offsets}
         truth = truth_hdus(self.truth, self.scored, self.wcs, self.sources)
-        write_case(folder, self.timelines, truth, record, overwrite)
+        write_case(folder, self.timelines, self.maps, truth, record, overwrite)
 
 
 def simulate(
-    sky: str | os.PathLike[str] | tuple[Any, WCS] = "cirrus",
+    sky: Sky = "cirrus",
     *,
     setup: str | None = None,
     band: str = "PMW",
-    size_arcmin: Any = None,
-    centre: Any = None,
-    brightness: Any = None,
+    size_arcmin: float | Quantity | None = None,
+    centre: Centre | None = None,
+    brightness: float | Quantity | None = None,
     beam: str | os.PathLike[str] | None = None,
-    eta: Any = NOMINAL_ETA,
-    time_constant: Any = None,
-    noise: Any = None,
-    knee: Any = 0.0,
+    eta: float | Quantity = NOMINAL_ETA,
+    time_constant: float | Quantity | None = None,
+    noise: float | Quantity | None = None,
+    knee: float | Quantity = 0.0,
     noise_slope: float = -1.5,
     glitches: float = 0.0,
     offsets: str | None = None,
@@ -130,7 +149,7 @@ def simulate(
     array = BANDS[band_name(band)]
     if brightness is not None:
         brightness = number("brightness", brightness, "MJy/sr", 1e-12, 1e12)
-    scene = _scene(sky, array, scaled=brightness is not None)
+    scene = load_scene(sky, array, scaled=brightness is not None)
     if setup is None:
         setup = scene.setup if isinstance(scene, Preset) else "archive"
     usual = SETUPS[choice("setup", setup, SETUPS)]
@@ -138,12 +157,12 @@ def simulate(
     time_constant = usual.time_constant_s if time_constant is None else time_constant
     noise = usual.noise_factor * array.white_noise_jy if noise is None else noise
     offsets = usual.offsets if offsets is None else offsets
-    plane = _plane(centre, scene)
+    plane = field_plane(centre, scene)
     true: dict[str, Any] = {
         "sky": scene.label if isinstance(scene, SkyImage) else sky,
         "setup": setup,
         "band": array.name,
-        "size_arcmin": _size_arcmin(size_arcmin, scene),
+        "size_arcmin": field_size_arcmin(size_arcmin, scene),
         "centre": [plane.ra_deg, plane.dec_deg],
         "beam": str(beam),
         "eta": number("eta", eta, "arcsec/m", 1e4, 1e5),
@@ -157,17 +176,19 @@ def simulate(
     }
     optics = load_beam(beam, array)
 
-    canvas = skies.Canvas.around(60 * true["size_arcmin"], array.basis_step_arcsec, _MARGIN_ARCSEC)
+    grid = skies.PeriodicGrid.around(
+        60 * true["size_arcmin"], array.basis_step_arcsec, _MARGIN_ARCSEC
+    )
     scan = usual.scan
     if not np.isclose(true["size_arcmin"], USUAL_SIZE_ARCMIN):
-        scan = scan.covering(canvas.size_arcsec)
-    scored = observing.well_covered(canvas, scan, array)
+        scan = scan.covering(grid.size_arcsec)
+    scored = observing.well_covered(grid, scan, array)
     sky_rng, source_rng, detector_rng, leg_rng = np.random.default_rng(seed).spawn(4)
-    diffuse, sky_parameters = _paint(scene, brightness, canvas, plane, scored, array, sky_rng)
+    diffuse, sky_parameters = diffuse_sky(scene, brightness, grid, plane, scored, array, sky_rng)
     sources = np.empty((0, 3))
     if isinstance(scene, Preset) and scene.has_sources:
-        sources = skies.point_sources(source_rng, canvas, scored)
-    blurred = observing.blur(diffuse, sources, canvas, optics, true["eta"] / NOMINAL_ETA)
+        sources = skies.point_sources(source_rng, grid, scored)
+    blurred = observing.blur(diffuse, sources, grid, optics, true["eta"] / NOMINAL_ETA)
 
     names = array.detector_names
     sigma = true["noise"] * np.exp(usual.noise_scatter * detector_rng.standard_normal(len(names)))
@@ -176,18 +197,18 @@ def simulate(
         levels[:] = levels[:, :1] if offsets == "detector" else 0.0
     legs, glitch_count = [], 0
     for index, rng in enumerate(leg_rng.spawn(scan.legs)):
-        signal = observing.read_leg(blurred, canvas, scan, array, index, true["time_constant"])
+        signal = observing.read_leg(blurred, grid, scan, array, index, true["time_constant"])
         in_sigmas, glitched = _unit_noise(rng, signal.shape, scan.rate_hz, true)
         signal += sigma[:, None] * in_sigmas + levels[:, index, None]
-        leg, kept = _record(signal, scan, index, array, plane, canvas.size_arcsec)
+        leg, kept = _record(signal, scan, index, array, plane, grid.size_arcsec)
         legs.append(leg)
         glitch_count += int(glitched[kept].sum())
 
     seen = {name for leg in legs for name in leg.names}
     return Simulation(
         timelines=Timelines(array.name, tuple(legs), target="simulated sky"),
-        truth=diffuse[canvas.field].copy(),
-        wcs=_field_wcs(plane, canvas),
+        truth=diffuse[grid.field].copy(),
+        wcs=square_wcs(plane, grid.field_pixels, grid.step_arcsec),
         scored=scored,
         sources=Table(
             [*plane.deproject(sources[:, 0], sources[:, 1]), sources[:, 2]],
@@ -198,36 +219,6 @@ def simulate(
         offsets={name: levels[i] for i, name in enumerate(names) if name in seen},
         parameters=true | sky_parameters | {"glitch_count": glitch_count},
     )
-
-
-def _paint(
-    scene: Preset | SkyImage,
-    brightness: float | None,
-    canvas: skies.Canvas,
-    plane: TangentPlane,
-    scored: np.ndarray,
-    band: Band,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, dict[str, float]]:
-    """The diffuse sky over the whole canvas in MJy/sr, and the parameters that it has."""
-    known = {}
-    if isinstance(scene, SkyImage):
-        sky = scene.resample(plane, canvas.axis_arcsec)
-    else:
-        brightness = brightness or scene.contrast * band.white_noise_jy * band.mjy_sr_per_jy_beam
-        if scene.pattern is None:
-            gamma_x = skies.gamma_x_for(canvas, brightness)
-            known = {"brightness": brightness, "slope": -2.0, "gamma_x": gamma_x}
-            return skies.gradient_prior(rng, canvas, gamma_x), known
-        sky = scene.pattern(rng, canvas)
-        if scene.pattern is skies.cirrus:
-            known = {"slope": skies.CIRRUS_SLOPE}
-    spread = float(sky[canvas.field][scored].std())
-    if brightness is None:
-        return sky, {"brightness": spread}
-    if not spread > 1e-12 * abs(sky).max():
-        raise InputError("brightness cannot be set: the sky is flat over the field")
-    return sky * (brightness / spread), {"brightness": brightness} | known
 
 
 def _unit_noise(
@@ -254,45 +245,3 @@ def _record(
     origin = f"simulated leg {index + 1}"
     leg = Leg(names, scan.time_s(index), signal[rows], ra, dec, good[rows], origin)
     return leg, good & rows[:, None]
-
-
-def _field_wcs(plane: TangentPlane, canvas: skies.Canvas) -> WCS:
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], "ICRS"
-    wcs.wcs.crval, wcs.wcs.lonpole = [plane.ra_deg, plane.dec_deg], 180.0
-    wcs.wcs.crpix = [(canvas.field_pixels + 1) / 2] * 2
-    wcs.wcs.cdelt = [-canvas.step_arcsec / 3600, canvas.step_arcsec / 3600]
-    wcs.pixel_shape = (canvas.field_pixels, canvas.field_pixels)
-    wcs.wcs.set()
-    return wcs
-
-
-def _scene(sky: Any, band: Band, scaled: bool) -> Preset | SkyImage:
-    if isinstance(sky, str) and sky in PRESETS:
-        return PRESETS[sky]
-    if isinstance(sky, tuple) or (isinstance(sky, str | os.PathLike) and os.path.exists(sky)):
-        return load_sky(sky, band, scaled)
-    if isinstance(sky, str | os.PathLike):
-        raise InputError(f"{sky}: neither a file nor a preset ({', '.join(PRESETS)})")
-    raise InputError("sky: expected a preset's name, a FITS file or an (array, WCS) pair")
-
-
-def _size_arcmin(size: Any, scene: Preset | SkyImage) -> float:
-    if size is not None:
-        return number("size_arcmin", size, "arcmin", *_SIZES_ARCMIN)
-    if isinstance(scene, Preset):
-        return scene.size_arcmin
-    return float(np.clip(scene.size_arcsec / 60, _SIZES_ARCMIN[0], USUAL_SIZE_ARCMIN))
-
-
-def _plane(centre: Any, scene: Preset | SkyImage) -> TangentPlane:
-    if centre is None:
-        return scene.middle if isinstance(scene, SkyImage) else _CENTRE
-    try:
-        ra, dec = (centre.icrs.ra, centre.icrs.dec) if isinstance(centre, SkyCoord) else centre
-    except (TypeError, ValueError):
-        raise InputError("centre must be a SkyCoord or (ra, dec) in degrees") from None
-    return TangentPlane(
-        number("centre's ra", ra, "deg", -360, 360) % 360,
-        number("centre's dec", dec, "deg", -90, 90),
-    )

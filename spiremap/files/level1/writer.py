@@ -15,6 +15,7 @@ from spiremap.core.errors import InputError
 from spiremap.data.timelines import Leg, Timelines
 from spiremap.files.level1.hipe import BLOCK_BYTES
 from spiremap.files.level1.leg_file import SKY_CHANNEL
+from spiremap.spire.bands import BANDS
 from spiremap.spire.masks import REJECTED
 
 SCAN_BLOCK_ID = 0xA103_0000
@@ -75,6 +76,11 @@ def _group_by_time(bands: Sequence[Timelines]) -> list[tuple[Timelines, list[Leg
     groups: dict[tuple[bytes, int], tuple[Timelines, list[Leg]]] = {}
     seen: Counter[tuple[str, bytes]] = Counter()
     for timelines in bands:
+        if timelines.band not in BANDS or timelines.unit != "Jy/beam":
+            raise InputError(
+                f"Level-1 files hold SPIRE bands in Jy/beam, not {timelines.band!r} in "
+                f"{timelines.unit!r}"
+            )
         for leg in timelines.legs:
             for name in leg.names:
                 if not (SKY_CHANNEL.fullmatch(name) and name.startswith(timelines.band)):
