@@ -1,9 +1,10 @@
 """Figures of a `Result`.
 
 Each function returns a matplotlib `Figure`, which shows itself in a notebook and is written with
-``savefig``; pyplot and its backend are left alone. A `truth` is an (array, WCS) pair in MJy/sr on
-any grid, or an object with `truth` and `wcs` attributes. The data do not set the zero level, so
-the truth is shifted to the map's.
+``savefig``; pyplot and its backend are left alone. A `truth` is an (array, WCS) pair on any grid,
+or an object with `truth` and `wcs` attributes. It is in MJy/sr, or in the result's unit if that was
+carried through. The data do not set the zero level, so the truth is shifted to the map's; it is
+also smoothed to the map's resolution, if one was asked for.
 """
 
 from spiremap.report.plots.curves import profile, spectra

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from astropy.io import fits
 from astropy.table import Column, Table
 from astropy.utils.exceptions import AstropyWarning
@@ -17,7 +18,14 @@ from astropy.wcs import WCS, WCSHDO_P17, WCSHDO_safe
 
 from spiremap.core.errors import InputError
 from spiremap.files.atomic import atomic_write
-from spiremap.files.cards import FORMAT_KEYWORD, FORMAT_VERSION, primary_header
+from spiremap.files.cards import (
+    FORMAT_KEYWORD,
+    FORMAT_VERSION,
+    Scalar,
+    beam_cards,
+    primary_header,
+    unit_value,
+)
 
 CHAIN_UNITS = {
     "gamma_x": "sr2/MJy2",
@@ -26,21 +34,36 @@ CHAIN_UNITS = {
     "time_constant": "s",
     "knee": "Hz",
 }
-_COLUMN_UNITS = {
-    "chains": CHAIN_UNITS,
-    "detectors": dict.fromkeys(("noise", "noise_error", "offset"), "Jy/beam"),
-    "sources": {
-        **dict.fromkeys(("ra", "dec"), "deg"),
-        **dict.fromkeys(("ra_error", "dec_error"), "arcsec"),
-        **dict.fromkeys(("flux", "flux_error"), "Jy"),
-    },
-}
+_SKY_UNIT, _DATA_UNIT = "MJy/sr", "Jy/beam"  # unless the settings name others
 _WCSHDO_SIP = 0x80000  # the flag that keeps SIP distortions, which astropy.wcs does not export
 _MAPS = ("image", "error", "coverage", "naive")
+_AT_RESOLUTION = ("image", "error", "diffuse", "draws")
+_LABEL_LENGTH = 48  # of a column's name, which leaves room on its card to make it unique
 _REQUIRED = (*_MAPS, "chains", "detectors", "record")
 
 # What astropy and the decompressors raise on a file that is cut short or is not FITS.
 UNREADABLE = (OSError, EOFError, ValueError, TypeError, KeyError, zlib.error, fits.VerifyError)
+
+
+def carried_unit(settings: Mapping[str, Scalar]) -> str | None:
+    """Return the input's unit if it could not become MJy/sr; it may be empty."""
+    unit = settings.get("sky_unit")
+    return None if unit in (None, _SKY_UNIT) else str(unit)
+
+
+def data_unit(settings: Mapping[str, Scalar]) -> str:
+    """Return the unit of the noise and the offsets."""
+    unit = settings.get("data_unit")
+    return _DATA_UNIT if unit is None else str(unit)
+
+
+def chain_units(settings: Mapping[str, Scalar]) -> dict[str, str]:
+    """Return the parameters' units: gamma_x is per sky unit squared, gamma_n per data unit's."""
+    carried = carried_unit(settings)
+    return CHAIN_UNITS | {
+        "gamma_x": _inverse_square(_SKY_UNIT if carried is None else carried),
+        "gamma_n": _inverse_square(data_unit(settings)),
+    }
 
 
 def write_map(
@@ -104,7 +127,8 @@ def _to_hdus(fields: Mapping[str, Any]) -> fits.HDUList:
     record = json.loads(json.dumps(record, default=_plain))
 
     grid = fields["wcs"].to_header(relax=WCSHDO_safe | _WCSHDO_SIP | WCSHDO_P17)
-    header = primary_header(fields["band"], record["settings"], record["diagnostics"])
+    settings = record["settings"]
+    header = primary_header(fields["band"], settings, record["diagnostics"])
     hdus = fits.HDUList([fits.PrimaryHDU(header=header)])
 
     def add(name: str, hdu: fits.ImageHDU | fits.BinTableHDU) -> None:
@@ -114,10 +138,13 @@ def _to_hdus(fields: Mapping[str, Any]) -> fits.HDUList:
     for name in (*_MAPS, "diffuse", "draws", "offsets"):
         if fields[name] is not None:
             hdu = fits.ImageHDU(np.asarray(fields[name]), None if name == "offsets" else grid)
-            hdu.header["BUNIT"] = {"coverage": "1", "offsets": "Jy/beam"}.get(name, fields["unit"])
+            if unit := {"coverage": "1", "offsets": data_unit(settings)}.get(name, fields["unit"]):
+                hdu.header["BUNIT"] = unit_value(unit)
+            if name in _AT_RESOLUTION:
+                hdu.header.extend(beam_cards(settings))
             add(name, hdu)
     for name, table in tables.items():
-        add(name, _table_hdu(table, _COLUMN_UNITS.get(name, {})))
+        add(name, _table_hdu(table, _column_units(settings).get(name, {})))
     # Last, so that a file cut anywhere is seen to be.
     add("record", _record_hdu(record))
     return hdus
@@ -154,7 +181,41 @@ def _from_hdus(hdus: fits.HDUList) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
+def _column_units(settings: Mapping[str, Scalar]) -> dict[str, dict[str, str]]:
+    carried = carried_unit(settings)
+    flux = "Jy" if carried is None else f"{carried} arcsec2".strip()
+    if carried and (parsed := _parsed(carried)) is not None:  # "K/beam arcsec2" would be misread
+        flux = (parsed * u.arcsec**2).to_string()
+    return {
+        "chains": chain_units(settings),
+        "detectors": dict.fromkeys(("noise", "noise_error", "offset"), data_unit(settings))
+        | dict.fromkeys(("shift_north", "shift_east", "shift_error"), "arcsec"),
+        "sources": dict.fromkeys(("ra", "dec"), "deg")
+        | dict.fromkeys(("ra_error", "dec_error"), "arcsec")
+        | dict.fromkeys(("flux", "flux_error"), flux),
+    }
+
+
+def _inverse_square(unit: str) -> str:
+    if simple := re.fullmatch("([A-Za-z_]+)(?:/([A-Za-z]+))?", unit):
+        return f"{simple[2]}2/{simple[1]}2" if simple[2] else f"1/{unit}2"
+    parsed = _parsed(unit)
+    return f"1/({unit})2" if parsed is None else (parsed**-2).to_string()
+
+
+def _parsed(text: str) -> u.UnitBase | None:
+    """The unit, if astropy knows it and FITS can spell it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)
+        try:
+            unit = u.Unit(text)
+            unit.to_string("fits")
+        except (ValueError, TypeError):
+            return None
+    return unit if isinstance(unit, u.UnitBase) else None
+
+
+def _plain(value: object) -> object:
     """Turn NumPy and JAX values into Python's, and anything else into text."""
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
@@ -170,7 +231,7 @@ def _chains_table(chains: Mapping[str, np.ndarray]) -> Table:
     return Table(columns, names=("chain", "draw", *chains))
 
 
-def _record_hdu(record: Mapping[str, Mapping[str, Any]]) -> fits.BinTableHDU:
+def _record_hdu(record: Mapping[str, Mapping[str, object]]) -> fits.BinTableHDU:
     rows = [
         (group, json.dumps(name), json.dumps(value))
         for group, values in record.items()
@@ -181,17 +242,24 @@ def _record_hdu(record: Mapping[str, Mapping[str, Any]]) -> fits.BinTableHDU:
 
 def _table_hdu(table: Table, default_units: Mapping[str, str]) -> fits.BinTableHDU:
     """Make names and text legal FITS; `_read_table` undoes it."""
-    legal = Table()
+    legal, units = Table(), []
     for name in table.colnames:
         values = np.asarray(table[name])
         if values.dtype.kind in "UO":
             escaped = [str(text).encode("unicode_escape") for text in values]
             values = np.array([re.sub(rb" $", rb"\\x20", text) for text in escaped], dtype="S")
-        label = re.sub("[^A-Za-z0-9_]", "_", name)[:48] or "_"
+        label = re.sub("[^A-Za-z0-9_]", "_", name)[:_LABEL_LENGTH] or "_"
         while label.lower() in map(str.lower, legal.colnames):
             label += "_"
-        legal[label] = Column(values, unit=table[name].unit or default_units.get(name))
-    return fits.table_to_hdu(legal)
+        legal[label] = values
+        units.append(str(table[name].unit or "") or default_units.get(name, ""))
+    hdu = fits.table_to_hdu(legal)
+    # Set as text, because a carried unit may be one that astropy would drop or refuse.
+    for column, text in zip(hdu.columns, units, strict=True):
+        if text:
+            parsed = _parsed(text)
+            column.unit = unit_value(text if parsed is None else parsed.to_string("fits"))
+    return hdu
 
 
 def _read_table(hdu: fits.BinTableHDU, names: list[str]) -> Table:

@@ -5,14 +5,19 @@ import io
 import os
 from collections.abc import Iterable, Mapping
 from html import escape
-from typing import Any
 
 from matplotlib.figure import Figure
 
-from spiremap import figures
 from spiremap.files.atomic import atomic_write, check_writable
+from spiremap.files.cards import Scalar, resolution_arcsec
+from spiremap.files.result_file import data_unit
 from spiremap.report import verdict
-from spiremap.results.result import Result, parameters, varies
+from spiremap.report.plots import curves, sampler, sky
+from spiremap.results.record import from_maps, parameters, terms, varies
+from spiremap.results.result import Result
+from spiremap.spire.bands import BANDS
+
+_DPI = 110  # the widest figure then fills the page's column at about one pixel to one
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: white;
@@ -22,6 +27,7 @@ h3 { margin: 0 0 .4rem; font-size: 1.1rem }
 .pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(22rem, 100%), 1fr));
         gap: 1rem; align-items: start }
 .verdict { padding: .8rem 1rem; border-left: .4rem solid; align-self: stretch }
+body > .verdict { margin-top: 1rem }
 .verdict p, .verdict ul { margin: .3rem 0 }
 .good { border-color: #26803f; background: #eef8f0 }
 .unknown { border-color: #b9830a; background: #fdf7e7 }
@@ -35,6 +41,8 @@ caption { text-align: left; font-weight: bold }
 th, td { text-align: left; vertical-align: top; padding: .15rem .5rem .15rem 0;
          border-bottom: 1px solid #e6e9ee }
 th { font-weight: normal; color: #505a6b; width: 45% }
+.wide { overflow-x: auto; overflow-wrap: normal }
+.wide th { width: auto; vertical-align: bottom }
 """
 
 
@@ -44,7 +52,9 @@ def write_report(result: Result, path: str | os.PathLike[str], overwrite: bool =
     The page has no script and loads nothing, so it can be mailed or opened offline.
     """
     check_writable(path, overwrite)
-    title = escape(f"{result.settings.get('target') or 'SPIRE map'}, {result.band}")
+    name = result.settings.get("target") or ("SPIRE map" if result.band in BANDS else "Map")
+    title = escape(f"{name}, {result.band}" if result.band else str(name))
+    resolution = verdict.resolution(result)
     page = f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -58,6 +68,7 @@ def write_report(result: Result, path: str | os.PathLike[str], overwrite: bool =
 <body>
 <h1>{title}</h1>
 {_pair(_verdict(verdict.convergence(result)), _verdict(verdict.fit(result)))}
+{_verdict(resolution) if resolution else ""}
 {"".join(_sections(result))}
 <h2>The run</h2>
 <pre>{escape(result.summary())}</pre>
@@ -70,39 +81,73 @@ def write_report(result: Result, path: str | os.PathLike[str], overwrite: bool =
 
 
 def _sections(result: Result) -> Iterable[str]:
+    maps = from_maps(result)
     yield "<h2>Maps</h2>"
     yield _figure(
-        figures.maps(result),
-        "The naive map is the sky blurred by the beam; the deconvolved map is the posterior mean, "
-        "on the same colour scale. Errors of neighbouring pixels are strongly correlated, so do "
-        "not add them in quadrature: Result.aperture gives the error of a flux.",
+        sky.maps(result),
+        f"The {terms(result).naive} map is the sky blurred by the beam; the deconvolved map is the "
+        "posterior mean, on the same colour scale. Errors of neighbouring pixels are strongly "
+        "correlated, so do not add them in quadrature: Result.aperture gives the error of a flux.",
     )
+    spectrum = "the sky's own spectrum"
+    if resolution_arcsec(result.settings):
+        spectrum = "the spectrum of the sky through the stated beam"
     band = (
-        "The band of the draws estimates the sky's own spectrum."
+        f"The band of the draws estimates {spectrum}."
         if result.draws is not None and len(result.draws) > 1
         else "Map with --keep-draws to add the posterior band."
     )
+    counted = "Weighted input pixels" if maps else "Samples"
     yield _pair(
-        _figure(figures.coverage(result), "Samples in each pixel; grey is unobserved."),
+        _figure(sky.coverage(result), f"{counted} in each pixel; grey is unobserved."),
         _figure(
-            figures.spectra(result),
+            curves.spectra(result),
             f"The deconvolved map loses power at scales the data do not constrain. {band}",
         ),
     )
-    yield _figure(figures.profile(result), "The row through the brightest well-covered pixel.")
+    yield _figure(curves.profile(result), "The row through the brightest well-covered pixel.")
     if any(varies(values) for values in parameters(result).values()):
         yield "<h2>Chains</h2>"
         yield _figure(
-            figures.chains(result),
+            sampler.chains(result),
             "One colour per chain. Converged chains overlap and do not drift.",
         )
-    yield "<h2>Detectors</h2>"
-    yield _figure(figures.detectors(result), "A good fit keeps the points near the dashed lines.")
+    if maps:
+        yield f"<h2>Input maps</h2>{_maps_table(result)}"
+    else:
+        yield "<h2>Detectors</h2>"
+        yield _figure(
+            sampler.detectors(result), "A good fit keeps the points near the dashed lines."
+        )
+
+
+def _maps_table(result: Result) -> str:
+    """A row per input map: they are too few to plot."""
+    unit = f" ({data_unit(result.settings)})" if data_unit(result.settings) else ""
+    columns = {
+        "samples": ("pixels", ",.0f"),
+        "glitches": ("outliers", ",.0f"),
+        "noise": (f"noise{unit}", ".3g"),
+        "noise_correlation": ("noise correlation", ".2f"),
+        "offset": (f"zero level{unit}", ".3g"),
+        "residual": ("residual (ideal: 1)", ".2f"),
+        "residual_correlation": ("residual correlation (ideal: 0)", ".2f"),
+    }
+    if len(result.detectors) > 1:  # a shift is relative to other maps
+        for part in ("north", "east", "error"):
+            columns[f"shift_{part}"] = f"shift {part} (arcsec)", ".2g"
+    shown = {name: columns[name] for name in columns if name in result.detectors.colnames}
+    head = "".join(f"<th>{escape(label)}</th>" for label, _ in shown.values())
+    rows = ""
+    for row in result.detectors:
+        cells = [str(row["name"]), *(format(row[name], shown[name][1]) for name in shown)]
+        rows += "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>\n"
+    return f'<div class="wide"><table><tr><th>map</th>{head}</tr>\n{rows}</table></div>'
 
 
 def _figure(figure: Figure, caption: str) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=110)
+    figure.savefig(picture, format="png", dpi=_DPI)
     source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
     return (
         f'<figure><img src="{source}" alt="{escape(caption)}">'
@@ -118,7 +163,7 @@ def _verdict(judged: verdict.Verdict) -> str:
     return f'<div class="verdict {judged.grade}"><h3>{escape(judged.headline)}</h3>{body}</div>'
 
 
-def _table(caption: str, values: Mapping[str, Any]) -> str:
+def _table(caption: str, values: Mapping[str, Scalar]) -> str:
     rows = ""
     for name, value in values.items():
         text = f"{value:.6g}" if isinstance(value, float) else str(value)

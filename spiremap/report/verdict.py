@@ -1,22 +1,26 @@
-"""Whether a run converged and whether its model fits, in plain words."""
+"""Whether a run converged, whether its model fits and what its data resolve, in plain words."""
 
 import math
+import re
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from spiremap.results.result import Result, diagnostic
+from spiremap.results.record import column, diagnostic, from_maps, terms
+from spiremap.results.resolution import angle, statements, too_fine
+from spiremap.results.result import RINGS, Result, rings
+from spiremap.results.summary import MOST_NAMED
+from spiremap.spire.bands import BANDS
 
-MAX_RHAT = 1.1
+MAX_RHAT = 1.1  # the customary limit; the stopping rule is stricter
+# A misfit of a tenth moves the error bars by about as much as their own sampling error.
 MAX_RESIDUAL_EXCESS = 0.1
 MAX_CORRELATION = 0.1
-MAX_GLITCH_SHARE = 0.01
-MAX_RINGING = 0.01
-NOISY_DETECTOR_RATIO = 3
-RINGS = (
-    "bright peaks have rings that dip below the background, as when the beam is narrower than "
-    "assumed"
-)
+ODD_ROW_FACTOR = 2  # one detector or map may stray this much further than the median
+CHANCE_SIGMAS = 4  # so that none of a hundred good detectors is named by chance
+MAX_ODD_SHARE = 0.1  # fewer poorly fitted detectors than this hardly weigh in the map
+MAX_GLITCH_SHARE = 0.01  # cosmic rays hit fewer samples than this
+NOISY_DETECTOR_RATIO = 3  # it then has about a tenth of the usual weight
 
 
 class Verdict(NamedTuple):
@@ -67,78 +71,106 @@ def convergence(result: Result) -> Verdict:
     return Verdict("poor", headline, findings, advice)
 
 
+def resolution(result: Result) -> Verdict | None:
+    """Say down to which resolution the data decide the map; None if that is not recorded."""
+    findings, data = statements(result), diagnostic(result, "data_resolution_arcsec")
+    if not findings:
+        return None
+    if warning := too_fine(result):
+        advice = [f"For a beam that the data support, use --resolution {float(f'{data:.3g}'):g}."]
+        headline = "The stated beam is finer than the data support."
+        return Verdict("poor", headline, [*findings, f"{warning}."], advice)
+    if not math.isfinite(data):
+        return Verdict("unknown", "What the data resolve is not known.", findings, [])
+    return Verdict("good", f"The data resolve {angle(data)}.", findings, [])
+
+
 def fit(result: Result) -> Verdict:
-    """Judge the residuals of the timelines."""
-    residual, correlation = _column(result, "residual"), _column(result, "residual_correlation")
+    """Judge the residuals of the timelines or maps."""
+    residual, correlation = column(result, "residual"), column(result, "residual_correlation")
     judged = np.isfinite(residual) & np.isfinite(correlation)
     if not judged.any():
         return Verdict("unknown", "The fit cannot be judged: there are no residuals.", [], [])
+    words, several = terms(result), len(result.detectors) > 1
     size, likeness = np.median(residual[judged]), np.median(correlation[judged])
     findings = [
-        f"In the median detector the residuals are {size:.2f} times the noise (1 is ideal), and "
+        (f"In the median {words.row} the" if several else "The")
+        + f" residuals are {size:.2f} times the noise (1 is ideal), and "
         f"neighbouring residuals have a correlation of {likeness:.2f} (0 is ideal)."
     ]
     # A detector that only grazes the field has so few samples that chance moves both figures.
-    chance = 4 / np.sqrt(np.maximum(_column(result, "samples"), 1))
-    odd = abs(residual - 1) > np.fmax(2 * MAX_RESIDUAL_EXCESS, chance)
-    odd |= abs(correlation) > np.fmax(2 * MAX_CORRELATION, chance)
-    if odd.any():
+    chance = CHANCE_SIGMAS / np.sqrt(np.maximum(column(result, "samples"), 1))
+    odd = abs(residual - 1) > np.fmax(ODD_ROW_FACTOR * MAX_RESIDUAL_EXCESS, chance)
+    odd |= abs(correlation) > np.fmax(ODD_ROW_FACTOR * MAX_CORRELATION, chance)
+    if several and odd.any():
         findings.append(f"Poorly fitted: {_named(result, odd)}.")
-    noise = _column(result, "noise")
+    noise = column(result, "noise")
     noisy = noise > NOISY_DETECTOR_RATIO * np.nanmedian(noise)
     if noisy.any():
         findings.append(f"Much noisier than the rest, and weighted down: {_named(result, noisy)}.")
+    shared = column(result, "noise_correlation")
+    if np.any(shared > MAX_CORRELATION):
+        findings.append(
+            f"The noise of adjacent pixels has a correlation of {'up to ' if several else ''}"
+            f"{np.nanmax(shared):.2f}, as in a regridded or smoothed map. The model allows for it."
+        )
     glitch_share = diagnostic(result, "glitches") / max(diagnostic(result, "samples"), 1)
     if glitch_share > MAX_GLITCH_SHARE:
         findings.append(
-            f"{glitch_share:.1%} of the samples were taken for glitches, so many that some may be "
-            "sky that the model misses."
+            f"{glitch_share:.1%} of the {words.datum}s were taken for {words.outliers}, so many "
+            "that some may be sky that the model misses."
         )
     if rings(result):
         findings.append(RINGS.capitalize() + ".")
     poor = (
         abs(size - 1) > MAX_RESIDUAL_EXCESS
         or abs(likeness) > MAX_CORRELATION
-        or odd.mean() > 0.1
+        or odd.mean() > MAX_ODD_SHARE
         or glitch_share > MAX_GLITCH_SHARE
         or rings(result)
     )
     if not poor:
-        return Verdict("good", "The model fits the timelines.", findings, [])
-    headline = "The model fits the timelines poorly: the error bars may be too small."
+        return Verdict("good", f"The model fits the {words.data}.", findings, [])
+    headline = f"The model fits the {words.data} poorly: the error bars may be too small."
     return Verdict("poor", headline, findings, _fit_advice(result))
 
 
-def rings(result: Result) -> bool:
-    """Whether the map has rings that a positive sky cannot have."""
-    return diagnostic(result, "ringing") > MAX_RINGING
-
-
 def _fit_advice(result: Result) -> list[str]:
-    """Name the richer models that this run did not use."""
-    used = result.settings.get
+    """Name the richer models that suit this input and that this run did not use."""
+    used, maps, spire = result.settings.get, from_maps(result), result.band in BANDS
+    # A beam stated by a map's header is that of a smoothed map, which the SPIRE beam is not.
+    stated = re.search("BMAJ|HISTORY", str(used("beam_source")), re.IGNORECASE)
+    spire_gaussian = spire and used("beam") == "gaussian" and not stated
     options = [
-        (used("noise") == "white", "Slow drifts: use --noise one-over-f."),
-        (used("beam") == "gaussian", "Sidelobes around bright peaks: use --beam spire."),
+        (not maps and used("noise") == "white", "Slow drifts: use --noise one-over-f."),
+        (spire_gaussian, "Sidelobes around bright peaks: use --beam spire."),
+        (
+            not spire and ".fit" not in str(used("beam")).lower(),
+            "Sidelobes around bright peaks: give --beam an image of a point source.",
+        ),
         (not used("fit_beam"), "A beam of another width: add --fit-beam."),
         (used("prior") != "adaptive", "Rings around bright peaks: use --prior adaptive."),
         (not used("point_sources"), "Bright compact sources: add --point-sources."),
         (
-            not used("time_constant"),
+            spire and not maps and not used("time_constant"),
             "Timelines not corrected for the bolometers' response (the archive's are): "
             "use --time-constant.",
         ),
-        (True, "A pointing shift between observations: map each one alone and compare."),
+        (
+            maps and used("noise_source") == "image",
+            "Noise that varies over the map: give its error map with --error.",
+        ),
+        (
+            maps and len(result.detectors) > 1,
+            "Maps that differ in calibration or beam: deconvolve each one alone and compare.",
+        ),
+        (maps, "Stripes or other artefacts in the input: look for them in the input map."),
+        (not maps, "A pointing shift between observations: map each one alone and compare."),
     ]
     return [text for applies, text in options if applies]
 
 
-def _column(result: Result, name: str) -> np.ndarray:
-    if name not in result.detectors.colnames:
-        return np.full(len(result.detectors), np.nan)
-    return np.asarray(result.detectors[name], dtype=float)
-
-
 def _named(result: Result, chosen: np.ndarray) -> str:
     names = [str(name) for name in result.detectors["name"][chosen]]
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    rest = len(names) - MOST_NAMED
+    return ", ".join(names[:MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")

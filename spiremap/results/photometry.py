@@ -1,6 +1,6 @@
 """The weight of each pixel in a circular aperture, exact on any grid."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from astropy import units as u
@@ -9,8 +9,13 @@ from astropy.wcs import WCS
 
 from spiremap.core.errors import InputError
 
+Position: TypeAlias = SkyCoord | tuple[int, int]
 
-def nearest_pixel(wcs: WCS, shape: tuple[int, ...], where: Any) -> tuple[int, int]:
+# Wedges cancel outside the disc only to rounding: less than this share of radius^2 is nothing.
+_ROUNDING = 1e-10
+
+
+def nearest_pixel(wcs: WCS, shape: tuple[int, ...], where: Position) -> tuple[int, int]:
     """Return the (row, column) of a `SkyCoord`, or check one that is given as such."""
     try:
         pixel = wcs.world_to_pixel(where)[::-1] if isinstance(where, SkyCoord) else where
@@ -42,7 +47,7 @@ def disc_areas(
     areas = []
     for radius in radii_arcsec:
         area = np.abs(sum(_wedge_area(loop[i - 1], loop[i], radius) for i in range(4)))
-        areas.append(np.where(area > 1e-10 * radius**2, area, 0.0))
+        areas.append(np.where(area > _ROUNDING * radius**2, area, 0.0))
     return (rows, columns), areas
 
 

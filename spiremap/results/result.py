@@ -1,6 +1,5 @@
 """What a run gives back: maps, chains and diagnostics, and what can be asked of them."""
 
-import math
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,16 +12,18 @@ from astropy.wcs import WCS
 
 from spiremap.core.checks import positive
 from spiremap.core.errors import InputError, SpiremapError
-from spiremap.core.units import unit_factor
-from spiremap.core.wcs import pixel_arcsec
-from spiremap.files.result_file import CHAIN_UNITS, read_map, write_map
-from spiremap.results.photometry import disc_areas, nearest_pixel
-from spiremap.spire.bands import BANDS
+from spiremap.files.cards import Scalar
+from spiremap.files.result_file import carried_unit, read_map, write_map
+from spiremap.results.photometry import Position, disc_areas, nearest_pixel
+from spiremap.results.record import SAMPLER_STATISTICS, diagnostic, parameters, per_mjy_sr, varies
+from spiremap.results.summary import headline, summary
 
-Scalar = str | int | float | bool | None
-
-# Columns of `chains` that describe the sampler and not the posterior.
-_SAMPLER_STATISTICS = ("cg_steps", "acceptance")
+# A positive sky has no rings; this much of the diagnostic `ringing` is put down to noise.
+MAX_RINGING = 0.01
+RINGS = (
+    "bright peaks have rings that dip below the background, as when the beam is narrower than "
+    "assumed"
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -32,28 +33,34 @@ class Result:
     Attributes
     ----------
     band : str
-        "PSW", "PMW" or "PLW".
+        "PSW", "PMW" or "PLW"; for another instrument a label such as "160um", or empty.
     wcs : astropy.wcs.WCS
         The grid of every map.
     unit : str
-        FITS unit of `image`, `error`, `naive`, `diffuse` and `draws`.
+        Of `image`, `error`, `naive`, `diffuse` and `draws`: a FITS surface brightness, or the
+        input's own unit where that cannot become MJy/sr (a carried unit, which may be empty).
     image, error : (ny, nx) array
-        Posterior mean and standard deviation of the sky; NaN far from any data.
+        Posterior mean and standard deviation of the sky; NaN far from any data. With
+        ``settings["resolution"]``, of the sky through a round Gaussian of that FWHM in arcsec.
     coverage : (ny, nx) array
-        Samples per pixel; 0 far from any data.
+        Samples, or weighted input pixels, per pixel; 0 far from any data.
     naive : (ny, nx) array
-        The map without deconvolution.
+        The map without deconvolution: the samples binned, or the input maps regridded.
     diffuse : (ny, nx) array or None
         `image` without its point sources, if they were modelled.
     sources : astropy.table.Table or None
-        ra, dec (deg), flux, flux_error (Jy), ra_error, dec_error (arcsec).
+        ra, dec (deg), flux, flux_error (Jy, or a carried unit times arcsec^2),
+        ra_error, dec_error (arcsec).
     chains : dict of (n_chains, n_draws) arrays
         gamma_x, gamma_n, cg_steps and the other parameters of the model.
     offsets : (n_chains, n_draws, n_detectors) array or None
-        Each detector's mean offset in Jy/beam.
+        Each detector's mean offset, or each map's zero level, in ``settings["data_unit"]``
+        (Jy/beam if absent).
     detectors : astropy.table.Table
-        name, noise, noise_error, offset (Jy/beam), samples, glitches, residual (rms of the
-        residuals over the noise) and residual_correlation (of neighbouring residuals).
+        A row per detector or input map: name, noise, noise_error, offset (in the unit of
+        `offsets`), samples, glitches, residual (rms of the residuals over the noise) and
+        residual_correlation (of neighbouring residuals). Maps also have shift_north, shift_east,
+        shift_error (arcsec) and noise_correlation (of adjacent pixels).
     draws : (n, ny, nx) array or None
         Posterior draws of `image`.
     draw_index : (n, 2) array or None
@@ -80,11 +87,7 @@ class Result:
     diagnostics: dict[str, Scalar] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        rows, columns = self.image.shape
-        return (
-            f"<Result {self.band}: {columns} x {rows} pixels of {pixel_arcsec(self.wcs):.3g} "
-            f"arcsec in {self.unit}, {_status(self)}>"
-        )
+        return f"<Result {headline(self)}>"
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a FITS file that `load` reads back whole; a name ending in .gz is compressed."""
@@ -92,35 +95,7 @@ class Result:
 
     def summary(self) -> str:
         """Return the parameters' means and deviations and the main diagnostics, as plain text."""
-        n_chains, n_draws = next(iter(self.chains.values())).shape
-        lines = [
-            repr(self).removeprefix("<Result ").removesuffix(">"),
-            f"{n_chains} x {n_draws} draws (chains x length), {len(self.detectors)} detectors",
-            "",
-            f"{'parameter':<14}{'mean':>12}{'deviation':>12}{'ESS':>8}{'R-hat':>8}  unit",
-        ]
-        for name, values in parameters(self).items():
-            deviation = f"{values.std(ddof=1):.3g}" if varies(values) else "fixed"
-            ess, rhat = _shown(self, f"ess_{name}", ".0f"), _shown(self, f"rhat_{name}", ".3f")
-            row = f"{name:<14}{values.mean():>12.5g}{deviation:>12}{ess:>8}{rhat:>8}"
-            lines.append(f"{row}  {CHAIN_UNITS.get(name, '')}".rstrip())
-        lines.append("")
-        if math.isfinite(diagnostic(self, "resolution_arcsec")):
-            lines.append(
-                f"resolution: {_shown(self, 'resolution_arcsec', '.1f')} arcsec "
-                f"(beam: {_shown(self, 'beam_fwhm_arcsec', '.1f')})"
-            )
-        if len(self.detectors):
-            noise = np.nanmedian(np.asarray(self.detectors["noise"]))
-            lines.append(f"noise: {noise:.3g} Jy/beam per sample (median detector)")
-        if math.isfinite(diagnostic(self, "glitches")):
-            lines.append(
-                f"glitches: {_shown(self, 'glitches', ',.0f')} "
-                f"in {_shown(self, 'samples', ',.0f')} samples"
-            )
-        if self.sources is not None:
-            lines.append(f"point sources: {len(self.sources)}")
-        return "\n".join(lines)
+        return summary(self)
 
     def to_arviz(self) -> Any:
         """Return the chains and offsets as ArviZ data (`InferenceData`; `DataTree` in 1.x)."""
@@ -129,10 +104,10 @@ class Result:
         except ImportError as error:
             raise SpiremapError("to_arviz needs ArviZ: pip install arviz") from error
         groups = {"posterior": parameters(self)}
-        statistics = {k: v for k, v in self.chains.items() if k in _SAMPLER_STATISTICS}
+        statistics = {k: v for k, v in self.chains.items() if k in SAMPLER_STATISTICS}
         if statistics:
             groups["sample_stats"] = statistics
-        labels: dict[str, Any] = {}
+        labels: dict[str, dict[str, list[str]]] = {}
         if self.offsets is not None:
             groups["posterior"]["offset"] = self.offsets
             names = [str(name) for name in self.detectors["name"]]
@@ -161,8 +136,9 @@ class Result:
 
         Returns
         -------
-        flux_jy, error_jy : float
-            The flux of `image`, and its standard deviation over the kept draws.
+        flux, error : float
+            The flux of `image`, and its standard deviation over the kept draws: in Jy, or in
+            `unit` times arcsec^2 if that is no surface brightness.
         """
         draws = self._kept_draws("an aperture's error")
         if not isinstance(centre, SkyCoord) or not centre.isscalar:
@@ -179,15 +155,16 @@ class Result:
         if annulus is not None:
             ring = areas[2] - areas[1]
             weights, used = weights - ring * weights.sum() / ring.sum(), areas[2] > 0
-        to_jy = (u.MJy / u.sr * u.arcsec**2).to(u.Jy) / per_mjy_sr(self)
-        weights = weights[used] * to_jy
+        weights = weights[used]
+        if carried_unit(self.settings) is None:
+            weights *= (u.MJy / u.sr * u.arcsec**2).to(u.Jy) / per_mjy_sr(self)
         flux = self.image[window][used] @ weights
         fluxes = draws[:, window[0], window[1]][:, used] @ weights
         if not (np.isfinite(flux) and np.isfinite(fluxes).all()):
             raise InputError(f"a radius of {max(radii):g} arcsec reaches off the observed area")
         return float(flux), float(fluxes.std(ddof=1))
 
-    def correlation(self, *items: str | SkyCoord | tuple[int, int]) -> np.ndarray:
+    def correlation(self, *items: str | Position) -> np.ndarray:
         """Return the posterior correlations between parameters and pixels.
 
         Parameters
@@ -203,7 +180,7 @@ class Result:
         """
         if len(items) < 2:
             raise InputError("a correlation needs two or more parameters or positions")
-        kept: Any = slice(None)
+        kept: slice | tuple[np.ndarray, ...] = slice(None)
         if len({isinstance(item, str) for item in items}) == 2:
             self._kept_draws("a correlation with a pixel")
             if self.draw_index is None:
@@ -216,7 +193,7 @@ class Result:
             matrix[np.ix_(moving, moving)] = np.corrcoef(series[moving])
         return matrix
 
-    def _series(self, item: str | SkyCoord | tuple[int, int], kept: Any) -> np.ndarray:
+    def _series(self, item: str | Position, kept: slice | tuple[np.ndarray, ...]) -> np.ndarray:
         if isinstance(item, str):
             if item not in self.chains:
                 raise InputError(f"no parameter {item!r}; there are {', '.join(self.chains)}")
@@ -240,34 +217,6 @@ def load(path: str | os.PathLike[str]) -> Result:
     return Result(**read_map(path))
 
 
-def parameters(result: Result) -> dict[str, np.ndarray]:
-    """Return the chains of the model's parameters, without the sampler's own statistics."""
-    return {k: v for k, v in result.chains.items() if k not in _SAMPLER_STATISTICS}
-
-
-def varies(values: np.ndarray) -> bool:
-    """Whether a chain was sampled rather than held at one value."""
-    return bool(np.ptp(values) > 0)
-
-
-def diagnostic(result: Result, name: str) -> float:
-    """Return a numerical diagnostic, or NaN if the run has none of that name."""
-    value = result.diagnostics.get(name)
-    return math.nan if value is None or isinstance(value, str) else float(value)
-
-
-def per_mjy_sr(result: Result) -> float:
-    """Return the value of 1 MJy/sr in the result's unit."""
-    band = BANDS[result.band]
-    return unit_factor(result.unit, result.wcs, band.beam_area_arcsec2, band.wavelength_um)[0]
-
-
-def _shown(result: Result, name: str, style: str) -> str:
-    value = diagnostic(result, name)
-    return "-" if math.isnan(value) else format(value, style)
-
-
-def _status(result: Result) -> str:
-    if result.settings.get("quick"):
-        return "quick run"
-    return "converged" if result.diagnostics.get("converged") else "NOT converged"
+def rings(result: Result) -> bool:
+    """Whether the map has rings that a positive sky cannot have."""
+    return diagnostic(result, "ringing") > MAX_RINGING

@@ -1,7 +1,5 @@
 """Images on sky axes."""
 
-from typing import Any
-
 import numpy as np
 from astropy.visualization.wcsaxes import WCSAxes
 from matplotlib import colormaps
@@ -9,7 +7,10 @@ from matplotlib.colors import FuncNorm, Normalize
 from matplotlib.figure import Figure
 
 from spiremap.core.wcs import world_to_pixel
-from spiremap.report.plots.common import new_figure, truth_on_grid, well_covered
+from spiremap.files.cards import resolution_arcsec
+from spiremap.report.plots.common import Truth, literal, new_figure, truth_on_grid, well_covered
+from spiremap.results.record import from_maps, terms
+from spiremap.results.resolution import angle
 from spiremap.results.result import Result
 
 _AXIS_LABELS = {
@@ -17,16 +18,28 @@ _AXIS_LABELS = {
     "DEC": "Declination",
     "GLON": "Galactic longitude",
     "GLAT": "Galactic latitude",
+    "ELON": "Ecliptic longitude",
+    "ELAT": "Ecliptic latitude",
 }
+# Colour scales end at percentiles, so that a few wild pixels do not set them.
+_TOP_PERCENTILE = 99.5
+_SKY_PERCENTILES = (0.2, 99.98)  # nearly to the top, since the peaks are what one looks at
+_LINEAR_SIGMAS = 3  # of the background's scatter: the sky's scale is linear over this width
+_LEAST_LINEAR_SHARE = 1e-3  # of the whole range, for a background with no scatter
+_BLACK_WIDTHS = 1.5  # below the median: the few darker pixels would turn the background grey
+_ERROR_PERCENTILE, _ERROR_HEADROOM = 99, 1.2  # leaves colours over for the noisier rim
+_SCORE_RANGE = 4  # errors; true error bars leave next to no pixel beyond it
 
 
-def maps(result: Result, truth: Any = None) -> Figure:
+def maps(result: Result, truth: Truth | None = None) -> Figure:
     """Draw the truth (if given), the naive map and ours on one colour scale, and the error.
 
     Point sources, if they were modelled, are circled.
     """
     skies = {} if truth is None else {"Truth": truth_on_grid(result, truth)}
-    skies |= {"Naive map": result.naive, "Deconvolved map": result.image}
+    fwhm = resolution_arcsec(result.settings)
+    ours = f"Deconvolved to {angle(fwhm)}" if fwhm else "Deconvolved map"
+    skies |= {f"{terms(result).naive.capitalize()} map": result.naive, ours: result.image}
     figure, axes = _panels(result, [*skies, "Error (1 sigma)"])
     # A point source fills a pixel or two, so its height would leave the rest of the map black.
     scale = result.image if result.diffuse is None else result.diffuse
@@ -48,15 +61,16 @@ def error(result: Result) -> Figure:
 
 
 def coverage(result: Result) -> Figure:
-    """Draw the number of samples in each pixel."""
+    """Draw the number of samples, or of weighted input pixels, in each pixel."""
     figure, axes = _panels(result, ["Coverage"])
     counts = np.where(np.isfinite(result.image), result.coverage, np.nan)
-    top = np.percentile(counts[counts > 0], 99.5) if np.any(counts > 0) else 1
-    _show(axes, [counts], Normalize(0, top), "cividis", "samples per pixel")
+    top = np.percentile(counts[counts > 0], _TOP_PERCENTILE) if np.any(counts > 0) else 1
+    counted = "input pixels" if from_maps(result) else "samples"
+    _show(axes, [counts], Normalize(0, top), "cividis", f"{counted} per pixel")
     return figure
 
 
-def residuals(result: Result, truth: Any) -> Figure:
+def residuals(result: Result, truth: Truth) -> Figure:
     """Draw the naive map and ours minus the truth, and ours in units of its own error."""
     sky, inside = truth_on_grid(result, truth), well_covered(result)
     naive, ours = result.naive - sky, result.image - sky
@@ -64,14 +78,16 @@ def residuals(result: Result, truth: Any) -> Figure:
     with np.errstate(divide="ignore", invalid="ignore"):
         score = ours / result.error
     titles = [
-        f"Naive - truth (rms {np.nanstd(naive[inside]):.3g})",
+        f"{terms(result).naive.capitalize()} - truth (rms {np.nanstd(naive[inside]):.3g})",
         f"Deconvolved - truth (rms {np.nanstd(ours[inside]):.3g})",
         f"In errors ({np.mean(abs(score[inside & np.isfinite(sky)]) < 2):.0%} within 2)",
     ]
     figure, axes = _panels(result, titles)
-    top = float(np.nanpercentile(np.abs([naive[inside], ours[inside]]), 99.5))
+    top = float(np.nanpercentile(np.abs([naive[inside], ours[inside]]), _TOP_PERCENTILE))
     _show(axes[:2], [naive, ours], Normalize(-top, top), "RdBu_r", result.unit)
-    _show(axes[2:], [score], Normalize(-4, 4), "RdBu_r", "standard deviations")
+    _show(
+        axes[2:], [score], Normalize(-_SCORE_RANGE, _SCORE_RANGE), "RdBu_r", "standard deviations"
+    )
     return figure
 
 
@@ -102,7 +118,13 @@ def _show(
     for panel, image in zip(axes, images, strict=True):
         shown = panel.imshow(image, norm=norm, cmap=palette, origin="lower")
     bar = axes[0].figure.colorbar(
-        shown, ax=axes, location="bottom", label=label, aspect=24 * len(axes), pad=0.02, shrink=0.92
+        shown,
+        ax=axes,
+        location="bottom",
+        label=literal(label),
+        aspect=24 * len(axes),
+        pad=0.02,
+        shrink=0.92,
     )
     bar.ax.tick_params(labelsize=8)
     if isinstance(norm, FuncNorm):
@@ -115,17 +137,19 @@ def _show(
 
 def _sky_norm(values: np.ndarray) -> Normalize:
     """Linear over the bulk of the pixels, which is all of a cirrus, and logarithmic on peaks."""
-    low, below, middle, top = np.percentile(values, [0.2, 16, 50, 99.98])
-    width = max(3 * (middle - below), 1e-3 * (top - low))
+    low, top = np.percentile(values, _SKY_PERCENTILES)
+    below, middle = np.percentile(values, [16, 50])  # one sigma apart, whatever the peaks do
+    width = max(_LINEAR_SIGMAS * (middle - below), _LEAST_LINEAR_SHARE * (top - low))
     if width == 0:
         return Normalize(middle - 1, middle + 1)
     return FuncNorm(
         (lambda x: np.arcsinh((x - middle) / width), lambda y: middle + width * np.sinh(y)),
-        vmin=max(low, middle - 1.5 * width),
+        vmin=max(low, middle - _BLACK_WIDTHS * width),
         vmax=top,
     )
 
 
 def _error_norm(result: Result) -> Normalize:
     """Span the well-covered area, so that the rim's large errors do not hide its pattern."""
-    return Normalize(0, 1.2 * np.nanpercentile(result.error[well_covered(result)], 99))
+    top = np.nanpercentile(result.error[well_covered(result)], _ERROR_PERCENTILE)
+    return Normalize(0, _ERROR_HEADROOM * top)

@@ -1,0 +1,81 @@
+"""What a result's chains, settings and diagnostics say.
+
+A setting that is absent has the value that it has for SPIRE timelines.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from spiremap.core.errors import InputError
+from spiremap.core.units import unit_factor
+from spiremap.files.cards import beam_area_arcsec2, wavelength_um
+from spiremap.files.result_file import carried_unit
+
+if TYPE_CHECKING:
+    from spiremap.results.result import Result
+
+# Columns of `chains` that describe the sampler and not the posterior.
+SAMPLER_STATISTICS = ("cg_steps", "acceptance")
+
+
+class Terms(NamedTuple):
+    """The words for one kind of input."""
+
+    data: str
+    row: str  # what a row of `detectors` stands for
+    datum: str
+    outliers: str
+    naive: str  # the map without deconvolution
+
+
+_TIMELINE_TERMS = Terms("timelines", "detector", "sample", "glitches", "naive")
+_MAP_TERMS = Terms("maps", "map", "pixel", "outliers", "input")
+
+
+def from_maps(result: "Result") -> bool:
+    """Whether the input was maps rather than timelines."""
+    return result.settings.get("input") == "maps"
+
+
+def terms(result: "Result") -> Terms:
+    """Return the words in which to speak of the result's input."""
+    if not from_maps(result):
+        return _TIMELINE_TERMS
+    return _MAP_TERMS._replace(data="map") if len(result.detectors) == 1 else _MAP_TERMS
+
+
+def parameters(result: "Result") -> dict[str, np.ndarray]:
+    """Return the chains of the model's parameters, without the sampler's own statistics."""
+    return {k: v for k, v in result.chains.items() if k not in SAMPLER_STATISTICS}
+
+
+def varies(values: np.ndarray) -> bool:
+    """Whether a chain was sampled rather than held at one value."""
+    return bool(np.ptp(values) > 0)
+
+
+def diagnostic(result: "Result", name: str) -> float:
+    """Return a numerical diagnostic, or NaN if the run has none of that name."""
+    value = result.diagnostics.get(name)
+    return math.nan if value is None or isinstance(value, str) else float(value)
+
+
+def column(result: "Result", name: str) -> np.ndarray:
+    """Return a numerical column of `detectors`, or NaNs if it has none of that name."""
+    if name not in result.detectors.colnames:
+        return np.full(len(result.detectors), np.nan)
+    return np.asarray(result.detectors[name], dtype=float)
+
+
+def per_mjy_sr(result: "Result") -> float:
+    """Return the value of 1 MJy/sr in the result's unit; 1 for a unit that is carried through."""
+    if carried_unit(result.settings) is not None:
+        return 1.0
+    area = beam_area_arcsec2(result.band, result.settings) or math.nan
+    wavelength = wavelength_um(result.band, result.settings)
+    factor = unit_factor(result.unit, result.wcs, area, wavelength)[0]
+    if math.isnan(factor):
+        raise InputError(f"{result.unit} has no meaning without settings['beam_area_arcsec2']")
+    return factor

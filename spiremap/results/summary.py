@@ -1,0 +1,136 @@
+"""A result as plain text."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spiremap.core.wcs import pixel_arcsec
+from spiremap.files.cards import beam_area_arcsec2, wavelength_um
+from spiremap.files.discover import printable
+from spiremap.files.result_file import carried_unit, chain_units, data_unit
+from spiremap.results import resolution
+from spiremap.results.record import column, diagnostic, from_maps, parameters, terms, varies
+
+if TYPE_CHECKING:
+    from spiremap.results.result import Result
+
+MOST_NAMED = 8  # rows of `detectors` that a text names; more would bury the rest
+_WIDTH = 100  # of a line of prose
+
+
+def headline(result: "Result") -> str:
+    """Return one line: the band, the grid, the unit and whether the run converged."""
+    rows, columns = result.image.shape
+    if result.settings.get("quick"):
+        status = "quick run"
+    else:
+        status = "converged" if result.diagnostics.get("converged") else "NOT converged"
+    band = f"{result.band}: " if result.band else ""
+    unit = f"in {result.unit}" if result.unit else "with no unit"
+    pixel = resolution.angle(pixel_arcsec(result.wcs))
+    return printable(f"{band}{columns} x {rows} pixels of {pixel} {unit}, {status}")
+
+
+def summary(result: "Result") -> str:
+    """Return the parameters' means and deviations, the main diagnostics and what was assumed."""
+    n_chains, n_draws = next(iter(result.chains.values())).shape
+    count = len(result.detectors)
+    rows = f"{count} {terms(result).row}{'' if count == 1 else 's'}"
+    lines = [
+        headline(result),
+        f"{n_chains} x {n_draws} draws (chains x length), {rows}",
+        "",
+        *_parameter_table(result),
+        "",
+        *_resolution(result),
+        *_assumed(result),
+        *_noise(result),
+    ]
+    if result.sources is not None:
+        lines.append(f"point sources: {len(result.sources)}")
+    # Names and units come from other people's headers, and this goes to a terminal.
+    return "\n".join(map(printable, lines))
+
+
+def _parameter_table(result: "Result") -> Iterator[str]:
+    units = chain_units(result.settings)
+    yield f"{'parameter':<14}{'mean':>12}{'deviation':>12}{'ESS':>8}{'R-hat':>8}  unit"
+    for name, values in parameters(result).items():
+        deviation = f"{values.std(ddof=1):.3g}" if varies(values) else "fixed"
+        ess, rhat = _shown(result, f"ess_{name}", ".0f"), _shown(result, f"rhat_{name}", ".3f")
+        row = f"{name:<14}{values.mean():>12.5g}{deviation:>12}{ess:>8}{rhat:>8}"
+        yield f"{row}  {units.get(name, '')}".rstrip()
+
+
+def _resolution(result: "Result") -> Iterator[str]:
+    if said := resolution.statements(result):
+        if warning := resolution.too_fine(result):
+            said.append(f"WARNING: {warning}.")
+        for paragraph in said:
+            yield from textwrap.wrap(paragraph, _WIDTH, break_on_hyphens=False)
+        yield ""
+    elif math.isfinite(diagnostic(result, "resolution_arcsec")):
+        yield (
+            f"resolution: {_shown(result, 'resolution_arcsec', '.1f')} arcsec "
+            f"(beam: {_shown(result, 'beam_fwhm_arcsec', '.1f')})"
+        )
+
+
+def _assumed(result: "Result") -> Iterator[str]:
+    """Which beam and which unit were taken, and from where."""
+    settings = result.settings
+
+    def origin(key: str) -> str:
+        return f" (from {settings[key]})" if settings.get(key) else ""
+
+    if "beam_source" in settings:
+        yield f"beam: {settings.get('beam')}{origin('beam_source')}"
+    if "input_unit" in settings:
+        carried = "" if carried_unit(settings) is None else ", carried through unconverted"
+        yield f"input unit: {settings['input_unit'] or 'none'}{origin('unit_source')}{carried}"
+    area = beam_area_arcsec2(result.band, settings)
+    if area and "beam_area_arcsec2" in settings and carried_unit(settings) is None:
+        yield f"Jy/beam in this output means a beam of {area:.5g} arcsec2"
+    if settings.get("wavelength_um") and (wavelength := wavelength_um(result.band, settings)):
+        yield f"wavelength: {wavelength:g} um"
+
+
+def _noise(result: "Result") -> Iterator[str]:
+    words, count, source = terms(result), len(result.detectors), result.settings.get("noise_source")
+    if count:
+        level = _in_data_unit(result, np.nanmedian(column(result, "noise")))
+        notes = [f"median {words.row}"] * (count > 1) + [f"from {source}"] * bool(source)
+        yield f"noise: {level} per {words.datum}" + (f" ({', '.join(notes)})" if notes else "")
+    if math.isfinite(diagnostic(result, "glitches")):
+        yield (
+            f"{words.outliers}: {_shown(result, 'glitches', ',.0f')} "
+            f"in {_shown(result, 'samples', ',.0f')} {words.datum}s"
+        )
+    if from_maps(result) and count > 1:  # zero levels and shifts are relative to other maps
+        yield from (_map_line(result, row) for row in range(min(count, MOST_NAMED)))
+        if count > MOST_NAMED:
+            yield f"and {count - MOST_NAMED} more maps"
+
+
+def _map_line(result: "Result", row: int) -> str:
+    offset, north, east, error = (
+        column(result, name)[row] for name in ("offset", "shift_north", "shift_east", "shift_error")
+    )
+    line = f"{result.detectors['name'][row]}: zero level {_in_data_unit(result, offset)}"
+    if math.isfinite(north + east) and (north or east):
+        name, size = resolution.angle_unit(diagnostic(result, "beam_fwhm_arcsec"))
+        line += f", shift {north / size:.2g} north, {east / size:.2g} east"
+        line += f" (+- {error / size:.2g}) {name}" if error > 0 else f" {name}"
+    return line
+
+
+def _in_data_unit(result: "Result", value: float) -> str:
+    return f"{value:.3g} {data_unit(result.settings)}".rstrip()
+
+
+def _shown(result: "Result", name: str, style: str) -> str:
+    value = diagnostic(result, name)
+    return "-" if math.isnan(value) else format(value, style)
