@@ -123,3 +123,50 @@ def with_sources(result, count=3):
     errors = dict.fromkeys(("ra_error", "dec_error", "flux_error"), np.full(count, 0.1))
     sources = Table({"ra": sky.ra.deg, "dec": sky.dec.deg, "flux": 1.0 + np.arange(count)} | errors)
     return replace(result, diffuse=0.9 * result.image, sources=sources)
+
+
+def from_maps(*, band="160um", count=2, beam=12.0, carried=None, resolution=None, size=64):
+    """Return a result as maps give it, and its truth; every angle follows `beam`, in arcsec."""
+    result, (sky, wcs) = synthetic(size=size, kept=8)
+    wcs = wcs.deepcopy()
+    wcs.wcs.cdelt = wcs.wcs.cdelt * beam / 24
+    unit = "MJy/sr" if carried is None else carried
+    detectors = result.detectors[:count].copy()
+    detectors["name"] = [f"field_epoch_{n + 1}.fits" for n in range(count)]
+    detectors["shift_north"] = 0.05 * beam * np.arange(count)
+    detectors["shift_east"] = -0.025 * beam * np.arange(count)
+    detectors["shift_error"] = 0.01 * beam * (np.arange(count) > 0)
+    detectors["noise_correlation"] = np.full(count, 0.4)
+    chains = {name: values for name, values in result.chains.items() if name != "eta"}
+    settings = {
+        "input": "maps",
+        "data_unit": unit,
+        "sky_unit": unit,
+        "input_unit": "Jy/pixel" if carried is None else carried,
+        "unit_source": "SIGUNIT",
+        "beam": f"Gaussian of {beam:g} arcsec",
+        "beam_source": "BMAJ, BMIN, BPA",
+        "beam_area_arcsec2": np.pi / np.log(16) * (resolution or beam) ** 2,
+        "wavelength_um": 160.0 if band == "160um" else None,
+        "noise_source": "image",
+        "resolution": resolution,
+    }
+    diagnostics = {
+        "beam_fwhm_arcsec": beam,
+        "resolution_arcsec": resolution or 0.6 * beam,
+        "data_resolution_arcsec": 0.6 * beam,
+        "faint_resolution_arcsec": 0.75 * beam,
+        "band_limit_per_arcsec": 1.44 / beam,
+    }
+    changed = replace(
+        result,
+        band=band,
+        wcs=wcs,
+        unit=unit,
+        chains=chains | {"gamma_n": np.full_like(chains["gamma_n"], 1100.0)},
+        offsets=result.offsets[..., :count],
+        detectors=detectors,
+        settings=result.settings | settings,
+        diagnostics=result.diagnostics | diagnostics,
+    )
+    return changed, (sky, wcs)
