@@ -1,3 +1,4 @@
+import astropy.units as u
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import integrate, special
 
 from spiremap.core import beam_image
 from spiremap.core.beams import fwhm_arcsec
-from spiremap.core.errors import InputError
+from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.files.images.beam import load_beam
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
 from spiremap.spire.beams import SPIRE_PROFILES, gaussian_beam, spire_beam
@@ -50,7 +51,7 @@ def lopsided_hdu(cd_arcsec=((-2, 0), (0, 2)), style="CD"):
 
 def loaded(hdus, path):
     hdus.writeto(path)
-    return load_beam(path, PMW)
+    return load_beam(path, BANDS["PSW"])
 
 
 def mismatch(beam):
@@ -188,3 +189,46 @@ def test_missing_and_damaged_files_are_refused_by_name(tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match="b.fits: not a readable"):
             load_beam(path, PMW)
+
+
+@pytest.mark.parametrize("width", [162, 162.0, np.float32(162), "162", "2.7arcmin", 2.7 * u.arcmin])
+def test_a_number_is_a_gaussians_fwhm(width):
+    sigma = 162 / np.sqrt(8 * np.log(2))
+    found = load_beam(width, None).transfer(FY / 10, np.zeros(1), 1.0, np)[:, 0]
+    np.testing.assert_allclose(found, np.exp(-2 * (np.pi * sigma * FY / 10) ** 2))
+
+
+@pytest.mark.parametrize("beam", [0, -3, "nan", np.inf, 3 * u.K, [1, 2] * u.arcsec, True, None])
+def test_other_numbers_are_refused(beam):
+    with pytest.raises(InputError, match="FWHM in arcsec"):
+        load_beam(beam, None)
+
+
+@pytest.mark.parametrize("name", ["spire", "gaussian"])
+def test_named_beams_need_a_band(name):
+    with pytest.raises(InputError, match="--beam ARCSEC .* or a beam image"):
+        load_beam(name, None)
+
+
+@pytest.mark.parametrize("scale", [0.01, 100])
+def test_without_a_band_an_image_sets_its_own_scale(scale, tmp_path):
+    hdu = lopsided_hdu(style=None)
+    hdu.header["PIXSCALE"] = 2 * scale
+    hdu.writeto(tmp_path / "b.fits")
+    found = load_beam(tmp_path / "b.fits", None).transfer(FY / scale, FX / scale, 1.0, np)
+    np.testing.assert_allclose(found, lopsided_transfer(FY, FX), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"), [(np.pad([[1.0]], 9), "cannot describe"), (np.ones((9, 9)), "far smaller")]
+)
+def test_without_a_band_an_image_must_show_a_source(data, cause, tmp_path):
+    fits.writeto(tmp_path / "b.fits", data, fits.Header({"PIXSCALE": 1.0}))
+    with pytest.raises(InputError, match=cause):
+        load_beam(tmp_path / "b.fits", None)
+
+
+def test_another_bands_beam_is_pointed_out(tmp_path):
+    lopsided_hdu().writeto(tmp_path / "b.fits")
+    with pytest.warns(SpiremapWarning, match="17.3 arcsec wide, and that of PMW"):
+        load_beam(tmp_path / "b.fits", PMW)

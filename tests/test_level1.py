@@ -10,7 +10,7 @@ from astropy.io import fits
 from level1_files import SKY, assert_same, encode, make_tables, put
 
 from spiremap.core.errors import InputError, SpiremapWarning
-from spiremap.files.level1.reader import describe, read, read_bands
+from spiremap.files.inputs import describe, read, read_bands
 from spiremap.files.level1.writer import write_legs
 
 THREE_BANDS = ("PLWA1", "PSWD1", "PSWDP1", "PSWT1", "PMWR1", "PMWA1")
@@ -85,7 +85,7 @@ def define(name, value):
     return {"META_3": value, "HIERARCH key.META_3": name}
 
 
-@pytest.mark.parametrize("dtype", [np.int32, np.uint32, np.int64])
+@pytest.mark.parametrize("dtype", [np.int32, np.uint32, np.int64, np.uint64])
 @pytest.mark.parametrize(
     ("header", "rejected"),
     [
@@ -101,6 +101,12 @@ def test_mask_bits(load, header, rejected, dtype):
     tables["mask"]["PMWA1"] = np.append(1 << np.arange(32), np.zeros(28, int)).astype(dtype)
     good = load(tables, header=header).legs[0].good
     assert sum(1 << int(bit) for bit in np.flatnonzero(~good[0])) == rejected
+
+
+def test_a_high_mask_bit_hides_no_low_one(load):
+    tables = make_tables()
+    tables["mask"]["PMWA1"] = 2**62 + np.arange(60) % 2
+    assert load(tables).dropped == {"flagged": 30}
 
 
 def test_each_lost_sample_counts_once(load):

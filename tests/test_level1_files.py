@@ -2,8 +2,10 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import tempfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ from hypothesis import strategies as st
 from level1_files import SKY, assert_same, encode, level2_map, make_tables, put, tar_of, to_bytes
 
 from spiremap.core.errors import InputError, SpiremapWarning
-from spiremap.files.level1.reader import read
+from spiremap.files.inputs import read
 
 TABLES = [make_tables(0), make_tables(1, samples=45, rate_hz=10)]
 LEGS = [encode(tables) for tables in TABLES]
@@ -55,6 +57,7 @@ def shuffled(data, mapping):
     return dict(data.draw(st.permutations(list(mapping.items()))))
 
 
+@pytest.mark.filterwarnings("ignore:the inputs hold both")
 @seeded(25)
 @given(data=st.data())
 def test_any_arrangement_gives_the_same_timelines(clean, data):
@@ -155,8 +158,7 @@ def test_inputs_without_legs(tmp_path, clean):
     put(tmp_path, CLUTTER | {"a.fits": LEGS[0], "b.fits": LEGS[1]})
     legs = [tmp_path / "b.fits", str(tmp_path / "a.fits")]
     for inputs, cause in [
-        ([*legs, tmp_path / "level2/map.fits.gz"], r"map\.fits\.gz: a Level-2 map"),
-        (tmp_path / "level2", "only Level-2 maps"),
+        (tmp_path / "level2", r"map\.fits\.gz: has no celestial WCS"),
         (tmp_path / "README", "README: holds no SPIRE Level-1"),
         ([*legs, tmp_path / "typo"], "typo: no such file"),
         ([], "no input"),
@@ -167,6 +169,38 @@ def test_inputs_without_legs(tmp_path, clean):
             read(inputs)
     with pytest.warns(SpiremapWarning, match="README"):
         assert_same(read([*legs, tmp_path / "README"]), clean)
+
+
+def test_timelines_are_preferred_to_maps(tmp_path, clean):
+    put(tmp_path, CLUTTER | {"a.fits": LEGS[0], "b.fits": LEGS[1]})
+    for inputs in (tmp_path, [tmp_path / "*.fits", tmp_path / "level2/map.fits.gz"]):
+        with pytest.warns(SpiremapWarning, match=r"timelines are used, and not .*map\.fits"):
+            assert_same(read(inputs), clean)
+
+
+def test_zip_files(clean):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("obs/a.fits", LEGS[0])
+        archive.writestr("obs/b.fits.gz", gzip.compress(LEGS[1]))
+    content = buffer.getvalue()
+    assert_same(read_files({"obs.zip": content}), clean)
+    assert_same(read_files({"obs.tar": tar_of({"obs.zip": content})}), clean)
+    assert_refused({"obs.zip": content[:-100]}, "obs.zip", "cut or corrupt")
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        [b"NOTE    = 'caf\xe9'"],
+        [b"META_9  = 3 / a long &", b"CONTINUE  '' / comment"],
+        [b"X       = 1 2"],
+    ],
+)
+def test_an_odd_card_that_is_not_used_stops_nothing(clean, cards):
+    end, extra = LEGS[1].index(b"END" + b" " * 77), b"".join(card.ljust(80) for card in cards)
+    odd = LEGS[1][:end] + extra + LEGS[1][end : end + 80] + LEGS[1][end + 80 + len(extra) :]
+    assert_same(read_files({"a.fits": LEGS[0], "b.fits": odd}), clean)
 
 
 def test_links(tmp_path, clean):

@@ -56,6 +56,18 @@ HEADERS = {
     "cd": cards(RA, DEC, CD1_1=-8e-4, CD1_2=6e-4, CD2_1=6e-4, CD2_2=8e-4),
     "swapped": cards(DEC, RA, "DEC--TAN", "RA---TAN"),
     "radio": cards(RA, DEC, "RA---SIN", "DEC--SIN", CTYPE3="FREQ", CRVAL3=1e9, CTYPE4="STOKES"),
+    "tpv": cards(
+        RA,
+        DEC,
+        "RA---TPV",
+        "DEC--TPV",
+        CD1_1=-1e-3,
+        CD2_2=1e-3,
+        PV1_0=4e-3,
+        PV1_1=1.0,
+        PV2_1=1.0,
+        PV2_4=3e-4,
+    ),
     "sip": cards(RA, DEC, "RA---TAN-SIP", "DEC--TAN-SIP", A_ORDER=2, B_ORDER=2, A_2_0=1e-5),
 }
 
@@ -68,7 +80,7 @@ def test_like_takes_the_images_own_grid_and_saving_keeps_it(tmp_path, kind):
     # The image lies wholly inside the outline, so no point falls on it.
     wcs, shape = output_grid(*ring(), pixel_arcsec=2, like=tmp_path / "like.fits.gz")
     assert shape == (30, 40)
-    assert abs(wcs.to_header(relax=True)["CDELT2"]) == pytest.approx(1e-3)
+    assert abs(wcs.to_header(relax=True)["CDELT2"]) == pytest.approx(1 if kind == "tpv" else 1e-3)
     shrink = np.sqrt(np.cos(np.radians(B))) if kind == "survey tile" else 1
     assert pixel_arcsec(wcs) == pytest.approx(3.6 * shrink, rel=1e-4)
 
@@ -95,7 +107,7 @@ def test_like_reads_the_frame_from_the_primary_header(tmp_path):
         (fits.Header(), "no image with a celestial WCS"),
         (cards(RA + 0.3, DEC), "does not overlap"),
         (cards(RA + 180, -DEC), "does not overlap"),
-        (cards(RA, DEC, "ELON-TAN", "ELAT-TAN"), "neither equatorial nor Galactic"),
+        (cards(RA, DEC, "HPLN-TAN", "HPLT-TAN"), "sky frame .* is unknown"),
         (cards(RA, DEC, "RA---XYZ", "DEC--XYZ"), "WCS cannot be used"),
         (None, "not a FITS file"),
     ],
@@ -121,12 +133,18 @@ def test_bad_grid_settings(options):
 @pytest.mark.parametrize(
     "spellings, factor",
     [
-        (["MJy/sr", "mjy/sr", "MJY / SR", "MJy sr-1", u.MJy / u.sr], 1),
+        (["MJy/sr", "mjy/sr", "MJY / SR", "MJy sr-1", "MJY/STER", u.MJy / u.sr], 1),
         (["mJy/sr"], 1e9),
-        (["Jy/beam", "JY/BEAM", u.Jy / u.beam], 831.27 * MEGA_SR),
+        (
+            ["Jy/beam", "JY/BEAM", "[Jy/bm]", "Jansky per beam", "Jy beam^{-1}", u.Jy / u.beam],
+            831.27 * MEGA_SR,
+        ),
         (["mJy/beam", "mjy/beam", "MJY/BEAM"], 831.27e3 * MEGA_SR),
         (["Jy/pixel", "jy/PIX", u.Jy / u.pix], 16 * MEGA_SR),
-        (["Jy/arcsec2", "jy/arcsec^2", "Jy/ARCSEC**2", u.Jy / u.arcsec**2], MEGA_SR),
+        (
+            ["Jy/arcsec2", "jy/arcsec^2", "Jy/ARCSEC**2", "Jy/sq. arcsec", u.Jy / u.arcsec**2],
+            MEGA_SR,
+        ),
     ],
 )
 def test_units(spellings, factor):

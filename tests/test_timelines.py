@@ -126,3 +126,29 @@ def test_bad_arguments_are_named(change, message):
     given = dict(zip(("signal", "ra", "dec"), arrays(2, 9), strict=True))
     with pytest.raises(InputError, match=message):
         build(**given | change)
+
+
+@pytest.mark.parametrize(
+    ("scale", "options", "unit", "factor"),
+    [
+        (1, {}, "", 1),
+        (u.K, {}, "K", 1),
+        (u.mK, {"unit": "K"}, "K", 1e-3),
+        (1, {"unit": "mJy/beam"}, "Jy/beam", 1e-3),
+        (u.mJy, {}, "Jy/beam", 1e-3),
+        (1, {"unit": "K_CMB", "band": "143GHz"}, "K_CMB", 1),
+        (1, {"band": "psw"}, "Jy/beam", 1),
+    ],
+)
+def test_a_beam_in_place_of_a_band(scale, options, unit, factor):
+    signal, ra, dec = arrays(2, 9)
+    made = Timelines.from_arrays(signal * scale, ra, dec, beam=2.7 * u.arcmin, **options)
+    assert (made.beam, made.unit) == (pytest.approx(162), unit)
+    assert made.band.upper() == options.get("band", "").upper()
+    np.testing.assert_allclose(made.legs[0].signal_jy_beam, factor * signal)
+
+
+def test_a_band_or_a_beam_is_needed(tmp_path):
+    assert Timelines.from_arrays(*arrays(9), beam=tmp_path).beam == str(tmp_path)
+    with pytest.raises(InputError, match="give a SPIRE band, or a beam"):
+        Timelines.from_arrays(*arrays(9))

@@ -3,22 +3,40 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from spiremap.core.errors import InputError
+from spiremap.spire.sampling import (
+    FAST_SCAN_ARCSEC_S,
+    FIELD_GAP_DEG,
+    JITTER_ARCSEC,
+    MIN_SPEED_ARCSEC_S,
+    SAME_PLACE_DEG,
+    STRAY_GAP_DEG,
+)
 
 ARCSEC = np.pi / 180 / 3600
 STRAY = "stray pointing"
 
-MIN_SPEED_ARCSEC_S = 5.0  # the archive map-maker's minVel
-FAST_SCAN_ARCSEC_S = 60.0
-JITTER_ARCSEC = 10.0
-SHORT_RUN_SAMPLES = 64
-STRAY_GAP_DEG = 1 / 6
-FIELD_GAP_DEG = 0.5
-MAX_FIELD_RADIUS_DEG = 30.0
+SHORT_RUN_SAMPLES = 64  # a longer run of odd positions is a scan, not a glitch
+MAX_FIELD_RADIUS_DEG = 30.0  # there a tangent plane already stretches lengths by a third
+_FIELD_GAP_HALF_LEGS = 3  # a mosaic's tiles lie closer than this
+_FEWEST_LEGS_FOR_SPACING = 4  # with fewer, the nearest leg may well be in another field
+
+
+class FieldScales(NamedTuple):
+    """The angles that tell a field from what lies outside it."""
+
+    stray_gap_deg: float  # an empty ring this wide parts strays from the field
+    field_gap_deg: float  # this much empty sky parts two fields
+    same_place_deg: float  # positions this close are one
+
+
+SPIRE_SCALES = FieldScales(STRAY_GAP_DEG, FIELD_GAP_DEG, SAME_PLACE_DEG)
 
 
 @dataclass
@@ -57,7 +75,7 @@ class Candidate:
         self.drop("no position", ~self.has_position())
 
     def drop_off_scan(self) -> None:
-        """Give up samples that jump off a detector's path or crawl along it."""
+        """Give up samples that jump off a SPIRE detector's path or crawl along it."""
         stray, slow = np.zeros((2, *self.good.shape), bool)
         placed = self.has_position()
         for row in np.flatnonzero(self.good.any(axis=1)):
@@ -65,7 +83,7 @@ class Candidate:
             path = unit_vectors(self.ra_deg[row, at], self.dec_deg[row, at]) / ARCSEC
             stray[row, at], slow[row, at] = _judge_path(path, self.time_s[at])
         self.drop(STRAY, stray)
-        self.drop("slower than 5 arcsec/s", slow)
+        self.drop(f"slower than {MIN_SPEED_ARCSEC_S:g} arcsec/s", slow)
 
     def drop_constant(self) -> None:
         """Give up timelines that never vary: they would pass for noiseless detectors."""
@@ -85,8 +103,10 @@ def unit_vectors(ra_deg: np.ndarray, dec_deg: np.ndarray) -> np.ndarray:
     return np.array([cos_dec * np.cos(ra), cos_dec * np.sin(ra), np.sin(dec)])
 
 
-def drop_outside_field(legs: Sequence[Candidate]) -> None:
+def drop_outside_field(legs: Sequence[Candidate], scales: FieldScales | None) -> None:
     """Give up samples that lie far outside the field, whatever the shape of the paths.
+
+    Without `scales`, they are measured on the paths themselves.
 
     Raises
     ------
@@ -98,22 +118,23 @@ def drop_outside_field(legs: Sequence[Candidate]) -> None:
         return
     directions = [leg.directions() for leg in legs]
     centres = np.array([_central(points) for points in directions]).T
+    scales = scales or _measure_scales(centres, directions)
     radii_deg = np.array(
         [
-            _edge_deg(_angle_deg(centre, points), STRAY_GAP_DEG)
+            _edge_deg(angle_deg(centre, points), scales.stray_gap_deg)
             for centre, points in zip(centres.T, directions, strict=True)
         ]
     )
-    _require_one_field(legs, centres, radii_deg)
+    require_one_field([leg.origin for leg in legs], centres, radii_deg, scales.field_gap_deg)
 
     centre = _central(centres)
-    distances_deg = [_angle_deg(centre, points) for points in directions]
+    distances_deg = [angle_deg(centre, points) for points in directions]
     pooled_deg = np.concatenate(distances_deg)
-    every_leg_deg = float(np.max(_angle_deg(centre, centres) + radii_deg))
-    for gap_deg in (STRAY_GAP_DEG, FIELD_GAP_DEG):
+    every_leg_deg = float(np.max(angle_deg(centre, centres) + radii_deg))
+    for gap_deg in (scales.stray_gap_deg, scales.field_gap_deg):
         edge_deg = _edge_deg(pooled_deg, gap_deg, every_leg_deg)
         # A placeholder such as (0, 0) is one place however often it recurs; a scan is many.
-        places = np.unique(pooled_deg[pooled_deg > edge_deg].round(6)).size
+        places = np.unique(np.rint(pooled_deg[pooled_deg > edge_deg] / scales.same_place_deg)).size
         if places <= max(SHORT_RUN_SAMPLES, 0.02 * pooled_deg.size):
             break
     else:
@@ -131,6 +152,22 @@ def drop_outside_field(legs: Sequence[Candidate]) -> None:
         outside = np.zeros_like(leg.good)
         outside[leg.good] = distance_deg > edge_deg
         leg.drop(STRAY, outside)
+
+
+def _measure_scales(centres: np.ndarray, directions: Sequence[np.ndarray]) -> FieldScales:
+    """Scales from the size of the legs, or from their spacing if they stare more than scan."""
+    # A quarter of a straight leg lies within an eighth of its length from its middle. Strays
+    # and a second field hardly move that quartile.
+    quartiles_deg = [
+        np.quantile(angle_deg(centre, points), 0.25)
+        for centre, points in zip(centres.T, directions, strict=True)
+    ]
+    size_deg = float(np.median(quartiles_deg))
+    if len(directions) >= _FEWEST_LEGS_FOR_SPACING:
+        chords = KDTree(centres.T).query(centres.T, k=2)[0][:, 1]
+        size_deg = max(size_deg, float(np.degrees(np.median(chords))))
+    half_leg_deg = 4 * size_deg or MAX_FIELD_RADIUS_DEG  # nothing moves, so nothing is far
+    return FieldScales(half_leg_deg, _FIELD_GAP_HALF_LEGS * half_leg_deg, 1e-5 * half_leg_deg)
 
 
 def _judge_path(path_arcsec: np.ndarray, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -175,7 +212,8 @@ def _stray_runs(
     return stray
 
 
-def _angle_deg(centre: np.ndarray, points: np.ndarray) -> np.ndarray:
+def angle_deg(centre: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(n,) angles between one unit vector and (3, n) others."""
     chord = np.linalg.norm(points - centre[:, None], axis=0)
     return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1)))
 
@@ -183,7 +221,7 @@ def _angle_deg(centre: np.ndarray, points: np.ndarray) -> np.ndarray:
 def _central(points: np.ndarray) -> np.ndarray:
     """The one of (3, n) points nearest their median, so never the void between two fields."""
     some = points[:, :: 1 + points.shape[1] // 2000]
-    return some[:, np.argmin(_angle_deg(np.median(some, axis=1), some))]
+    return some[:, np.argmin(angle_deg(np.median(some, axis=1), some))]
 
 
 def _edge_deg(distance_deg: np.ndarray, gap_deg: float, at_least_deg: float = 0.0) -> float:
@@ -194,16 +232,17 @@ def _edge_deg(distance_deg: np.ndarray, gap_deg: float, at_least_deg: float = 0.
     return float(radii[np.argmax(empty)])
 
 
-def _require_one_field(
-    legs: Sequence[Candidate], centres: np.ndarray, radii_deg: np.ndarray
+def require_one_field(
+    origins: Sequence[str], centres: np.ndarray, radii_deg: np.ndarray, gap_deg: float
 ) -> None:
-    apart_deg = np.array([_angle_deg(centre, centres) for centre in centres.T])
-    near = apart_deg - radii_deg - radii_deg[:, None] < FIELD_GAP_DEG
+    """Refuse discs, with (3, n) centres, that fall into groups more than `gap_deg` apart."""
+    apart_deg = np.array([angle_deg(centre, centres) for centre in centres.T])
+    near = apart_deg - radii_deg - radii_deg[:, None] < gap_deg
     count, group = connected_components(near, directed=False)
     if count > 1:
         main = group == np.bincount(group).argmax()
         inside, outside = int(np.argmax(main)), int(np.argmin(main))
         raise InputError(
-            f"{legs[outside].origin}: lies {apart_deg[inside, outside]:.1f} deg from "
-            f"{legs[inside].origin}; fields far apart must be mapped separately"
+            f"{origins[outside]}: lies {apart_deg[inside, outside]:.1f} deg from "
+            f"{origins[inside]}; fields far apart must be mapped separately"
         )

@@ -1,14 +1,17 @@
-"""Find the FITS files in folders, tars and compressed files, extracting nothing to disk."""
+"""Find the FITS files and text tables in folders and archives, extracting nothing to disk."""
 
 import bz2
+import glob
 import gzip
+import io
 import lzma
 import os
 import re
 import tarfile
 import warnings
+import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,19 +23,52 @@ MAX_UNPACKED_BYTES = 256 * 2**30
 MAX_MEMBERS = 200_000
 MAX_LAYERS = 6
 MAX_READ_BYTES = 2**24
+MAX_WHOLE_BYTES = 2**32  # of a map, a table or an inner zip, which are held in memory
+
+Inputs = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 _FITS_NAME = re.compile(r"\.(fits?|fts)(\.(gz|bz2|xz|z))*$", re.IGNORECASE)
 _TAR_NAME = re.compile(r"\.(tar|tgz)(\.(gz|bz2|xz|z))*$", re.IGNORECASE)
+_TEXT_NAME = re.compile(r"\.(e?csv|tsv|txt|dat)(\.(gz|bz2|xz))*$", re.IGNORECASE)
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
 }
+_UNPACKING_ERRORS = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+)
 
 
 def printable(text: object) -> str:
     """`text` on one line, with control characters escaped."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def input_paths(inputs: Inputs) -> list[Path]:
+    """The paths given, with `~` and any pattern that the shell left alone expanded."""
+    try:
+        given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+        names = [os.path.expanduser(os.fsdecode(path)) for path in given]
+    except TypeError:
+        raise InputError("inputs must be a path or a list of paths") from None
+    if not names or "" in names:  # Path("") would be the whole working folder
+        raise InputError("no input given")
+    paths = []
+    for name in names:
+        matches = [] if os.path.lexists(name) else sorted(glob.glob(name, recursive=True))
+        paths += [Path(match) for match in matches or [name]]
+    return paths
+
+
+def source_label(paths: Sequence[Path]) -> str:
+    """The inputs in a few words, for messages."""
+    return printable(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
 
 
 @dataclass
@@ -68,9 +104,35 @@ class Stream:
         self.budget.check()
         return first + rest
 
+    def read_whole(self) -> bytes:
+        """All the bytes that are left."""
+        content = io.BytesIO()
+        while piece := self.read(MAX_READ_BYTES):
+            content.write(piece)
+            if content.tell() > MAX_WHOLE_BYTES:
+                raise InputError(
+                    f"{self.label}: exceeds the limit of {MAX_WHOLE_BYTES / 2**30:g} GiB; "
+                    "cut out the part to be mapped"
+                )
+        return content.getvalue()
+
+    def seekable_file(self) -> io.BufferedIOBase:
+        """The file on disk itself, or else a copy in memory."""
+        on_disk = type(self._raw) is io.BufferedReader
+        return self._raw if on_disk else io.BytesIO(self.read_whole())
+
+    @property
+    def is_fits(self) -> bool:
+        return self.head.startswith(b"SIMPLE  =")
+
 
 def fits_streams(path: Path) -> Iterator[Stream]:
     """Each FITS file at or under `path`, known by its content. Use each before the next."""
+    return (stream for stream in data_streams(path) if stream.is_fits)
+
+
+def data_streams(path: Path) -> Iterator[Stream]:
+    """Like `fits_streams`, with the files that may be tables in text."""
     with _naming(printable(path)):
         if not path.exists():
             raise InputError(f"{printable(path)}: no such file or folder")
@@ -104,7 +166,7 @@ def _unpack(stream: Stream, name: str, layer: int) -> Iterator[Stream]:
             with decompress(stream) as raw:
                 yield from _unpack(Stream(raw, stream.label, stream.budget), name, layer + 1)
             return
-    if stream.head.startswith(b"SIMPLE  ="):
+    if stream.is_fits:
         yield stream
     elif stream.head[257:262] == b"ustar" or _TAR_NAME.search(name):
         with _naming(stream.label):
@@ -112,8 +174,26 @@ def _unpack(stream: Stream, name: str, layer: int) -> Iterator[Stream]:
     elif _FITS_NAME.search(name):
         cause = "it does not start as FITS does" if stream.head else "it is empty"
         raise InputError(f"{stream.label}: cut or corrupt ({cause})")
-    elif name.lower().endswith(".zip"):
-        _warn(f"{stream.label}: not read; unpack zip files first")
+    elif name.lower().endswith(".zip"):  # by name, since .npz and .xlsx files are zips too
+        with _naming(stream.label):
+            yield from _zip_members(stream, layer)
+    elif _TEXT_NAME.search(name) or stream.head.startswith(b"# %ECSV"):
+        yield stream
+
+
+def _zip_members(stream: Stream, layer: int) -> Iterator[Stream]:
+    with zipfile.ZipFile(stream.seekable_file()) as archive:
+        for member in archive.infolist():
+            stream.budget.members += 1
+            stream.budget.check()
+            label = f"{stream.label}:{printable(member.filename)}"
+            try:
+                raw = archive.open(member)
+            except RuntimeError:  # which NotImplementedError is too
+                raise InputError(f"{label}: encrypted or oddly packed; unzip it first") from None
+            with raw:
+                name = os.path.basename(member.filename)
+                yield from _unpack(Stream(raw, label, stream.budget), name, layer + 1)
 
 
 class _StrictMember(tarfile.TarInfo):
@@ -157,7 +237,7 @@ def _naming(label: str) -> Iterator[None]:
     """Turn the failures of reading and unpacking into one line about `label`."""
     try:
         yield
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError) as error:
+    except _UNPACKING_ERRORS as error:
         if reason := getattr(error, "strerror", None):
             raise InputError(f"{label}: cannot be read ({reason})") from None
         raise InputError(f"{label}: cut or corrupt ({printable(error)})") from None

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 # Values from the SPIRE Pipeline Mask Policy (issue 1.10), as the SMAP map-maker quotes it.
 REJECTED = {
@@ -32,7 +31,7 @@ HARMLESS = (
 )
 
 
-def rejected_bits(metadata: Mapping[str, Any]) -> int:
+def rejected_bits(metadata: Mapping[str, object]) -> int:
     """The sum of the rejecting bits, given a primary header's metadata by lower-case name.
 
     The header's definitions come first. The table fills in those it lacks, except where the
@@ -47,13 +46,14 @@ def rejected_bits(metadata: Mapping[str, Any]) -> int:
     return bits
 
 
-def _defined(metadata: Mapping[str, Any], name: str) -> int:
+def _defined(metadata: Mapping[str, object], name: str) -> int:
     """The value the header gives to `name`, or 0."""
     value = metadata.get(name.lower())
     if value is None:
         return 0
     whole = re.fullmatch(r"(-?\d+)(\.0*)?", str(value).strip())
-    bit = int(whole[1]) % 2**32 if whole else 0  # bit 31 is negative in a signed integer
-    if bit.bit_count() != 1:
+    bit = int(whole[1]) if whole else 0
+    bit = abs(bit) if bit in (-(2**15), -(2**31), -(2**63)) else bit  # a signed integer's top bit
+    if not 0 < bit < 2**64 or bit.bit_count() != 1:
         raise ValueError(f"the header defines {name} as {value!r}, which is not one bit")
     return bit

@@ -1,95 +1,155 @@
-"""Choose a beam by name, or read one from a FITS image."""
+"""Choose a beam by name or by width, or read one from a FITS image."""
 
 import os
+import warnings
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 from astropy import units
-from astropy.io import fits
 from astropy.wcs import WCS
 
-from spiremap.core.beams import Beam
-from spiremap.core.errors import InputError
+from spiremap.core.beams import Beam, GaussianBeam, fwhm_arcsec
+from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.core.plane import TangentPlane
-from spiremap.files.images.image import image_wcs, read_image
+from spiremap.core.units import unit_ratio, width_arcsec
+from spiremap.core.wcs import celestial_axes, sky_positions
+from spiremap.files.images.header import card_number, card_text
+from spiremap.files.images.image import FitsImage, main_image, open_fits
 from spiremap.spire.bands import Band
 from spiremap.spire.beams import gaussian_beam, spire_beam
 
 _NAMED_BEAMS: dict[str, Callable[[Band], Beam]] = {"gaussian": gaussian_beam, "spire": spire_beam}
 _MATRIX_KEYS = ("CDELT1", "CDELT2", "CD1_1", "CD1_2", "CD2_1", "CD2_2", "PC1_1", "PC1_2")
 _ARCSEC_KEYS = ("PIXSCALE", "PIXELSCL", "PIXSCAL", "PIXSCAL1", "PXSCAL1", "PIXSIZE", "SECPIX")
+_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+_CUTOFF_MARGIN = 1.25  # room for a fitted beam that is narrower than the image's
+# An aperture passes nothing beyond about 1 / FWHM, and a Gaussian 1e-14 at this many times that.
+_CUTOFF_TIMES_FWHM = 3.0
+_FEWEST_PIXELS_PER_FWHM = 1.5  # a single pixel above half the peak gives 1.13
+_FAR_FROM_BAND = 1.25  # the widths of SPIRE's bands are 1.36 times apart or more
 
 
-def load_beam(beam: str | os.PathLike[str], band: Band) -> Beam:
-    """The beam called "gaussian" or "spire", or the one in a FITS image of a point source."""
+def load_beam(beam: str | os.PathLike[str] | float | units.Quantity, band: Band | None) -> Beam:
+    """The beam that the user chose.
+
+    Parameters
+    ----------
+    beam
+        "spire" or "gaussian", the FWHM of a round Gaussian (arcsec, as a number or text, or a
+        Quantity), or the path of a FITS image of a point source.
+    band
+        None for another instrument, which has no beam by name.
+    """
     if isinstance(beam, str) and beam.lower() in _NAMED_BEAMS:
+        if band is None:
+            raise InputError(
+                f"the {beam!r} beam needs a SPIRE band, and these data state none; "
+                "give --beam ARCSEC (a Gaussian's FWHM) or a beam image"
+            )
         return _NAMED_BEAMS[beam.lower()](band)
-    if not isinstance(beam, str | os.PathLike) or not os.path.exists(beam):
-        raise InputError(f"{beam}: no such file; a beam is 'spire', 'gaussian' or a FITS image")
+    loaded: Beam
+    if isinstance(beam, str | os.PathLike) and os.path.exists(beam):
+        loaded = _read_beam(beam, band)
+    elif width := width_arcsec(beam):
+        loaded = GaussianBeam(np.array([width / _FWHM_PER_SIGMA]), np.ones(1))
+    else:
+        raise InputError(
+            f"{beam}: no such file; a beam is 'spire', 'gaussian', a FWHM in arcsec or a FITS image"
+        )
+    if band is not None:
+        _warn_if_far(fwhm_arcsec(loaded), band, str(beam))
+    return loaded
 
-    # Imported here because scipy.signal is slow to load and named beams do not need it.
+
+def _warn_if_far(width: float, band: Band, label: str) -> None:
+    if not 1 / _FAR_FROM_BAND < width / band.fwhm_arcsec < _FAR_FROM_BAND:
+        warnings.warn(
+            f"beam {label} is {width:.3g} arcsec wide, and that of {band.name} "
+            f"{band.fwhm_arcsec:g}; check that it belongs to these data",
+            SpiremapWarning,
+            stacklevel=3,
+        )
+
+
+def _read_beam(path: str | os.PathLike[str], band: Band | None) -> Beam:
+    # Imported here because scipy.signal is slow to load and other beams do not need it.
     from spiremap.core.beam_image import image_beam
 
-    path = Path(beam)
-    image, header = read_image(path)
-    cell = _cell_arcsec(header, path)
-    pixel = np.hypot(*cell).max()
-    if not (abs(np.linalg.det(cell)) > 0 and pixel <= band.fwhm_arcsec):
-        raise InputError(
-            f"{path}: pixels of {pixel:.3g} arcsec cannot describe the {band.name} beam; "
-            "check CDELT and CUNIT"
-        )
-    if min(np.hypot(*cell) * image.shape) < band.fwhm_arcsec / 2:
-        raise InputError(
-            f"{path}: with pixels of {pixel:.3g} arcsec the image is far smaller than the "
-            f"{band.name} beam; check CDELT and CUNIT"
-        )
+    with open_fits(path) as hdus:
+        found = main_image(hdus, str(path))
+        image, cell = found.pixels(), _cell_arcsec(found)
     try:
-        return image_beam(image, cell, 1.25 * band.cutoff_per_arcsec)
+        return image_beam(image, cell, _needed_per_arcsec(image, cell, band))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _cell_arcsec(header: fits.Header, path: Path) -> np.ndarray:
+def _needed_per_arcsec(image: np.ndarray, cell: np.ndarray, band: Band | None) -> float:
+    """The highest frequency that the beam must keep, once the image is seen to suit it."""
+    pixel, area = np.hypot(*cell).max(), abs(np.linalg.det(cell))
+    side = min(np.hypot(*cell) * image.shape)
+    if band is None:
+        values = image[np.isfinite(image)]
+        if not values.sum() > 0:
+            raise InputError("the beam image does not have a positive sum")
+        width = 2 * np.sqrt(np.sum(values > values.max() / 2) * area / np.pi)
+        is_coarse = width < _FEWEST_PIXELS_PER_FWHM * np.sqrt(area) or _is_default(cell)
+        name, is_cut = "its beam", side < width
+        remedy = "give a finely sampled image of a whole point source, with its pixel size"
+    else:
+        is_coarse, is_cut = pixel > band.fwhm_arcsec, side < band.fwhm_arcsec / 2
+        name, remedy = f"the {band.name} beam", "check CDELT and CUNIT"
+    if is_coarse or not area > 0:
+        raise InputError(f"pixels of {pixel:.3g} arcsec cannot describe {name}; {remedy}")
+    if is_cut:
+        raise InputError(
+            f"with pixels of {pixel:.3g} arcsec the image is far smaller than {name}; {remedy}"
+        )
+    return _CUTOFF_MARGIN * band.cutoff_per_arcsec if band else _CUTOFF_TIMES_FWHM / width
+
+
+def _is_default(cell: np.ndarray) -> bool:
+    """One degree is the FITS default, which some writers spell out beside the true scale."""
+    return bool(np.allclose(np.hypot(*cell), 3600, rtol=1e-2))
+
+
+def _cell_arcsec(image: FitsImage) -> np.ndarray:
     """A matrix whose columns are the (north, west) offsets of the next row and the next column."""
     cell = None
-    if any(key in header for key in _MATRIX_KEYS):
-        wcs = image_wcs(header, path)
-        cell = _sky_cell(wcs) if wcs.has_celestial else _plain_cell(wcs, header, path)
-        # One degree is the FITS default, which some writers spell out beside the true scale.
-        if not np.allclose(np.hypot(*cell), 3600, rtol=1e-2):
+    if any(key in image.wcs_header for key in _MATRIX_KEYS):
+        cell = _sky_cell(image.wcs) if image.wcs.has_celestial else _plain_cell(image)
+        if not _is_default(cell):
             return cell
     for key in _ARCSEC_KEYS:
-        if key in header:
-            try:
-                return abs(float(header[key])) * np.eye(2)
-            except (TypeError, ValueError):
-                raise InputError(f"{path}: {key} is not a number") from None
+        if key in image.header:
+            if (pixel_arcsec := card_number(image.header, key)) is None:
+                raise InputError(f"{image.label}: {key} is not a number")
+            return abs(pixel_arcsec) * np.eye(2)
     if cell is None:
-        raise InputError(f"{path}: no pixel size; the header needs CDELT, CD or PIXSCALE (arcsec)")
+        raise InputError(
+            f"{image.label}: no pixel size; the header needs CDELT, CD or PIXSCALE (arcsec)"
+        )
     return cell
 
 
 def _sky_cell(wcs: WCS) -> np.ndarray:
     column, row = wcs.wcs.crpix - 1
     columns, rows = column + np.array([0, 0, 1]), row + np.array([0, 1, 0])
-    sky = wcs.pixel_to_world(columns, rows)
-    if hasattr(sky, "icrs"):
-        lon, lat = sky.icrs.ra.deg, sky.icrs.dec.deg
-    else:  # Offsets on the sky in no known frame.
+    try:
+        lon, lat = sky_positions(celestial_axes(wcs, wcs.array_shape, "beam"), rows, columns)
+    except InputError:  # Offsets on the sky in no known frame.
         world = wcs.pixel_to_world_values(columns, rows)
         lon, lat = world[wcs.wcs.lng], world[wcs.wcs.lat]
     return np.array(TangentPlane(lon[0], lat[0]).project(lon[1:], lat[1:]))
 
 
-def _plain_cell(wcs: WCS, header: fits.Header, path: Path) -> np.ndarray:
+def _plain_cell(image: FitsImage) -> np.ndarray:
     """Without sky axes the image is taken as displayed: north up, east to the left."""
-    try:
-        arcsec = units.Unit(str(header.get("CUNIT1", "")).strip().lower() or "deg").to("arcsec")
-    except ValueError:
-        raise InputError(f"{path}: CUNIT1 = {header['CUNIT1']!r} is not an angle") from None
-    matrix = arcsec * wcs.pixel_scale_matrix
+    header = image.wcs_header
+    arcsec = unit_ratio(card_text(header, "CUNIT1") or "deg", "arcsec")
+    if arcsec is None:
+        raise InputError(f"{image.label}: CUNIT1 = {header['CUNIT1']!r} is not an angle")
+    matrix = arcsec * image.wcs.pixel_scale_matrix
     if ("CDELT1" in header) != ("CDELT2" in header):
         return arcsec * abs(header.get("CDELT1", header.get("CDELT2"))) * np.eye(2)
     if matrix[0, 1] == matrix[1, 0] == 0:

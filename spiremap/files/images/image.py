@@ -1,52 +1,171 @@
-"""Read the one image of a FITS file, wherever the file keeps it."""
+"""Read an image of a FITS file, wherever the file keeps it: for maps, skies, beams, templates."""
 
+import functools
+import io
+import os
+import re
 import warnings
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from spiremap.core.errors import InputError
+from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.files.images.header import readable_cards
+from spiremap.files.images.wcs_cards import celestial_axis_numbers, two_axis_header
 
-_PREFERRED_NAMES = ("IMAGE", "BEAM", "PSF", "SCI")
-_UNIT_AND_SCALE_PREFIXES = ("BUNIT", "SIGUNIT", "BMAJ", "BMIN", "PIX", "SECPIX", "PXSCAL")
+# What an extension holds, by its name in upper case; the likeliest names come first.
+ROLES = {
+    name: role
+    for role, names in {
+        "main": "IMAGE BEAM PSF SCI SCIENCE SIGNAL MAP FLUX INTENSITY DATA",
+        "error": "ERROR ERR ERRORS NOISE UNCERT UNCERTAINTY UNC SIGMA RMS STDDEV STDEV",
+        "variance": "VARIANCE VAR",
+        "inverse variance": "IVAR INVVAR",
+        "coverage": "COVERAGE COV HITS NHITS EXPOSURE EXP EXP_TIME WEIGHT WEIGHTS WHT WGT",
+        "other": "MASK FLAG FLAGS DQ QUALITY SNR",
+    }.items()
+    for name in names.split()
+}
+_BEAM_KEYS = ("BMAJ", "BMIN", "BPA")
+_WCS_KEYS = re.compile(r"(C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)|PC|CD|PV|PS)[0-9].*|[AB]P?_.*|L..POLE")
 
 
-def read_image(path: Path) -> tuple[np.ndarray, fits.Header]:
-    """The first two-dimensional image, or the one named as the main image, and its header.
+class FitsImage:
+    """One image extension of an open file.
 
-    Axes of length one are dropped. Unit and pixel-size keywords are inherited from the primary
-    header.
+    Attributes
+    ----------
+    own_header : fits.Header
+        Its readable cards.
+    header : fits.Header
+        Those, and what it inherits from the primary header.
+    shape : (rows, columns)
+        Along its two celestial axes, or else its first two long ones.
     """
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as hdus:
-            images = [h for h in hdus if h.is_image and sum(n > 1 for n in h.shape) == 2]
-            images.sort(key=lambda hdu: hdu.name.upper() not in _PREFERRED_NAMES)
-            if images:
-                image, header = np.array(images[0].data, np.float64), images[0].header.copy()
-                for key in hdus[0].header:
-                    if key.startswith(_UNIT_AND_SCALE_PREFIXES) and key not in header:
-                        header[key] = hdus[0].header[key]
-                return image.squeeze(), header
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except Exception as error:  # A damaged file fails in astropy, gzip or zlib, in many ways.
-        raise InputError(f"{path}: not a readable FITS file ({_one_line(error)})") from error
-    raise InputError(f"{path}: holds no two-dimensional image")
 
+    def __init__(self, hdus: fits.HDUList, index: int, label: str) -> None:
+        self.label, self._hdus, self._hdu = label, hdus, hdus[index]
+        self.name = str(self._hdu.name).strip().upper()
+        self.own_header = readable_cards(self._hdu.header)
+        self._primary = readable_cards(hdus[0].header) if index else self.own_header
+        self.header = _inherit(self.own_header, self._primary) if index else self.own_header
+        self._lengths = dict(enumerate(self._hdu.shape[::-1], 1))
+        sky = [axis for axis in celestial_axis_numbers(self.header) if axis in self._lengths]
+        self.has_sky_axes = len(sky) == 2
+        long_first = sorted(self._lengths, key=lambda axis: self._lengths[axis] == 1)
+        first, second = sky if self.has_sky_axes else sorted(long_first[:2])
+        self._axes = first, second
+        self.shape = self._lengths[second], self._lengths[first]
+        self.is_plane = min(self.shape) > 1 and np.prod(self.shape) == np.prod(self._hdu.shape)
 
-def image_wcs(header: fits.Header, path: Path) -> WCS:
-    """The WCS of the two long axes of an image; it need not be celestial."""
-    axes = [n for n in range(1, header["NAXIS"] + 1) if header[f"NAXIS{n}"] > 1]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            wcs = WCS(header, naxis=axes)
+    def pixels(self) -> np.ndarray:
+        """(rows, columns) float64 values, scaled, with NaN for BLANK."""
+        if not self.is_plane:
+            kind = "a cube" if sum(n > 1 for n in self._hdu.shape) > 2 else "an array"
+            raise InputError(
+                f"{self.label}: holds no two-dimensional image of the sky, but {kind} of shape "
+                f"{self._hdu.shape}; save one plane of it, or its sum"
+            )
+        stored = self._hdu.data.reshape(self.shape)
+        values = stored.astype(np.float64)
+        # Scaled here, since astropy heeds BLANK neither in unsigned integers nor if it is 0.
+        header = self._hdu.header
+        if stored.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
+            values[stored == header["BLANK"]] = np.nan
+        return values * float(header.get("BSCALE", 1)) + float(header.get("BZERO", 0))
+
+    @functools.cached_property
+    def wcs_header(self) -> fits.Header:
+        """The cards that `wcs` is made from."""
+        return two_axis_header(self.header, self._primary, self._axes, self.label)
+
+    @functools.cached_property
+    def wcs(self) -> WCS:
+        """Of the two axes, in the frame that the file states; it need not be celestial."""
+        header = self.wcs_header
+        try:
+            wcs = WCS(header, self._hdus)
             wcs.wcs.set()
-    except Exception as error:  # wcslib raises several unrelated types.
-        raise InputError(f"{path}: unusable WCS ({_one_line(error)})") from error
-    return wcs
+        except Exception as error:  # wcslib raises several unrelated types.
+            cause = _one_line(str(error).strip().rpartition("\n")[2])
+            raise InputError(f"{self.label}: its WCS cannot be used: {cause}") from error
+        wcs.pixel_shape = self.shape[::-1]
+        return wcs
 
 
-def _one_line(error: Exception) -> str:
-    return " ".join(str(error).split())[:160]
+@contextmanager
+def open_fits(source: str | os.PathLike[str] | bytes, label: str = "") -> Iterator[fits.HDUList]:
+    """Open a file, or its content, turning any failure to read it into one line."""
+    label = label or str(source)
+    try:
+        with (
+            warnings.catch_warnings(record=True, action="ignore") as said,
+            _binary(source) as file,
+            fits.open(file, memmap=False, do_not_scale_image_data=True) as hdus,
+        ):
+            warnings.simplefilter("always", SpiremapWarning)
+            yield hdus
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{label}: no such file") from None
+    except Exception as error:  # A damaged file fails in astropy, gzip or zlib, in many ways.
+        raise InputError(
+            f"{label}: not a readable image or table: not a FITS file, or a cut or corrupt one "
+            f"({_one_line(str(error))})"
+        ) from error
+    for warning in said:
+        warnings.warn(warning.message, stacklevel=3)
+
+
+def all_images(hdus: fits.HDUList, label: str) -> list[FitsImage]:
+    """The images of two axes or more, the one most likely to be the main one first."""
+    images = [
+        FitsImage(hdus, index, label)
+        for index, hdu in enumerate(hdus)
+        if hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0
+    ]
+
+    def rank(image: FitsImage) -> tuple[bool, ...]:
+        role = ROLES.get(image.name)
+        return role != "main", role is not None, not image.has_sky_axes, not image.is_plane
+
+    return sorted(images, key=rank)
+
+
+def main_image(hdus: fits.HDUList, label: str) -> FitsImage:
+    """The image named as the main one; else the first that is no error or coverage map."""
+    for image in all_images(hdus, label):
+        return image
+    raise InputError(f"{label}: holds no two-dimensional image")
+
+
+def _binary(source: str | os.PathLike[str] | bytes) -> io.BufferedIOBase:
+    # Opened here, because astropy would fetch a name that looks like a URL.
+    return (
+        io.BytesIO(source) if isinstance(source, bytes) else open(os.path.expanduser(source), "rb")
+    )
+
+
+def _inherit(own: fits.Header, primary: fits.Header) -> fits.Header:
+    """The image's cards, and the primary header's on all that the image leaves unsaid."""
+    # A grid or a beam is taken whole or not at all, and a grid only if it is no other image's.
+    takes_grid = not primary.get("NAXIS") and not any(map(_WCS_KEYS.fullmatch, own))
+    header = fits.Header([card for card in primary.cards if card.keyword == "HISTORY"])
+    header.extend(own.cards, strip=False, end=True)
+    for card in primary.cards:
+        key = card.keyword
+        if key in own or key in ("HISTORY", "COMMENT", "") or key.startswith("NAXIS"):
+            continue
+        if _WCS_KEYS.fullmatch(key) and not takes_grid or key in _BEAM_KEYS and "BMAJ" in own:
+            continue
+        if key not in ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH"):  # see `two_axis_header`
+            header.append(card, end=True)
+    return header
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())[:160]

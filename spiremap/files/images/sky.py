@@ -1,24 +1,25 @@
 """A user's image as the sky of a simulation."""
 
 import os
-import re
-from pathlib import Path
-from typing import Any, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import numpy as np
-from astropy import units
-from astropy.io import fits
 from astropy.wcs import WCS
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from spiremap.core.errors import InputError
+from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.core.images import fill_from_nearest
 from spiremap.core.plane import TangentPlane
 from spiremap.core.units import unit_factor
-from spiremap.core.wcs import pixel_arcsec, world_to_pixel
-from spiremap.files.images.image import image_wcs, read_image
+from spiremap.core.wcs import celestial_grid, pixel_arcsec, world_to_pixel
+from spiremap.files.images.header import beam_area_arcsec2, stated_unit
+from spiremap.files.images.image import main_image, open_fits
 from spiremap.spire.bands import Band
 
 _ROWS_PER_BLOCK = 256
+_FILL_SMOOTHING_PIXELS = 2.0  # hides the seams between the neighbours that fill a hole
 
 
 class SkyImage(NamedTuple):
@@ -58,34 +59,37 @@ class SkyImage(NamedTuple):
         return np.concatenate(blocks)
 
 
-def load_sky(sky: str | os.PathLike[str] | tuple[Any, WCS], band: Band, scaled: bool) -> SkyImage:
+def load_sky(
+    sky: str | os.PathLike[str] | tuple[ArrayLike, WCS], band: Band, scaled: bool
+) -> SkyImage:
     """Read a FITS file or an ``(array, WCS)`` pair. A plain array is in MJy/sr.
 
     If the caller will rescale the image (`scaled`), its unit does not matter.
     """
+    area_arcsec2: float | None = band.beam_area_arcsec2
     if isinstance(sky, tuple):
-        label, header = "sky", fits.Header()
+        label = "sky"
         image, wcs, unit = _unpack(sky)
+        wcs = celestial_grid(wcs, image.shape, label)
     else:
         label = str(sky)
-        image, header = read_image(Path(sky))
-        wcs = image_wcs(header, Path(sky))
-        # Some writers leave the card's comment inside the value.
-        unit = re.split(r"\s{2,}/", str(header.get("BUNIT") or header.get("SIGUNIT") or ""))[0]
-    if not wcs.is_celestial:
-        raise InputError(f"{label}: the image has no celestial WCS")
-    wcs = wcs.deepcopy()
-    wcs.pixel_shape = image.shape[::-1]
-    if not hasattr(wcs.pixel_to_world(0, 0), "icrs"):
-        raise InputError(f"{label}: the image's sky frame is unknown")
-    if not np.isfinite(image).any():
+        with open_fits(sky) as hdus:
+            found = main_image(hdus, label)
+            image, unit = found.pixels(), stated_unit(found.own_header, found.header)[0]
+            wcs = celestial_grid(found.wcs, image.shape, label)
+            area_arcsec2 = beam_area_arcsec2(found.header)
+    blank = ~np.isfinite(image)
+    if blank.all():
         raise InputError(f"{label}: the image has no finite pixel")
     if not scaled:
-        image = image * _to_mjy_sr(unit, header, band, wcs, label)
-    return SkyImage(_fill_blanks(image), wcs, label)
+        image = image * _to_mjy_sr(unit, area_arcsec2, band, wcs, label)
+    if blank.any():
+        filled = ndimage.gaussian_filter(fill_from_nearest(image, blank), _FILL_SMOOTHING_PIXELS)
+        image = np.where(blank, filled, image)
+    return SkyImage(image, wcs, label)
 
 
-def _unpack(pair: tuple[Any, WCS]) -> tuple[np.ndarray, WCS, Any]:
+def _unpack(pair: tuple[ArrayLike, WCS]) -> tuple[np.ndarray, WCS, str]:
     try:
         data, wcs = pair
         image = np.array(data, np.float64)
@@ -95,28 +99,23 @@ def _unpack(pair: tuple[Any, WCS]) -> tuple[np.ndarray, WCS, Any]:
         raise InputError("sky: expected a two-dimensional array and an astropy WCS") from None
     if np.ma.isMaskedArray(data):
         image[np.ma.getmaskarray(data)] = np.nan
-    return image, wcs.celestial if wcs.has_celestial else wcs, getattr(data, "unit", "MJy/sr")
+    return image, wcs, str(getattr(data, "unit", "MJy/sr"))
 
 
-def _to_mjy_sr(unit: Any, header: fits.Header, band: Band, wcs: WCS, label: str) -> float:
+def _to_mjy_sr(unit: str, area_arcsec2: float | None, band: Band, wcs: WCS, label: str) -> float:
+    area = area_arcsec2 or band.beam_area_arcsec2
     try:
-        per_mjy_sr, spelling = unit_factor(unit, wcs, band.beam_area_arcsec2, band.wavelength_um)
+        per_mjy_sr, spelling = unit_factor(unit, wcs, area, band.wavelength_um)
     except InputError:
-        cause = f"unknown unit {str(unit)!r}" if str(unit) else "no unit (BUNIT or SIGUNIT)"
+        cause = f"unknown unit {unit!r}" if unit else "no unit (BUNIT or SIGUNIT)"
         raise InputError(
             f"{label}: {cause}; use MJy/sr, Jy/pixel or Jy/beam, or give a brightness"
         ) from None
-    axes_deg = header.get("BMAJ"), header.get("BMIN", header.get("BMAJ"))
-    if "beam" in spelling and all(isinstance(axis, float) and axis > 0 for axis in axes_deg):
-        area = np.pi / (4 * np.log(2)) * np.prod(axes_deg) * units.deg**2
-        per_mjy_sr *= area.to_value("arcsec2") / band.beam_area_arcsec2
+    if "beam" in spelling and area_arcsec2 is None:
+        warnings.warn(
+            f"{label}: is in {spelling} but states no beam, so {band.name}'s is taken; "
+            "set BMAJ and BMIN if it has another",
+            SpiremapWarning,
+            stacklevel=3,
+        )
     return 1 / per_mjy_sr
-
-
-def _fill_blanks(image: np.ndarray) -> np.ndarray:
-    """Give blank pixels the value of their nearest neighbours, smoothed."""
-    blank = ~np.isfinite(image)
-    if not blank.any():
-        return image
-    nearest = ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True)
-    return np.where(blank, ndimage.gaussian_filter(image[tuple(nearest)], 2.0), image)

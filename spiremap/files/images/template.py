@@ -1,18 +1,16 @@
-"""The grid and the unit that a map is delivered in."""
+"""The grid that a map is delivered in."""
 
 import os
 import warnings
 
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.io import fits
-from astropy.utils.exceptions import AstropyWarning
-from astropy.wcs import WCS, WcsError
+from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from spiremap.core.errors import InputError
-from spiremap.core.wcs import Shape
-from spiremap.files.result_file import UNREADABLE, unreadable
+from spiremap.core.wcs import Shape, celestial_grid
+from spiremap.files.images.image import main_image, open_fits
 
 _AXIS_TYPES = {"icrs": ["RA---TAN", "DEC--TAN"], "galactic": ["GLON-TAN", "GLAT-TAN"]}
 
@@ -52,11 +50,14 @@ def output_grid(
     if like is None:
         return _grid_around(points, pixel_arcsec, frame)
     if isinstance(like, str | os.PathLike):
-        label, (wcs, shape) = str(like), _read_grid(like)
+        label, wcs = str(like), _read_grid(like)
     elif isinstance(like, tuple | list) and len(like) == 2 and isinstance(like[0], WCS):
-        label, (wcs, shape) = "like", _celestial_grid("like", *like)
+        label, wcs = "like", celestial_grid(like[0], like[1], "like")
     else:
         raise InputError("like: give the path of a FITS image or a (WCS, shape) pair")
+    if any(table is not None for table in (wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2)):
+        raise InputError(f"{label}: its WCS has distortion tables; use a resampled image")
+    shape = wcs.array_shape
     if not _overlaps(wcs, shape, points):
         raise InputError(
             f"{label}: the image does not overlap the data, which are near "
@@ -93,54 +94,13 @@ def _grid_around(points: SkyCoord, pixel_arcsec: float, frame: str) -> tuple[WCS
     return wcs, wcs.array_shape
 
 
-def _read_grid(path: str | os.PathLike[str]) -> tuple[WCS, Shape]:
-    """Take the extension `image`, or else the first image that has a celestial WCS."""
-    try:
-        with warnings.catch_warnings(), open(os.path.expanduser(path), "rb") as file:
-            warnings.simplefilter("ignore", AstropyWarning)
-            with fits.open(file) as hdus:
-                images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2]
-                for hdu in sorted(images, key=lambda hdu: hdu.name.lower() != "image"):
-                    header = hdu.header.copy()
-                    # The archive names the frame in the primary header only.
-                    if "RADESYS" in hdus[0].header and header.get("EQUINOX", 2000) == 2000:
-                        header.setdefault("RADESYS", hdus[0].header["RADESYS"])
-                    wcs = WCS(header, hdus)
-                    if wcs.has_celestial:
-                        return _celestial_grid(str(path), wcs, hdu.shape)
-    except InputError:
-        raise
-    except WcsError as error:
-        cause = str(error).strip().splitlines()[-1]
-        raise InputError(f"{path}: its WCS cannot be used: {cause}") from error
-    except UNREADABLE as error:
-        raise unreadable(path, error) from error
-    raise InputError(f"{path}: holds no image with a celestial WCS")
-
-
-def _celestial_grid(label: str, wcs: WCS, shape: tuple[int, ...]) -> tuple[WCS, Shape]:
-    if not wcs.has_celestial:
-        raise InputError(f"{label}: has no celestial WCS")
-    if any(table is not None for table in (wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2)):
-        raise InputError(f"{label}: its WCS has distortion tables; use a resampled image")
-    axes = sorted((wcs.wcs.lng, wcs.wcs.lat))
-    if len(shape) > 2 and len(shape) > axes[1]:
-        shape = tuple(shape[-1 - axis] for axis in reversed(axes))
-    if len(shape) != 2 or min(shape) < 1:
-        raise InputError(f"{label}: {shape} is not the shape of an image")
-    wcs = wcs.deepcopy() if wcs.naxis == 2 else wcs.sub([axis + 1 for axis in axes])
-    # astropy would read other kinds of longitude as right ascension.
-    if wcs.wcs.lngtyp not in ("RA", "GLON") or wcs.wcs.radesys == "GAPPT":
-        raise InputError(f"{label}: its axes are neither equatorial nor Galactic")
-    if wcs.wcs.has_cd() and not wcs.wcs.has_pc():
-        # Scripts written for the archive's maps take the pixel size from CDELT.
-        matrix = wcs.pixel_scale_matrix
-        scale = np.hypot(*matrix.T) * [np.sign(np.linalg.det(matrix)), 1]
-        del wcs.wcs.cd
-        wcs.wcs.pc, wcs.wcs.cdelt = matrix / scale[:, None], scale
-    wcs.wcs.set()
-    wcs.pixel_shape = int(shape[1]), int(shape[0])
-    return wcs, wcs.array_shape
+def _read_grid(path: str | os.PathLike[str]) -> WCS:
+    """The grid of the file's main image, which may be a cube."""
+    with open_fits(path) as hdus:
+        image = main_image(hdus, str(path))
+        if not image.wcs.has_celestial:
+            raise InputError(f"{path}: holds no image with a celestial WCS")
+        return celestial_grid(image.wcs, image.shape, str(path))
 
 
 def _overlaps(wcs: WCS, shape: Shape, points: SkyCoord) -> bool:

@@ -9,7 +9,6 @@ import re
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -19,6 +18,7 @@ from spiremap.core.errors import InputError
 from spiremap.files.discover import MAX_READ_BYTES, Stream, printable
 
 BLOCK_BYTES = 2880
+CARD_BYTES = 80
 MAX_HEADER_BLOCKS = 2000
 MAX_EXTENSIONS = 10_000
 MAX_TABLE_BYTES = 2**30
@@ -28,6 +28,8 @@ _WIDTHS = {"A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16} | {
     code: np.dtype(dtype).itemsize for code, dtype in _NUMBERS.items()
 }
 _END_CARD = re.compile(rb"(?:.{80})*?END {77}", re.DOTALL)
+_STRING_CARD = re.compile(r"(CONTINUE|[^=]*=) *'")
+_PRINTABLE = bytes(code if 32 <= code < 127 else ord("?") for code in range(256))
 
 
 @dataclass(frozen=True)
@@ -69,14 +71,7 @@ class Table:
 
     def values(self, name: str) -> np.ndarray:
         """(rows,) float64 values of a column, scaled, with NaN for nulls."""
-        column = self.columns[name]
-        if column.code not in _NUMBERS or column.repeat != 1 or name in self._repeated:
-            raise ValueError(f"column {name} is not one number per row")
-        if not self.rows:
-            return np.empty(0)
-        raw: np.ndarray = np.ndarray(
-            (self.rows,), _NUMBERS[column.code], self._data, column.offset, (self._row_bytes,)
-        )
+        column, raw = self.columns[name], self._raw(name)
         values = (raw == ord("T") if column.code == "L" else raw).astype(np.float64)
         null, scale, zero = (f"{key}{column.number}" for key in ("TNULL", "TSCAL", "TZERO"))
         if null in self._header:
@@ -85,18 +80,36 @@ class Table:
             values = values * float(self._header.get(scale, 1)) + float(self._header.get(zero, 0))
         return values
 
+    def bits(self, name: str) -> np.ndarray:
+        """(rows,) uint64 bits of a column, of which float64 would keep only the top 53."""
+        column = self.columns[name]
+        if column.code != "K" or self._header.get(f"TSCAL{column.number}", 1) != 1:
+            return self.values(name).astype(np.int64).astype(np.uint64)
+        zero = int(self._header.get(f"TZERO{column.number}", 0))
+        return self._raw(name).astype(np.uint64) + np.uint64(zero % 2**64)
+
+    def _raw(self, name: str) -> np.ndarray:
+        column = self.columns[name]
+        if column.code not in _NUMBERS or column.repeat != 1 or name in self._repeated:
+            raise ValueError(f"column {name} is not one number per row")
+        if not self.rows:
+            return np.empty(0)
+        return np.ndarray(
+            (self.rows,), _NUMBERS[column.code], self._data, column.offset, (self._row_bytes,)
+        )
+
 
 @dataclass
 class Product:
     """One file: its metadata and extensions, by lower-case name, and the tables asked for."""
 
-    metadata: dict[str, Any]
+    metadata: dict[str, object]
     extensions: list[str] = field(default_factory=list)
     tables: dict[str, Table] = field(default_factory=dict)
     is_map: bool = False
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     """A header string without its padding and the continuation mark that HIPE can leave."""
     return "" if value is None else str(value).strip().removesuffix("&").strip()
 
@@ -115,6 +128,7 @@ def read_product(stream: Stream, wanted: Collection[str]) -> Product:
     while True:
         size = _data_bytes(header)
         is_table = text(header.get("XTENSION")).upper() == "BINTABLE"
+        is_table = is_table and "ZIMAGE" not in header  # a tile-compressed image
         if name == "image" and size and not is_table and not product.tables:
             product.is_map = True
             return product
@@ -146,9 +160,22 @@ def _read_header(stream: Stream, block: bytes) -> fits.Header:
         if _END_CARD.match(blocks[-1]):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AstropyWarning)
-                return fits.Header.fromstring(b"".join(blocks).decode("latin-1"))
+                return fits.Header.fromstring(_legible(b"".join(blocks)))
         blocks.append(stream.read(BLOCK_BYTES))
     raise ValueError("a header has no end")
+
+
+def _legible(header: bytes) -> str:
+    """The header without what astropy cannot parse: odd bytes, and CONTINUE after a number."""
+    text = header.translate(_PRINTABLE).decode("ascii")
+    if "CONTINUE" not in text:
+        return text
+    cards: list[str] = []
+    for start in range(0, len(text), CARD_BYTES):
+        card = text[start : start + CARD_BYTES]
+        if not card.startswith("CONTINUE") or cards and _STRING_CARD.match(cards[-1]):
+            cards.append(card)
+    return "".join(cards)
 
 
 def _read_data(stream: Stream, size: int, keep: bool) -> bytes:
@@ -177,14 +204,17 @@ def _data_bytes(header: fits.Header) -> int:
     return abs(int(header["BITPIX"])) // 8 * (math.prod(axes) + heap) if axes else 0
 
 
-def _metadata(header: fits.Header) -> dict[str, Any]:
+def _metadata(header: fits.Header) -> dict[str, object]:
     """Values by keyword, and by the long names that `key.KEYWORD` cards give them."""
     values = {}
     for card in header.cards:
         try:
             value = card.value
         except fits.VerifyError:
-            value = printable(card.image[10:].split("/")[0])
+            try:
+                value = printable(card.image[10:].split("/")[0])
+            except (fits.VerifyError, ValueError):
+                continue
         values[card.keyword.lower()] = None if isinstance(value, fits.Undefined) else value
     long_names = {
         text(name).lower(): values[key[4:]]

@@ -13,6 +13,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.data.screening import Candidate
+from spiremap.files.cards import FORMAT_KEYWORD
 from spiremap.files.discover import Stream, printable
 from spiremap.files.level1.hipe import Product, Table, read_product, text
 from spiremap.spire.masks import rejected_bits
@@ -71,7 +72,8 @@ def read_leg_file(stream: Stream, bands: Collection[str]) -> LegFile:
             warnings.simplefilter("ignore", AstropyWarning)
             product = read_product(stream, TABLES)
             if not _is_leg(product, stream.label):
-                return LegFile(product.is_map, frozenset())
+                is_result = FORMAT_KEYWORD.lower() in product.metadata
+                return LegFile(product.is_map and not is_result, frozenset())
             channels = {name for table in product.tables.values() for name in _sky_channels(table)}
             present = frozenset(name[:3] for name in channels)
             legs = [_decode(product, stream.label, b, channels) for b in bands if b in present]
@@ -169,9 +171,10 @@ def _factor(table: Table, column: str, kind: str, label: str) -> float:
 
 def _flagged(product: Product, names: tuple[str, ...]) -> np.ndarray:
     table, bits = product.tables["mask"], rejected_bits(product.metadata)
-    masks = np.array([table.values(name) for name in names])
-    rejecting = np.array([1 if table.is_logical(name) else bits for name in names], np.int64)
-    return ~np.isfinite(masks) | (masks.astype(np.int64) & rejecting[:, None] != 0)
+    null = np.array([~np.isfinite(table.values(name)) for name in names])
+    masks = np.array([table.bits(name) for name in names])
+    rejecting = np.array([1 if table.is_logical(name) else bits for name in names], np.uint64)
+    return null | (masks & rejecting[:, None] != 0)
 
 
 def _read_time_s(product: Product, label: str) -> np.ndarray:

@@ -1,128 +1,97 @@
-"""Read SPIRE Level-1 timelines from files, folders and tars."""
+"""Read SPIRE Level-1 timelines from files, folders and archives."""
 
-import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
-
 from spiremap.core.errors import InputError, SpiremapWarning
-from spiremap.core.plane import TangentPlane
-from spiremap.data.timelines import BAND_NAMES, Timelines, assemble, band_name, list_losses
-from spiremap.files.discover import fits_streams, printable
+from spiremap.data.timelines import Timelines, assemble, band_label, band_name, list_losses
+from spiremap.files.describe import describe
+from spiremap.files.discover import Inputs, fits_streams, input_paths, printable, source_label
 from spiremap.files.level1.leg_file import BandLeg, read_leg_file
+from spiremap.spire.sampling import BAND_NAMES
+
+__all__ = ["describe", "find_timelines", "read", "read_bands", "timelines_over_maps"]
 
 MAX_SAMPLES = 500_000_000
 
-Inputs = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-
 
 def read(inputs: Inputs, band: str | None = None) -> Timelines:
-    """Read one band of a SPIRE observation.
+    """The one band of inputs that must hold Level-1 legs."""
+    (timelines,) = _required(input_paths(inputs), band, only_one=True).values()
+    return timelines
 
-    Parameters
-    ----------
-    inputs : path or iterable of paths
-        Level-1 files, folders or tars, compressed or not. Other products among the legs are
-        passed over, and a leg given twice counts once.
-    band : {"PSW", "PMW", "PLW"}, optional
-        Needed if the files hold more than one.
 
-    Returns
-    -------
-    Timelines
-        Legs in order of time and detectors in order of name, however the files were arranged.
+def read_bands(inputs: Inputs, band: str | None = None) -> dict[str, Timelines]:
+    """Every band (or only `band`) of inputs that must hold Level-1 legs."""
+    return _required(input_paths(inputs), band, only_one=False)
+
+
+def _required(paths: Sequence[Path], band: str | None, only_one: bool) -> dict[str, Timelines]:
+    if found := find_timelines(paths, band, only_one):
+        return found
+    raise InputError(f"{source_label(paths)}: holds no SPIRE Level-1 timelines")
+
+
+def find_timelines(paths: Sequence[Path], band: str | None, only_one: bool) -> dict[str, Timelines]:
+    """The timelines of each band asked for, shortest wavelength first; empty if there is no leg.
+
+    Other products among the legs are passed over, and a leg given twice counts once. Legs come
+    in order of time and detectors in order of name, however the files were arranged.
 
     Raises
     ------
     InputError
-        If a leg is cut or corrupt, the legs are not of one field, or no sample is usable.
+        If a leg is cut or corrupt, the legs are not of one field, no sample is usable, or
+        `only_one` band is wanted and there are several.
     """
-    paths = _paths(inputs)
-    ((name, legs),) = _collect(paths, band, only_one=True).items()
-    return _assemble(name, legs, _source(paths))
-
-
-def read_bands(inputs: Inputs, band: str | None = None) -> dict[str, Timelines]:
-    """Like `read`, for every band present (or only `band`), shortest wavelength first."""
-    paths = _paths(inputs)
-    found = _collect(paths, band, only_one=False)
-    return {name: _assemble(name, legs, _source(paths)) for name, legs in found.items()}
-
-
-def describe(timelines: Timelines) -> str:
-    """A few lines on one band: its legs, the samples kept and dropped, and the field."""
-    legs = timelines.legs
-    ra_deg = np.concatenate([leg.ra_deg[leg.good] for leg in legs])
-    dec_deg = np.concatenate([leg.dec_deg[leg.good] for leg in legs])
-    plane = TangentPlane.around(ra_deg, dec_deg)
-    y_arcsec, x_arcsec = plane.project(ra_deg, dec_deg)
-    total = ra_deg.size + sum(timelines.dropped.values())
-    detectors = {name for leg in legs for name in leg.names}
-    rates_hz = {f"{1 / np.median(np.diff(x.time_s)):.1f}" for x in legs if x.time_s.size > 1}
-    rows = [
-        ("target", printable(timelines.target)),
-        ("observations", ", ".join(map(str, timelines.obs_ids))),
-        ("legs", f"{len(legs)}, sampled at {' and '.join(sorted(rates_hz, key=float))} Hz"),
-        ("detectors", str(len(detectors))),
-        ("samples kept", f"{ra_deg.size:,} of {total:,} ({ra_deg.size / total:.1%})"),
-        *(("dropped", f"{count:,} {reason}") for reason, count in timelines.dropped.items()),
-        ("field centre", f"RA {plane.ra_deg:.4f}, Dec {plane.dec_deg:+.4f} deg (ICRS)"),
-        ("field size", f"{np.ptp(x_arcsec) / 60:.1f} x {np.ptp(y_arcsec) / 60:.1f} arcmin"),
-    ]
-    return "\n".join([timelines.band, *(f"  {key:<14}{value}" for key, value in rows if value)])
-
-
-def _paths(inputs: Inputs) -> list[Path]:
-    try:
-        given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-        paths = [Path(os.path.expanduser(os.fsdecode(path))) for path in given]
-    except TypeError:
-        raise InputError("inputs must be a path or a list of paths") from None
-    if not paths or "" in given:  # Path("") would be the whole working folder
-        raise InputError("no input given")
-    return paths
-
-
-def _source(paths: Sequence[Path]) -> str:
-    return printable(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-
-
-def _collect(paths: Sequence[Path], band: str | None, only_one: bool) -> dict[str, list[BandLeg]]:
-    """The distinct legs of each band asked for."""
-    wanted = BAND_NAMES if band is None else (band_name(band),)
+    source = source_label(paths)
+    wanted = [name for name in BAND_NAMES if band is None or name == band_label(band)]
     found: dict[str, dict[bytes, BandLeg]] = {name: {} for name in wanted}
     present: set[str] = set()
+    maps: list[str] = []
     without_legs = []
     samples = 0
     for path in paths:
-        has_leg = has_map = False
+        is_known = False
         for stream in fits_streams(path):
             file = read_leg_file(stream, wanted)
-            if file.is_map and stream.label == printable(path):
-                raise InputError(f"{stream.label}: a Level-2 map or other image, not timelines")
-            has_leg, has_map = has_leg or bool(file.bands), has_map or file.is_map
+            is_known = is_known or bool(file.bands) or file.is_map
+            maps += [stream.label] * file.is_map
             present |= file.bands
             if only_one and band is None and len(present) > 1:
-                raise InputError(f"{_source(paths)}: holds {_listed(present)}; choose one band")
+                raise InputError(f"{source}: holds {_listed(present)}; choose one band")
             for new in file.legs:
                 old = found[new.band].get(new.digest)
                 samples += new.leg.good.size if old is None else 0
                 found[new.band][new.digest] = min(old or new, new, key=_order)
             if samples > MAX_SAMPLES:
                 raise InputError(f"{stream.label}: passes the limit of {MAX_SAMPLES:,} samples")
-        if not has_leg:
-            only_maps = ", only Level-2 maps" if has_map else ""
-            without_legs.append(f"{printable(path)}: holds no SPIRE Level-1 timelines{only_maps}")
+        if not is_known:
+            without_legs.append(path)
     if not present:
-        raise InputError(without_legs[0])
-    if not present.intersection(wanted):
-        raise InputError(f"{_source(paths)}: holds no {wanted[0]} data, only {_listed(present)}")
-    for message in without_legs:
-        _warn(message)
-    return {name: sorted(legs.values(), key=_order) for name, legs in found.items() if legs}
+        return {}
+    if band is not None and band_name(band) not in present:
+        raise InputError(f"{source}: holds no {wanted[0]} data, only {_listed(present)}")
+    for path in without_legs:
+        _warn(f"{printable(path)}: holds no SPIRE Level-1 timelines")
+    if maps:
+        _warn(timelines_over_maps(maps))
+    return {
+        name: _assemble(name, sorted(legs.values(), key=_order), source)
+        for name, legs in found.items()
+        if legs
+    }
+
+
+def timelines_over_maps(maps: Sequence[str]) -> str:
+    """The warning that these maps were found beside timelines."""
+    more = f" and {len(maps) - 1} more" if len(maps) > 1 else ""
+    return (
+        f"the inputs hold both timelines and maps; the timelines are used, and not {maps[0]}"
+        f"{more}; to use a map, give it alone"
+    )
 
 
 def _listed(bands: set[str]) -> str:

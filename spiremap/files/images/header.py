@@ -1,0 +1,153 @@
+"""What a FITS header states of its image: unit, beam, band and observations."""
+
+import re
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from spiremap.core.units import unit_name, unit_ratio
+from spiremap.core.wcs import north_angle_deg
+from spiremap.data.maps import StatedBeam
+from spiremap.spire.bands import BANDS
+from spiremap.spire.level2 import PACS_WAVELENGTHS_UM, spire_band
+
+# In order of trust: a tool that changes the unit sets BUNIT, and leaves the others stale.
+_UNIT_KEYS = ("BUNIT", "QTTY____", "SIGUNIT")
+_BAND_KEYS = ("FILTER", "BAND", "DETECTOR")
+_NOT_STATED = ("", "unknown", "undefined", "none", "n/a")
+_NUMBER = r"\s*([-+]?[0-9.]+(?:[ED][-+]?[0-9]+)?)\s*"
+_AIPS_BEAM = re.compile(rf"AIPS\s+\w*\s*BMAJ={_NUMBER}BMIN={_NUMBER}(?:BPA={_NUMBER})?", re.I)
+_OBS_ID_KEY = re.compile(r"OBS_?IDS?_?[0-9]*", re.IGNORECASE)
+_GAUSSIAN_AREA = np.pi / (4 * np.log(2))  # per product of the two FWHMs
+
+
+def readable_cards(cards: fits.Header | Mapping[str, object]) -> fits.Header:
+    """A header of the cards that have a value which can be parsed, so none can fail later."""
+    header = fits.Header()
+    with warnings.catch_warnings(action="ignore"):
+        for card in cards.cards if isinstance(cards, fits.Header) else cards.items():
+            try:
+                key, value, *comment = card
+                for each in value if isinstance(value, list) and key == "HISTORY" else [value]:
+                    if isinstance(each, str | int | float | np.number):
+                        header.append(fits.Card(key, each, *comment), end=True)
+            except (fits.VerifyError, ValueError, TypeError):
+                continue
+    return header
+
+
+def card_text(header: fits.Header, *keys: str) -> str:
+    """The first of these cards that says something, or ""."""
+    for key in keys:
+        # Some writers leave the card's comment, or HIPE's continuation mark, inside the value.
+        text = re.split(r"\s{2,}/|\s/\s(?=\S+\s\S+\s)", str(header.get(key, "")))[0]
+        text = text.strip().removesuffix("&").strip()
+        if text.lower() not in _NOT_STATED:
+            return text
+    return ""
+
+
+def card_number(header: fits.Header, key: str) -> float | None:
+    """The card's finite value, even if it was written as text, or None."""
+    return _number(card_text(header, key))
+
+
+def stated_unit(*headers: fits.Header) -> tuple[str, str]:
+    """The unit in FITS spelling and its card, from the first header that has one; else ""."""
+    for header in headers:
+        for key in _UNIT_KEYS:
+            if text := card_text(header, key):
+                # "Jy/pix / Unit" is not a unit, and "Jy / pix" is.
+                before_comment = unit_name(text.rsplit(" / ", 1)[0])
+                is_commented = "/" in before_comment and unit_name(text) == text
+                return before_comment if is_commented else unit_name(text), key
+    return "", ""
+
+
+def stated_beam(header: fits.Header, wcs: WCS) -> StatedBeam | None:
+    """The beam in BMAJ, BMIN and BPA, or else in the last AIPS history card.
+
+    `wcs` is in the image's own frame, from whose north the header measures the angle.
+    """
+    beam = _beam_in_own_frame(header)
+    if beam is None:
+        return None
+    major, minor, angle_deg, source = beam
+    if minor > major:
+        major, minor, angle_deg = minor, major, angle_deg + 90
+    angle_deg = round(angle_deg + north_angle_deg(wcs), 6)
+    return StatedBeam(major, minor, 90 - (90 - angle_deg) % 180, source)
+
+
+def beam_area_arcsec2(header: fits.Header) -> float | None:
+    """The area of the beam that the header states, by its axes, its area or its SPIRE band."""
+    if beam := _beam_in_own_frame(header):
+        return _GAUSSIAN_AREA * beam.major_arcsec * beam.minor_arcsec
+    area = card_number(header, "BEAMAREA") or 0
+    if area > 0:
+        return area * _comment_unit(header, "BEAMAREA", "arcsec2")
+    band = BANDS.get(stated_band(header))
+    return band.beam_area_arcsec2 if band else None
+
+
+def stated_band(header: fits.Header) -> str:
+    """A SPIRE band, or a label fit for a file name, such as "160um", or ""."""
+    instrument = card_text(header, "INSTRUME", "INSTRMNT")
+    names = [name for key in _BAND_KEYS if (name := card_text(header, key))]
+    wavelength_um = max(card_number(header, "WAVELNTH") or 0, 0)
+    if wavelength_um:
+        stated = unit_ratio(card_text(header, "WAVEUNIT"), "um")
+        wavelength_um *= stated or _comment_unit(header, "WAVELNTH", "um")
+    if band := spire_band(card_text(header, "TELESCOP"), instrument, names, wavelength_um):
+        return band
+    if "PACS" in instrument.upper() and names and not wavelength_um:
+        wavelength_um = PACS_WAVELENGTHS_UM.get(names[-1].upper(), 0)
+    label = f"{wavelength_um:.5g}um" if wavelength_um else names[0] if names else ""
+    if label.upper() in BANDS:  # another instrument's array of the same name
+        label = f"{instrument}-{label}"
+    return re.sub(r"[^A-Za-z0-9.+-]+", "_", label).strip("_.+-")
+
+
+def stated_obs_ids(header: fits.Header) -> frozenset[int]:
+    """The observations that went into the image, under any of the cards that list them."""
+    keys = {key for key in header if _OBS_ID_KEY.fullmatch(key)}
+    # HIPE keeps a long name in a card `key.KEYWORD`, and its value under KEYWORD.
+    aliases = (key for key in header if key.lower().startswith("key."))
+    keys |= {key[4:] for key in aliases if _OBS_ID_KEY.fullmatch(card_text(header, key))}
+    words = (word for key in keys for word in re.split(r"[\s,;]+", card_text(header, key)))
+    return frozenset(int(word) for word in words if word.isdecimal()) - {0}
+
+
+def _beam_in_own_frame(header: fits.Header) -> StatedBeam | None:
+    major, minor = (
+        (card_number(header, key) or 0) * _comment_unit(header, key, "deg") * 3600
+        for key in ("BMAJ", "BMIN")
+    )
+    if major > 0:
+        source = ", ".join(key for key in ("BMAJ", "BMIN", "BPA") if key in header)
+        angle_deg = card_number(header, "BPA") or 0.0
+        return StatedBeam(major, minor if minor > 0 else major, angle_deg, source)
+    for line in reversed(list(header.get("HISTORY", []))):
+        if found := _AIPS_BEAM.search(line):
+            major_deg, minor_deg, angle_deg = (_number(each or "") or 0 for each in found.groups())
+            if major_deg > 0 and minor_deg > 0:
+                return StatedBeam(3600 * major_deg, 3600 * minor_deg, angle_deg, "AIPS HISTORY")
+    return None
+
+
+def _comment_unit(header: fits.Header, key: str, usual: str) -> float:
+    """What brings a card to its usual unit, if its comment opens with another: "[arcsec] ..."."""
+    comment = header.comments[key] if key in header else ""
+    found = re.search(r"^\[(.+?)\]|^(\w+)$|\bin (\w+)$|[\[(](\w+)[\])]$", comment.strip())
+    return (found and unit_ratio(found[found.lastindex or 0], usual)) or 1.0
+
+
+def _number(text: str) -> float | None:
+    try:
+        value = float(text.upper().replace("D", "E"))
+    except ValueError:
+        return None
+    return value if np.isfinite(value) else None

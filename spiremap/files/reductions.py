@@ -1,0 +1,106 @@
+"""Choose among maps of one band, so that no sample counts twice."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from spiremap.core.errors import SpiremapWarning
+from spiremap.core.wcs import grid_offset_pixels, world_to_pixel
+from spiremap.data.maps import Maps, SkyMap, digest, gather, outline
+from spiremap.files.images.maps import SAME_GRID_PIXELS, MapFile
+
+# Tiles cut from one observation share a margin; two reductions of it share most of their area.
+_SHARED_AREA = 0.25
+# A change of unit or zero level leaves only float32's rounding; independent noise is far above.
+_RESCALED_RESIDUAL = 1e-5
+_NOISE_FILE = re.compile(
+    r"[._-](err|error|errors|noise|rms|sigma|unc|var|variance|cov|coverage|hits|wht|weights?)"
+    r"(_?map)?\.(fits?|fts)(\.\w+)?$",
+    re.IGNORECASE,
+)
+
+
+def without_noise_files(files: Sequence[MapFile]) -> list[MapFile]:
+    """Leave out each file that is named as the noise of another map on its grid."""
+    images = [file for file in files if not _NOISE_FILE.search(file.sky_map.origin)]
+    kept = []
+    for file in files:
+        if file in images or not any(_same_grid(file.sky_map, each.sky_map) for each in images):
+            kept.append(file)
+        else:
+            _warn(
+                f"{file.sky_map.origin}: left out, as its name is that of an error or coverage "
+                "map; give an image of one sigma with --error"
+            )
+    return kept
+
+
+def independent_maps(band: str, files: Sequence[MapFile]) -> Maps:
+    """One reduction of each set of samples, with a warning for each other one."""
+    digests = {file: digest(file.sky_map) for file in files}
+    kept: list[MapFile] = []
+    for file in sorted(files, key=lambda file: (_preference(file), digests[file])):
+        if any(digests[file] == digests[other] for other in kept):
+            continue
+        if better := next((other for other in kept if _share_samples(file, other)), None):
+            _warn(
+                f"{file.sky_map.origin}: left out, as another reduction of the samples in "
+                f"{better.sky_map.origin}; to use it, give it alone"
+            )
+        else:
+            kept.append(file)
+    target = ", ".join(sorted({file.target for file in kept} - {""}))
+    obs_ids = tuple(sorted({obs_id for file in kept for obs_id in file.obs_ids}))
+    return gather(band, [file.sky_map for file in kept], target, obs_ids)
+
+
+def _preference(file: MapFile) -> tuple[int, ...]:
+    """Fixed on the sky, calibrated for extended emission, the deepest, and with its noise."""
+    product, sky_map = file.product, file.sky_map
+    depth = -product.level, -len(file.obs_ids)
+    noise = sky_map.error is None, sky_map.coverage is None
+    return product.is_moving, not product.is_extended, *depth, *noise
+
+
+def _share_samples(one: MapFile, other: MapFile) -> bool:
+    lower, higher = sorted((one, other), key=lambda file: file.product.level)
+    # A combined product that does not list its observations may hold any single one.
+    may_hold = higher.product.is_combined and len(higher.obs_ids) < 2
+    if one.obs_ids & other.obs_ids or may_hold and 0 < lower.product.level < higher.product.level:
+        shared = (
+            _share_inside(one.sky_map, other.sky_map),
+            _share_inside(other.sky_map, one.sky_map),
+        )
+        return max(shared) > _SHARED_AREA
+    return _same_grid(one.sky_map, other.sky_map) and _is_rescaled(one.sky_map, other.sky_map)
+
+
+def _share_inside(one: SkyMap, other: SkyMap) -> float:
+    """The share of one map's data that falls on the other's."""
+    with warnings.catch_warnings(action="ignore"):  # inverting a distortion fails far away
+        where = np.rint(world_to_pixel(other.wcs, *outline(one)))
+    inside = ((where >= 0) & (where < np.array(other.image.shape)[:, None])).all(axis=0)
+    return float(np.isfinite(other.image[tuple(where[:, inside].astype(int))]).sum() / inside.size)
+
+
+def _same_grid(one: SkyMap, other: SkyMap) -> bool:
+    rows, columns = one.image.shape
+    return (
+        other.image.shape == (rows, columns)
+        and grid_offset_pixels(one.wcs, other.wcs, (rows, columns)) < SAME_GRID_PIXELS
+    )
+
+
+def _is_rescaled(one: SkyMap, other: SkyMap) -> bool:
+    """Whether two maps on one grid differ only by a factor and a constant."""
+    both = np.isfinite(one.image) & np.isfinite(other.image)
+    a, b = one.image[both], other.image[both]
+    if a.size < 3 or not np.ptp(a) or not np.ptp(b):
+        return False
+    return bool(1 - np.corrcoef(a, b)[0, 1] ** 2 < _RESCALED_RESIDUAL**2)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SpiremapWarning, stacklevel=2)

@@ -1,0 +1,65 @@
+"""The conventions of Herschel's maps: how a band is named, and which product is which."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from spiremap.spire.bands import BANDS
+
+# Surveys name a PACS band by its colour alone.
+PACS_WAVELENGTHS_UM = {"BLUE": 70.0, "GREEN": 100.0, "RED": 160.0}
+
+_SINGLE_OBSERVATION_LEVEL = 20  # LEVEL is 25 or 30 where observations were combined
+_WAVELENGTH_TOLERANCE = 0.05  # a band's effective wavelength depends a little on the spectrum
+
+
+class Product(NamedTuple):
+    """Which of the archive's reductions a map is."""
+
+    is_extended: bool  # calibrated for extended emission (extdPSW), not point sources (psrcPSW)
+    is_moving: bool  # in the frame of a solar-system object
+    is_deconvolved: bool  # HiRes
+    level: int  # 20, 25 or 30; 0 if not stated
+
+    @property
+    def is_combined(self) -> bool:
+        return self.level > _SINGLE_OBSERVATION_LEVEL
+
+
+def spire_band(
+    telescope: str, instrument: str, names: Iterable[str], wavelength_um: float | None
+) -> str | None:
+    """The SPIRE band that a header's values stand for, or None if they are not SPIRE's.
+
+    `names` are the values of the cards that may name a band, such as "PSW" or "SPIRE 250".
+    """
+    names = [name.upper() for name in names]
+    instrument = "" if instrument.upper() == "UNKNOWN" else instrument.upper()
+    if instrument and not re.search(r"(?<![A-Z])SPIRE", instrument):
+        return None
+    is_spire = bool(instrument) or "HERSCHEL" in telescope.upper()
+    for band in BANDS.values():
+        prefix = "(SPIRE)?" if is_spire else "SPIRE"
+        pattern = rf"(SPIRE)?[ _-]*{band.name}|{prefix}[ _-]*{band.wavelength_um:g} ?(UM)?"
+        if any(re.fullmatch(pattern, name) for name in (*names, instrument)):
+            return band.name
+    # The spectrometer's arrays see the same wavelengths through other beams.
+    if is_spire and wavelength_um and not {"SSW", "SLW"} & set(names):
+        for band in BANDS.values():
+            if abs(wavelength_um / band.wavelength_um - 1) < _WAVELENGTH_TOLERANCE:
+                return band.name
+    return None
+
+
+def product_of(kind: str, description: str, level: str, path: str, unit: str) -> Product:
+    """From the cards TYPE, DESC and LEVEL, the file's path in the download, and the unit."""
+    # Only the archive's own names count: a user's folder may be called anything.
+    names = re.findall(r"hspire\w+|(?:hires|sso)\w*p[sml]w(?=[/\\])", path.lower())
+    said = " ".join([kind, description, *names]).lower()
+    digits = re.sub(r"\D", "", level)
+    return Product(
+        is_extended=kind.upper() == "PXMP" or unit == "MJy/sr",
+        is_moving=re.search(r"(?<![a-z])sso", said) is not None,
+        is_deconvolved="hires" in said,
+        level=int(digits.ljust(2, "0")[:2]),
+    )
