@@ -116,6 +116,8 @@ def test_losses_do_not_depend_on_the_scale(angle, time, load):
         lambda text: text.replace(",", "\t").encode(),
         lambda text: ("# " + text.replace(",", " ")).encode(),
         lambda text: ("Scans of Andromède\n\n" + text + ",,,,,\n").encode("latin-1"),
+        lambda text: ("# columns: time ra dec signal\n" + text).encode(),
+        lambda text: text.replace("detector\n", "detector\ns,deg,deg,-,,\n").encode(),
         lambda text: text.replace("time,ra", "Time (s), RA [deg]").encode(),
     ],
 )
@@ -124,6 +126,13 @@ def test_text_as_people_save_it(retype, load, tmp_path):
     (tmp_path / "other.csv").write_bytes(retype((tmp_path / "t.csv").read_text()))
     assert_same(read(tmp_path / "other.csv"), clean)
     assert_same(read(tmp_path), clean)
+
+
+def test_a_spreadsheets_error_is_a_missing_value(load, tmp_path):
+    load(scans())
+    path = tmp_path / "t.csv"
+    path.write_text(path.read_text().replace("\n0.1,", "\n#DIV/0!,", 1))
+    assert read(path).dropped == {"bad time": 1}
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +27,7 @@ OPTIONAL = ("leg", "detector", "flag")
 
 _SYNONYMS = {"flags": "flag"}
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:[\[(](.*)[\])])?", re.DOTALL)
-_MISSING = ("", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none")
+_MISSING = ("", "-", "--", "na", "n/a", "nan", "null", "none")
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y"), "1") | dict.fromkeys(
     ("false", "f", "no", "n"), "0"
 )
@@ -181,11 +182,11 @@ def _numbers(column: Column, name: str, decimal_comma: bool, label: str) -> np.n
     decimal_comma = decimal_comma and not any("." in text for text in texts)
     numbers = np.empty(len(texts))
     for row, written in enumerate(texts):
-        text = written.lower().replace("\u2212", "-")
+        text = unicodedata.normalize("NFKC", written).lower().replace("\u2212", "-")
         text = _TRUTH.get(text, text) if name == "flag" else text
         text = text.replace(",", ".") if decimal_comma else text
         try:
-            numbers[row] = np.nan if text in _MISSING else float(text)
+            numbers[row] = np.nan if text in _MISSING or text[0] == "#" else float(text)
         except ValueError:
             raise InputError(
                 f"{label}: {name} is {written!r} in row {row + 1}; write a plain number, "

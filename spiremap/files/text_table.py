@@ -5,12 +5,14 @@ import re
 import warnings
 from collections.abc import Callable, Iterable
 
+import numpy as np
 from astropy.table import Table
 
 from spiremap.core.errors import InputError
 from spiremap.files.discover import printable
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # not a spreadsheet's #DIV/0! in a row
 _TITLE_LINES = 200  # the names of the columns come within so many lines
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -30,8 +32,11 @@ def read_text_table(
         with warnings.catch_warnings(action="ignore"):
             if lines[0].startswith("# %ECSV"):
                 return Table.read(lines, format="ascii.ecsv")
-            for number, line in enumerate(lines[:_TITLE_LINES]):
-                line = line.lstrip("# ")  # numpy.savetxt writes the names as a comment
+            # numpy.savetxt writes the names as the last comment, but a title may list them too.
+            top = list(enumerate(lines[:_TITLE_LINES]))
+            comments = [item for item in reversed(top) if item[1].startswith("#")]
+            for number, line in [item for item in top if item not in comments] + comments:
+                line = line.lstrip("# ")
                 for delimiter in _DELIMITERS:
                     names = [name.strip().strip("\"'") for name in line.split(delimiter)]
                     if is_header(names):
@@ -56,14 +61,34 @@ def _decode(content: bytes) -> str:
         return content.decode("latin-1")
 
 
+def _split(lines: list[str], delimiter: str) -> Table:
+    return Table.read(lines, format="ascii.basic", delimiter=delimiter, comment=None, guess=False)
+
+
+def _units_row(first: Table) -> list[str] | None:
+    """The names with their units, as "time [s]", if the first row holds units and no number."""
+    if any(column.dtype.kind != "U" and not np.ma.is_masked(column) for column in first.itercols()):
+        return None
+    cells = ["" if np.ma.is_masked(cell) else str(cell).strip(" -[]()") for cell in first[0]]
+    if any(re.match(r"[+.,]?[0-9]", cell) for cell in cells):
+        return None
+    return [
+        f"{name} [{cell}]" if cell else name
+        for name, cell in zip(first.colnames, cells, strict=True)
+    ]
+
+
 def _parse(header: str, lines: list[str], delimiter: str) -> Table:
     # Files that were joined repeat their header.
     rows = [
         line
         for line in lines
-        if line.strip(f' \t"{delimiter}') and line.lstrip()[0] != "#" and line != header
+        if line.strip(f' \t"{delimiter}') and not _COMMENT.match(line) and line != header
     ]
-    table = Table.read([header, *rows], format="ascii.basic", delimiter=delimiter, guess=False)
+    table = _split([header, *rows], delimiter)
+    if rows and (units := _units_row(_split([header, rows[0]], delimiter))) is not None:
+        table = _split([header, *rows[1:]], delimiter)
+        table.rename_columns(table.colnames, units)
     # In a file split at commas, a comma inside a number could as well mark thousands.
     table.meta["decimal comma"] = delimiter != ","
     return table
