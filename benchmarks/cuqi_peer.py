@@ -20,7 +20,7 @@ import spiremap
 from benchmarks import literal
 from benchmarks.processes import CHECKOUT, print_table, watching
 from spiremap.core.plane import TangentPlane
-from spiremap.observations.timelines.lines import pack
+from spiremap.pipeline.packing import pack
 from spiremap.sample.diagnostics import Convergence
 from spiremap.spire.bands import BANDS
 from spiremap.spire.beams import gaussian_beam

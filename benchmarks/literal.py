@@ -23,7 +23,7 @@ import spiremap
 from benchmarks.cases import OUT
 from benchmarks.literal_gibbs import Gibbs, Model
 from spiremap.core.grid import Grid, basis_transfer
-from spiremap.observations.timelines.lines import pack
+from spiremap.pipeline.packing import pack
 from spiremap.observations.timelines.noise import offset_groups
 from spiremap.sample.diagnostics import Convergence
 from spiremap.spire.bands import BANDS

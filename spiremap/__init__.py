@@ -1,8 +1,8 @@
-"""Sky maps sharper than the beam, with error bars, from Herschel/SPIRE timelines.
+"""Sky maps sharper than the beam, with error bars, from the maps or timelines of a telescope.
 
->>> timelines = spiremap.read("level1/", band="PMW")
->>> result = spiremap.make_map(timelines)
->>> result.save("map.fits")
+>>> data = spiremap.read("level2.fits")
+>>> result = spiremap.make_map(data)
+>>> result.save("sharp.fits")
 
 The names below and the functions of `spiremap.figures` are the public interface; the other
 modules may change.
@@ -15,8 +15,9 @@ from spiremap.api.inversion import Inversion, invert
 from spiremap.api.mapmaking import make_map, naive_map
 from spiremap.core.errors import InputError, SolverError, SpiremapError, SpiremapWarning
 from spiremap.core.parameters import Gaussian, Uniform
+from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
-from spiremap.files.level1.reader import read
+from spiremap.files.inputs import read
 from spiremap.report.page import write_report
 from spiremap.results.result import Result, load
 from spiremap.simulator.simulation import Simulation, simulate
@@ -25,6 +26,7 @@ __all__ = [
     "Gaussian",
     "InputError",
     "Inversion",
+    "Maps",
     "Result",
     "Simulation",
     "SolverError",

@@ -11,7 +11,7 @@ from spiremap import SpiremapWarning, make_map, simulate
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import Landscape
 from spiremap.files.images.template import output_grid
-from spiremap.observations.timelines.lines import pack
+from spiremap.pipeline.packing import pack
 from spiremap.pipeline.rendering import Canvas, outline
 from spiremap.priors.adaptive.recipe import Structure
 from spiremap.report import verdict

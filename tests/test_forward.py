@@ -10,8 +10,9 @@ from spiremap.core.grid import BASIS_WIDTH, Grid, basis_transfer, convolve, hart
 from spiremap.core.plane import TangentPlane
 from spiremap.observations.timelines.lines import Lines
 from spiremap.observations.timelines.planning import plan_grid, plan_stride, resampler_for
-from spiremap.observations.timelines.scanner import Scanner, adjoint
-from spiremap.priors.point_sources import Sources
+from spiremap.observations.timelines.scanner import Scanner
+from spiremap.core.pytrees import adjoint
+from spiremap.priors.point_sources.model import Sources
 from spiremap.sample.problem import Problem, Sky
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
 from spiremap.spire.beams import gaussian_beam

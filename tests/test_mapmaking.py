@@ -19,7 +19,7 @@ from spiremap import (
     simulate,
 )
 from spiremap.files.checkpoint import read_checkpoint
-from spiremap.observations.timelines.lines import pack
+from spiremap.pipeline.packing import pack
 from spiremap.report import verdict
 from spiremap.simulator.scoring import on_truth_grid, score
 

@@ -9,9 +9,9 @@ from scipy import linalg
 from spiremap import SolverError, Timelines
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.pytrees import to_host
-from spiremap.observations.timelines.lines import pack
+from spiremap.pipeline.packing import pack
 from spiremap.observations.timelines.noise import DRIFTS, OFFSETS, Noise
-from spiremap.observations.timelines.scanner import adjoint
+from spiremap.core.pytrees import adjoint
 from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.sample.criterion import require_converged
 from spiremap.solve.cg import conjugate_gradients

@@ -23,7 +23,7 @@ from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import to_host
 from spiremap.observations.timelines.noise import DRIFTS
 from spiremap.priors.adaptive.roughness import Roughness
-from spiremap.priors.point_sources import Sources
+from spiremap.priors.point_sources.model import Sources
 from spiremap.sample import evidence
 from spiremap.sample.chains import Goal, Sampler
 from spiremap.sample.criterion import Task

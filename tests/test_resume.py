@@ -21,7 +21,7 @@ from spiremap import Gaussian, InputError, SpiremapWarning, make_map
 from spiremap.api import mapmaking
 from spiremap.cli import commands as cli
 from spiremap.files.checkpoint import read_checkpoint
-from spiremap.pipeline.progress import Progress
+from spiremap.sample.progress import Progress
 from spiremap.pipeline.settings import Settings
 
 OPTIONS = PAPER | {"min_ess": 40, "keep_draws": 30}

@@ -10,7 +10,7 @@ from scipy import fft, signal
 
 from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
-from spiremap.files.level1.reader import read
+from spiremap.files.inputs import read
 from spiremap.simulator import observing, skies
 from spiremap.simulator.presets import PRESETS
 from spiremap.simulator.scoring import score

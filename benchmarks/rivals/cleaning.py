@@ -15,7 +15,8 @@ from scipy.sparse import linalg
 from spiremap.core.grid import Grid
 from spiremap.data.timelines import Timelines
 from spiremap.observations.timelines.glitches import find_glitches
-from spiremap.observations.timelines.lines import Lines, pack
+from spiremap.observations.timelines.lines import Lines
+from spiremap.pipeline.packing import pack
 from spiremap.observations.timelines.noise import DRIFTS, Noise
 from spiremap.observations.timelines.planning import survey
 from spiremap.spire.bands import BANDS, Band

@@ -1,30 +1,32 @@
 """The same sampler for any instrument that is linear in an image."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from spiremap.core.checks import choice, count, positive
+from spiremap.core.checks import count
 from spiremap.core.errors import InputError
-from spiremap.core.grid import Grid, hartley
-from spiremap.core.parameters import Gaussian, Space, Uniform, jeffreys_around
-from spiremap.core.pytrees import numerics
-from spiremap.observations.function import UserInstrument
-from spiremap.observations.timelines.noise import Noise
-from spiremap.pipeline.progress import Progress
-from spiremap.priors.base import SPECTRA, Prior
-from spiremap.sample.chains import Goal, Sampler, warn_unless_converged
+from spiremap.core.grid import hartley
+from spiremap.core.parameters import Gaussian, Parameter, Uniform
+from spiremap.core.pytrees import Array, numerics
+from spiremap.observations.function import FunctionObservation
+from spiremap.pipeline.dataset import digest
+from spiremap.pipeline.mapping import store_for
+from spiremap.pipeline.output import Path
+from spiremap.pipeline.settings import MAX_DRAWS, MIN_ESS, Settings
+from spiremap.priors import PRIORS
+from spiremap.sample.chains import View
 from spiremap.sample.devices import Devices
-from spiremap.sample.posterior import moments, sampling_diagnostics
-from spiremap.sample.problem import Problem
-from spiremap.sample.warm_start import fit_stationary
-from spiremap.sample.workspace import Workspace
+from spiremap.sample.fit import Options, fit
+from spiremap.sample.progress import Progress
 
 _RESERVED = ("gamma_x", "gamma_n", "slope")
+_PIVOT_PER_PIXEL = 0.01  # it defines the gamma_x that is returned
+_FEWEST_DATA, _SHORTEST_SIDE = 8, 4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,17 +50,21 @@ class Inversion:
 
 
 def invert(
-    forward: Callable[..., Any],
-    data: Any,
+    forward: Callable[..., Array],
+    data: ArrayLike,
     shape: tuple[int, int],
     *,
     parameters: Mapping[str, Gaussian | Uniform] | None = None,
     prior: str = "power-law",
-    min_ess: float = 100,
-    max_draws: int = 2000,
-    chains: int = 2,
-    seed: int = 0,
+    min_ess: float = MIN_ESS,
+    max_draws: int = MAX_DRAWS,
+    chains: int = Settings.chains,
+    seed: int = Settings.seed,
     progress: bool = True,
+    devices: Sequence[Any] | None = None,
+    checkpoint: Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
 ) -> Inversion:
     """Infer an image, the noise level and an instrument's parameters from `data`, in float64.
 
@@ -73,71 +79,63 @@ def invert(
         The prior is periodic, so leave a margin round what the data see.
     parameters : mapping, optional
         The prior of each parameter of `forward`.
-    prior : "power-law" or "gradient"
+    prior : "power-law", "gradient" or "adaptive"
         With the pixel as unit of length.
-    min_ess, max_draws, chains, seed, progress
+    min_ess, max_draws, chains, seed, progress, checkpoint, resume, overwrite
         As in `make_map`.
+    devices : list of JAX devices, optional
+        The chains are spread over them. By default all run on the first.
     """
-    choice("prior", prior, SPECTRA)
-    count("chains", chains, 2)
-    count("seed", seed, 0)
-    count("max_draws", max_draws, 1)
-    positive("min_ess", min_ess)
-    parameters = dict(parameters or {})
+    settings = Settings(prior=prior, chains=chains, seed=seed)
+    rule = settings.stopping_rule(min_ess, max_draws)
+    own, data, shape = _checked_priors(parameters or {}), _checked_data(data), _checked_shape(shape)
+    with numerics():
+        observation = FunctionObservation(forward, data, shape, own)
+    seen = np.ones(shape)
+    seen[0, 0] = observation.sees_mean
+    # A function is known by what it makes of one random image.
+    identity = settings.record() | {"data": digest([data]), "shape": str(shape)}
+    identity |= {"forward": f"of gain {observation.gain:.4g}", "parameters": str(own)}
+    options = Options(
+        rule=rule,
+        chains=chains,
+        seed=seed,
+        devices=Devices(chains, jax.local_devices()[:1] if devices is None else devices),
+        view=lambda grid: View(seen),
+        store=store_for(checkpoint, identity, resume, overwrite),
+    )
+
+    posterior = fit(
+        observation, PRIORS[prior](_PIVOT_PER_PIXEL), options, Progress("image", progress)
+    )
+
+    posterior.warn_unless_converged()
+    return Inversion(
+        image=hartley(seen * posterior.mean.modes),
+        error=np.sqrt(posterior.variance.modes),
+        chains=posterior.parameters,
+        diagnostics=posterior.diagnostics(),
+    )
+
+
+def _checked_priors(parameters: Mapping[str, Gaussian | Uniform]) -> dict[str, Parameter]:
     for name, belief in parameters.items():
         if name in _RESERVED or not isinstance(belief, Gaussian | Uniform):
             raise InputError(
                 f"parameter {name!r} needs a Gaussian or Uniform prior, and a name other than "
                 + ", ".join(_RESERVED)
             )
-    own = {name: belief._parameter() for name, belief in parameters.items()}
-    data = _checked_data(data)
-    good = np.isfinite(data).reshape(1, -1)
+    return {name: belief._parameter() for name, belief in parameters.items()}
+
+
+def _checked_shape(shape: tuple[int, int]) -> tuple[int, int]:
     if np.shape(shape) != (2,):
         raise InputError(f"shape must be (ny, nx), not {shape!r}")
-    for size in shape:
-        count("each side of shape", size, 4)
-
-    goal, grid = Goal(min_ess, max_draws, 0, False), Grid((int(shape[0]), int(shape[1])), 1.0)
-    with numerics(), Progress("image", progress) as report:
-        start = {name: np.float64(p.start) for name, p in own.items()}
-        seen = np.ones(grid.shape)
-        seen[0, 0] = _check_forward(forward, start, grid.shape, data)
-        instrument = UserInstrument(forward, grid.shape, tuple(own))
-        samples = np.where(good, data.reshape(1, -1), 0)
-        spectrum = SPECTRA[prior]
-        sky_prior = Prior.on(grid, spectrum)
-        start |= {name: np.float64(p.start) for name, p in spectrum.parameters}
-        gamma_n, gamma_x = _first_guess(instrument, sky_prior, start, samples, good)
-        problem = Problem(
-            data=samples,
-            instrument=instrument,
-            prior=sky_prior,
-            noise=Noise.build(good, np.zeros(1, np.int32), np.ones(1), "none", None),
-            sources=None,
-            space=Space.of(
-                {"gamma_x": jeffreys_around(gamma_x), **dict(spectrum.parameters), **own}
-            ),
-            drift_space=Space.of({}),
-        )
-        workspace = Workspace(
-            problem, instrument.sketch, np.float64, Devices(chains, jax.local_devices()[:1])
-        )
-        fit, _ = fit_stationary(workspace, np.array([gamma_n]), seed, report, glitches=False)
-        sampler = Sampler(workspace, fit, chains, seed, seen)
-        for run in sampler.advance(sampler.begin(), goal):
-            report.chunk(sampler, run, goal)
-        found, diagnostics = moments(sampler, run), sampling_diagnostics(sampler, run, goal)
-    warn_unless_converged(diagnostics, goal)
-    return Inversion(
-        image=hartley(seen * found.mean.modes),
-        error=np.sqrt(found.variance),
-        chains=sampler.parameters(run),
-        diagnostics=diagnostics,
-    )
+    ny, nx = (count("each side of shape", size, _SHORTEST_SIDE) for size in shape)
+    return ny, nx
 
 
-def _checked_data(data: Any) -> np.ndarray:
+def _checked_data(data: ArrayLike) -> np.ndarray:
     """As float64, NaN where missing."""
     try:
         if np.iscomplexobj(data):
@@ -146,48 +144,6 @@ def _checked_data(data: Any) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise InputError(f"data must be an array of real numbers: {error}") from None
     finite = data[np.isfinite(data)]
-    if len(finite) < 8 or not np.ptp(finite):
-        raise InputError("data must hold at least 8 finite values, not all the same")
+    if len(finite) < _FEWEST_DATA or not np.ptp(finite):
+        raise InputError(f"data must hold at least {_FEWEST_DATA} finite values, not all the same")
     return data
-
-
-def _check_forward(
-    forward: Callable[..., Any], start: dict[str, Any], shape: tuple[int, int], data: np.ndarray
-) -> bool:
-    """Refuse what is no linear map to the data. Returns whether the data see the image's mean."""
-    a, b = np.random.default_rng(0).normal(size=(2, *shape))
-    traced = jax.jit(lambda image, values: forward(image, **values))
-    try:
-        of_a, of_b, of_both, of_flat = (
-            np.asarray(traced(image, start)) for image in (a, b, 2 * a - 3 * b, np.ones(shape))
-        )
-    except TypeError as error:
-        raise InputError(
-            f"forward must be a JAX function of an image of shape {shape} and the parameters "
-            f"{list(start)}: {str(error).splitlines()[0]}"
-        ) from error
-    if of_a.shape != data.shape:
-        raise InputError(f"forward gives shape {of_a.shape}, but the data have shape {data.shape}")
-    if np.iscomplexobj(of_a):
-        raise InputError("forward gives complex numbers; stack their real and imaginary parts")
-    if not np.linalg.norm(of_both - 2 * of_a + 3 * of_b) < 1e-4 * np.linalg.norm(of_both):
-        raise InputError(
-            "forward must be finite, not zero, and linear in the image, with no constant term"
-        )
-    good = np.isfinite(data)
-    return bool(np.linalg.norm(of_flat[good]) > 1e-6 * np.linalg.norm(of_a[good]))
-
-
-def _first_guess(
-    instrument: UserInstrument,
-    prior: Prior,
-    start: dict[str, Any],
-    samples: np.ndarray,
-    good: np.ndarray,
-) -> tuple[float, float]:
-    """Precisions that give the noise a tenth of the data's rms, and the image the rest."""
-    variance = np.var(samples[good])
-    root = prior.root(start | {"gamma_x": 1.0})
-    draw = np.random.default_rng(0).normal(size=root.shape) / np.where(root > 0, root, np.inf)
-    seen = np.asarray(instrument.operator(start)(jnp.asarray(draw)))[good]
-    return float(100 / variance), float(np.var(seen) / variance)

@@ -1,77 +1,85 @@
-"""The main call: timelines in, a deconvolved map with error bars out."""
+"""The main call: timelines or maps in, a deconvolved map with error bars out."""
 
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from astropy.nddata import NDData
+from astropy.units import Quantity, UnitBase
 from astropy.wcs import WCS
+from numpy.typing import ArrayLike
 
-from spiremap.core.checks import choice, count, positive
-from spiremap.core.errors import SpiremapWarning
+from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.core.parameters import Gaussian, Uniform
 from spiremap.core.pytrees import numerics
-from spiremap.core.units import unit_factor
+from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
-from spiremap.observations.timelines.lines import pack
-from spiremap.observations.timelines.noise import OFFSETS, offset_groups
-from spiremap.observations.timelines.planning import survey
-from spiremap.pipeline.naive import coadd
+from spiremap.files.images.objects import as_maps
+from spiremap.pipeline.from_timelines import TimelineDataset
+from spiremap.pipeline.mapping import dataset_of, options_for, prior_for, store_for
+from spiremap.pipeline.memory import NAIVE_BYTES_PER_PIXEL, require_room
+from spiremap.pipeline.output import Like, Output, Path, choose_grid
 from spiremap.pipeline.products import Products
-from spiremap.pipeline.progress import Progress
-from spiremap.pipeline.rendering import outline, pixel_window
-from spiremap.pipeline.resuming import Journal, identify, relaid
-from spiremap.pipeline.settings import Settings, beam_name, time_constant_s
-from spiremap.report import verdict
-from spiremap.results.result import Result
-from spiremap.sample.chains import Goal, Sampler, warn_unless_converged
+from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, UNIT, Settings, beam_name
+from spiremap.results.resolution import too_fine
+from spiremap.results.result import RINGS, Result, rings
 from spiremap.sample.devices import Devices
-from spiremap.sample.fit import Job, Like, Path, checked_timelines, choose_grid
-from spiremap.sample.memory import require_room
-from spiremap.spire.bands import BANDS, NOMINAL_ETA
+from spiremap.sample.fit import fit
+from spiremap.sample.progress import Progress
+from spiremap.spire.bands import NOMINAL_ETA
+
+MapLike = Maps | NDData | tuple[ArrayLike, WCS]
+
+# More than a tenth of the draws this far below the narrowest beam planned for are read poorly.
+_NARROW_SHARE, _TOO_NARROW = 0.1, 0.8
 
 
 def make_map(
-    timelines: Timelines,
+    timelines: Timelines | MapLike | Sequence[MapLike],
     *,
-    beam: Path = "spire",
-    prior: str = "adaptive",
-    noise: str = "one-over-f",
-    offsets: str = "leg",
-    fit_beam: bool | Gaussian | Uniform = False,
-    time_constant: Any = None,
-    point_sources: bool = False,
+    beam: Path | float | Quantity = Settings.beam,
+    prior: str = Settings.prior,
+    noise: str = Settings.noise,
+    offsets: str = Settings.offsets,
+    fit_beam: bool | Gaussian | Uniform = Settings.fit_beam,
+    time_constant: float | Quantity | Gaussian | Uniform | None = Settings.time_constant,
+    point_sources: bool = Settings.point_sources,
     fixed: Mapping[str, float] | None = None,
-    pixel: Any = None,
-    frame: str = "icrs",
+    pixel: float | Quantity | None = None,
+    frame: str = FRAME,
     like: Like = None,
-    unit: Any = "MJy/sr",
-    quick: bool = False,
-    min_ess: float = 100,
-    max_draws: int = 2000,
+    unit: str | UnitBase = UNIT,
+    quick: bool = Settings.quick,
+    min_ess: float = MIN_ESS,
+    max_draws: int = MAX_DRAWS,
     keep_draws: int = 0,
-    chains: int = 2,
-    seed: int = 0,
-    precision: str = "auto",
+    chains: int = Settings.chains,
+    seed: int = Settings.seed,
+    precision: str = Settings.precision,
     devices: Sequence[Any] | None = None,
     checkpoint: Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
+    resolution: float | Quantity | None = Settings.resolution,
 ) -> Result:
-    """Infer the sky, with its error bars, from the timelines of one band.
+    """Infer the sky, with its error bars, from the timelines or the maps of one band.
 
     Parameters
     ----------
-    timelines : Timelines
-        From `read`, `Timelines.from_arrays` or `simulate`.
-    beam : "spire", "gaussian" or the path of a FITS image
-        The measured beam with its sidelobes, the paper's, or your own.
+    timelines : Timelines, Maps, NDData or (array, WCS)
+        From `read`, `Timelines.from_arrays`, `Maps.from_array` or `simulate`; or a map as you hold
+        it, or a list of maps.
+    beam : "spire", "gaussian", float or Quantity, or the path of a FITS image
+        SPIRE's measured beam with its sidelobes, the paper's, a Gaussian of this FWHM in arcsec,
+        or your own. If none is given, a beam that the data state comes before the band's.
     prior : "adaptive", "power-law" or "gradient"
         A power law whose level varies over the sky, one whose level does not, or the paper's.
     noise : "one-over-f" or "white"
+        For maps, "white" takes the pixels to be independent; otherwise their correlation is found.
     offsets : "leg", "detector" or "none"
-        One unknown offset per detector and leg, one per detector, or none.
+        One unknown offset per detector and leg, one per detector, or none. A map has one, or none.
     fit_beam : bool, Gaussian or Uniform
         Sample the beam's width `eta` (arcsec per metre), under 2.96e4 +- 1e4 or the prior given.
     time_constant : float or Quantity, Gaussian or Uniform, optional
@@ -83,12 +91,13 @@ def make_map(
         Parameters to hold at given values, named and in units as in `Result.chains`. With all of
         them given, the map is the supervised solution.
     pixel : float or Quantity, optional
-        Output pixel in arcsec; 1.5, 2 and 3 for PSW, PMW and PLW by default.
+        Output pixel in arcsec; 1.5, 2 and 3 for PSW, PMW and PLW by default, else an eighth of the beam.
     frame : "icrs" or "galactic"
     like : path or (WCS, shape), optional
         Make the map on this image's grid, in place of `pixel` and `frame`.
     unit : str or Unit
-        Of the maps: any surface brightness, Jy/beam or Jy/pixel.
+        Of the maps: any surface brightness, Jy/beam or Jy/pixel. Data in a unit that cannot
+        become MJy/sr keep their own.
     quick : bool
         Hold the hyperparameters at their fitted values and take a few draws for the error map.
     min_ess : float
@@ -112,6 +121,9 @@ def make_map(
         Start afresh even if `checkpoint` holds an unfinished run.
     progress : bool
         Report on standard error.
+    resolution : float or Quantity, optional
+        Give the sky, its error and its draws through a round Gaussian of this FWHM in arcsec.
+        Jy/beam then means that beam.
     """
     settings = Settings(
         beam=beam_name(beam),
@@ -119,76 +131,67 @@ def make_map(
         noise=noise,
         offsets=offsets,
         fit_beam=fit_beam,
-        time_constant=time_constant_s(time_constant),
-        point_sources=bool(point_sources),
+        time_constant=time_constant,
+        point_sources=point_sources,
         fixed={} if fixed is None else fixed,
-        quick=bool(quick),
+        quick=quick,
         chains=chains,
         seed=seed,
         precision=precision,
+        resolution=resolution,
     )
-    goal = Goal(
-        positive("min_ess", min_ess),
-        count("max_draws", max_draws, 1),
-        count("keep_draws", keep_draws, 0),
-        settings.quick,
-    )
-    job = Job(timelines, settings, Devices(chains, devices), pixel, frame, like, keep_draws)
-    to_unit = unit_factor(unit, job.wcs, job.band.beam_area_arcsec2, job.band.wavelength_um)
-    journal = Journal(checkpoint, identify(timelines, settings, job.beam, job.pixel))
-    saved = journal.open(resume, overwrite)
-    with numerics(), Progress(job.band.name, progress) as report:
-        if saved is None:
-            plan, workspace, fit = job.fit(report)
-        else:
-            plan, (fit, run) = saved[0], relaid(*saved[1:], len(job.lines.good))
-            workspace = job.workspace(plan)
-        window = pixel_window(*plan.grid.frequencies, job.pixel, job.band)
-        sampler = Sampler(workspace, fit, chains, seed, window)
-        goal = goal._replace(quick=goal.quick or not sampler.sampled)
-        run = sampler.begin() if saved is None else run
-        journal.keep(plan, sampler.fit, run, sampler.finished(run, goal))
-        for run in sampler.advance(run, goal):  # noqa: B020
-            journal.keep(plan, sampler.fit, run, sampler.finished(run, goal))
-            report.chunk(sampler, run, goal)
-        result = Products(job, plan, sampler, run, goal).result(*to_unit)
-    result.settings["data_digest"] = journal.identity["data"]
+    rule, mesh = settings.stopping_rule(min_ess, max_draws, keep_draws), Devices(chains, devices)
+    data = timelines if isinstance(timelines, Timelines) else as_maps(timelines)
+    dataset = dataset_of(data, settings, mesh.line_shards)
+    output = Output.of(dataset, pixel, frame, like, unit, settings.resolution)
+    identity = settings.record() | dataset.identity()
+    identity |= {"band": dataset.band, "pixel": round(output.window.pixel, 4)}
+    store = store_for(checkpoint, identity, resume, overwrite)
+    options = options_for(dataset, settings, output, rule, mesh, store)
+    report = Progress(dataset.band, progress)
+
+    posterior = fit(dataset.observation, prior_for(dataset, settings), options, report)
+
+    with numerics():
+        result = Products(dataset, settings, output, posterior).result()
+    result.settings["data_digest"] = identity["data"]
     result.diagnostics["seconds"] = report.seconds
-    warn_unless_converged(result.diagnostics, goal)
-    _warn_of_the_beam(result, plan.narrowest * NOMINAL_ETA)
+    posterior.warn_unless_converged()
+    for message in filter(None, (_beam_doubt(result, posterior.plan.narrowest), too_fine(result))):
+        warnings.warn(message, SpiremapWarning, stacklevel=2)
     return result
 
 
 def naive_map(
     timelines: Timelines,
     *,
-    offsets: str = "leg",
-    pixel: Any = None,
-    frame: str = "icrs",
+    offsets: str = Settings.offsets,
+    pixel: float | Quantity | None = None,
+    frame: str = FRAME,
     like: Like = None,
+    beam: Path | float | Quantity = Settings.beam,
 ) -> tuple[np.ndarray, WCS]:
     """The destriped average of the samples, as in the archive: an image in MJy/sr and its WCS.
 
-    `pixel` is the archive's by default; the other arguments are as in `make_map`.
+    `pixel` is the archive's by default, or 0.4 of another telescope's beam. The other arguments,
+    and a unit that cannot become MJy/sr, are as in `make_map`.
     """
-    choice("offsets", offsets, OFFSETS)
-    band, lines = BANDS[checked_timelines(timelines).band], pack(timelines)
-    wcs, shape = choose_grid(outline(lines, band), pixel, band.archive_pixel_arcsec, frame, like)
-    require_room({"output": 40.0 * shape[0] * shape[1], "chains": 0}, Devices(2).first, 1)
-    noise, group = (
-        survey(lines, band.fwhm_arcsec).noise_jy_beam,
-        offset_groups(lines.detector, offsets),
-    )
-    return coadd(lines, lines.good, noise, group, band, wcs, shape, block=1)[0], wcs
+    if not isinstance(timelines, Timelines):
+        raise InputError(
+            f"expected Timelines, not {type(timelines).__name__}: use spiremap.read(files), "
+            "Timelines.from_arrays(...) or a simulation's .timelines"
+        )
+    dataset = TimelineDataset(timelines, Settings(offsets=offsets, beam=beam_name(beam)))
+    wcs, shape = choose_grid(dataset, pixel, dataset.telescope.bin_arcsec, frame, like)
+    require_room({"output": NAIVE_BYTES_PER_PIXEL * shape[0] * shape[1], "chains": 0}, Devices(2))
+    noise = dataset.observation.statistics.noise
+    return dataset.sky_per_data * dataset.binned(wcs, shape, dataset.lines.good, noise, 1)[0], wcs
 
 
-def _warn_of_the_beam(result: Result, narrowest_eta: float) -> None:
-    if "eta" in result.chains and np.quantile(result.chains["eta"], 0.1) < 0.8 * narrowest_eta:
-        message = (
+def _beam_doubt(result: Result, narrowest: float) -> str | None:
+    eta = result.chains.get("eta", np.inf)
+    if np.mean(eta < _TOO_NARROW * narrowest * NOMINAL_ETA) > _NARROW_SHARE:
+        return (
             "the data allow beams narrower than the solver's grid serves; give eta a tighter prior"
         )
-    elif verdict.rings(result):
-        message = f"{verdict.RINGS}; try --fit-beam --point-sources"
-    else:
-        return
-    warnings.warn(message, SpiremapWarning, stacklevel=3)
+    return f"{RINGS}; try --fit-beam --point-sources" if rings(result) else None

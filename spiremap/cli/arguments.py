@@ -5,8 +5,18 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from spiremap._version import __version__
+from spiremap.observations.timelines.drift import DRIFTS
 from spiremap.observations.timelines.noise import OFFSETS
-from spiremap.pipeline.settings import NOISES, PRECISIONS, PRIORS
+from spiremap.pipeline.settings import (
+    ETA_PRIOR,
+    FRAME,
+    MAX_DRAWS,
+    MIN_ESS,
+    PRECISIONS,
+    UNIT,
+    Settings,
+)
+from spiremap.priors import PRIORS
 from spiremap.simulator.presets import PRESETS
 from spiremap.spire.bands import BANDS
 
@@ -21,7 +31,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="spiremap", description="Deconvolved maps from Herschel/SPIRE timelines.")
+    parser = _Parser(prog="spiremap", description="Deconvolved sky maps with error bars.")
     parser.add_argument("--version", action="version", version=f"spiremap {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -31,11 +41,25 @@ def make_parser() -> argparse.ArgumentParser:
         )
         if name in ("map", "info"):
             added.add_argument(
-                "inputs", nargs="+", metavar="INPUT", help="Level-1 files, folders or tars"
+                "inputs",
+                nargs="+",
+                metavar="INPUT",
+                help="maps, Level-1 files or tables of timelines; or folders or archives of them",
             )
-        if name in ("map", "info", "simulate"):
-            default = "PMW" if name == "simulate" else "every band present"
-            added.add_argument("--band", type=str.upper, choices=BANDS, help=f"default: {default}")
+            added.add_argument(
+                "--band", help="such as PSW, PMW or PLW; default: every band present"
+            )
+            added.add_argument(
+                "--beam",
+                help="a Gaussian's FWHM in arcsec, a FITS image of the beam, or SPIRE's: spire or "
+                "gaussian; default: the one that a map states, or else spire",
+            )
+            added.add_argument(
+                "--error",
+                action="append",
+                metavar="ERROR.fits",
+                help="a map's one-sigma errors; repeat it for each map",
+            )
         if name != "info":
             added.add_argument("--overwrite", action="store_true", help="replace existing files")
         return added
@@ -45,7 +69,7 @@ def make_parser() -> argparse.ArgumentParser:
     report = command("report", "write a one-page HTML report of a map")
     report.add_argument("result", type=Path, metavar="MAP.fits")
     report.add_argument("-o", "--output", type=Path, metavar="PAGE.html", help="default: MAP.html")
-    _add_simulate(command("simulate", "write simulated Level-1 legs and their truth"))
+    _add_simulate(command("simulate", "write simulated Level-1 legs, their map and their truth"))
     demo = command("demo", "simulate a small field, map it and draw the result")
     demo.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="default: demo")
     return parser
@@ -59,9 +83,8 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
 
     model = parser.add_argument_group("model")
     add = model.add_argument
-    add("--beam", help="spire (default), gaussian, or a FITS image of the beam")
-    add("--prior", choices=PRIORS, help="default: adaptive")
-    add("--noise", choices=NOISES, help="default: one-over-f")
+    add("--prior", choices=PRIORS, help=f"default: {Settings.prior}")
+    add("--noise", choices=DRIFTS, help=f"default: {Settings.noise}")
     add(
         "--offsets",
         choices=OFFSETS,
@@ -74,7 +97,7 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
     add(
         "--eta-prior",
         metavar=("MEAN", "STD"),
-        help="fit eta under this Gaussian (2.96e4 1e4)",
+        help=f"fit eta under this Gaussian ({ETA_PRIOR.mean:g} {ETA_PRIOR.std:g})",
         **pair,
     )
     add("--eta-range", metavar=("LOW", "HIGH"), help="fit eta under a uniform prior", **pair)
@@ -101,19 +124,22 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("output").add_argument
-    add("--pixel", type=float, metavar="ARCSEC", help="default: 1.5, 2 and 3 for PSW, PMW and PLW")
-    add("--frame", type=str.lower, choices=("icrs", "galactic"), help="default: icrs")
+    add(
+        "--resolution", type=float, metavar="ARCSEC", help="give the sky in a Gaussian of this FWHM"
+    )
+    add("--pixel", type=float, metavar="ARCSEC", help="default: an eighth to a twelfth of the beam")
+    add("--frame", type=str.lower, choices=("icrs", "galactic"), help=f"default: {FRAME}")
     add("--like", metavar="MAP.fits", help="use this image's grid")
-    add("--unit", help="MJy/sr (default), Jy/beam, Jy/pixel, ...")
+    add("--unit", help=f"{UNIT} (default), Jy/beam, Jy/pixel, ...")
     add("--keep-draws", type=int, metavar="N", help="store N posterior maps, for photometry")
 
     add = parser.add_argument_group("run").add_argument
     add("--quick", action="store_true", help="hold the hyperparameters at their fit; a few draws")
-    add("--min-ess", type=float, metavar="N", help="effective sample size to reach (100)")
-    add("--max-draws", type=int, metavar="N", help="cap on the draws of each chain (2000)")
-    add("--chains", type=int, metavar="N", help="default: 2")
-    add("--seed", type=int, metavar="N", help="default: 0")
-    add("--precision", choices=PRECISIONS, help="default: auto")
+    add("--min-ess", type=float, metavar="N", help=f"effective sample size to reach ({MIN_ESS})")
+    add("--max-draws", type=int, metavar="N", help=f"cap on the draws of each chain ({MAX_DRAWS})")
+    add("--chains", type=int, metavar="N", help=f"default: {Settings.chains}")
+    add("--seed", type=int, metavar="N", help=f"default: {Settings.seed}")
+    add("--precision", choices=PRECISIONS, help=f"default: {Settings.precision}")
     add("--resume", action="store_true", help="go on from the checkpoint beside the output")
     add("--no-checkpoint", action="store_true", help="write no checkpoint")
     add("--quiet", action="store_true", help="print only warnings and errors")
@@ -123,6 +149,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("sky", nargs="?", default="cirrus", help=f"a FITS image, or one of {', '.join(PRESETS)}")
     add("-o", "--output", type=Path, required=True, metavar="FOLDER")
+    add("--band", type=str.upper, choices=BANDS, help="default: PMW")
     add("--size", dest="size_arcmin", type=float, metavar="ARCMIN", help="side of the field")
     add("--beam", help="spire, gaussian, or a FITS image of the beam")
     add("--eta", type=float, help="width of the beam in arcsec per metre (2.96e4)")

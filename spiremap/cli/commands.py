@@ -8,17 +8,19 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from spiremap import figures
 from spiremap.api.mapmaking import make_map
 from spiremap.cli.arguments import make_parser
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.core.parameters import Gaussian, Uniform
 from spiremap.files.atomic import atomic_write, check_writable
 from spiremap.files.checkpoint import read_checkpoint
-from spiremap.files.level1.reader import describe, read_bands
+from spiremap.files.inputs import describe, read_bands
+from spiremap.pipeline.mapping import memory_needed_gib
+from spiremap.pipeline.settings import Settings
+from spiremap.pipeline.telescope import NoBeamError
 from spiremap.report.page import write_report
+from spiremap.report.plots.sky import maps
 from spiremap.results.result import load
-from spiremap.sample.fit import memory_needed_gib
 from spiremap.simulator.scoring import score
 from spiremap.simulator.simulation import simulate
 
@@ -57,6 +59,7 @@ def _map(
     resume: bool = False,
     no_checkpoint: bool = False,
     quiet: bool = False,
+    error: list[str] | None = None,
     **options: Any,
 ) -> None:
     if resume and no_checkpoint:
@@ -64,8 +67,10 @@ def _map(
     if os.path.isdir(output):
         raise InputError(f"{output}: is a folder; give the name of a file to write")
     options = _with_priors(Namespace(**options))
-    bands = read_bands(inputs, band)
-    paths = {name: output if len(bands) == 1 else _named(output, f"_{name}") for name in bands}
+    bands = read_bands(inputs, band, error)
+    paths = {
+        name: output if len(bands) == 1 else _named(output, f"_{name or 'other'}") for name in bands
+    }
     checkpoints = {name: _named(path, "", ".checkpoint.npz") for name, path in paths.items()}
     # A resumed run may replace the map that its own checkpoint stands beside, and no other file.
     replace = {
@@ -73,10 +78,10 @@ def _map(
     }
     for name, path in paths.items():
         check_writable(path, replace[name])
-    for name, timelines in bands.items():
+    for name, data in bands.items():
         checkpoint = None if no_checkpoint else checkpoints[name]
         result = make_map(
-            timelines,
+            data,
             checkpoint=checkpoint,
             resume=resume,
             overwrite=overwrite,
@@ -85,10 +90,10 @@ def _map(
         )
         try:
             result.save(paths[name], overwrite=replace[name])
-        except SpiremapError as error:
+        except SpiremapError as failure:
             kept = "; the run is in its checkpoint: make room and add --resume"
             raise SpiremapError(
-                f"{error}{kept if checkpoint and checkpoint.exists() else ''}"
+                f"{failure}{kept if checkpoint and checkpoint.exists() else ''}"
             ) from None
         if not quiet:
             print(f"{result.summary()}\nwrote {paths[name]}")
@@ -126,10 +131,19 @@ def _is_map_of(path: Path, checkpoint: Path) -> bool:
         return False
 
 
-def _info(inputs: list[str], band: str | None = None) -> None:
-    for timelines in read_bands(inputs, band).values():
-        print(describe(timelines))
-        print(f"  {'memory':<14}about {memory_needed_gib(timelines):.1f} GiB for a default run")
+def _info(
+    inputs: list[str],
+    band: str | None = None,
+    beam: str = Settings.beam,
+    error: list[str] | None = None,
+) -> None:
+    for data in read_bands(inputs, band, error).values():
+        print(describe(data))
+        try:
+            memory = f"about {memory_needed_gib(data, beam):.1f} GiB for a default run"
+        except NoBeamError:
+            memory = "depends on the beam, which the data do not state; give --beam"
+        print(f"  {'memory':<14}{memory}")
 
 
 def _report(result: Path, output: Path | None = None, overwrite: bool = False) -> None:
@@ -157,7 +171,7 @@ def _demo(output: Path = Path("demo"), overwrite: bool = False) -> None:
     result = make_map(simulation.timelines, quick=True)
     result.save(paths[0], overwrite)
     with atomic_write(paths[1], overwrite) as file:
-        figures.maps(result, simulation).savefig(file, format="png", dpi=110)
+        maps(result, simulation).savefig(file, format="png", dpi=110)
     naive, ours = (
         score(m, None, result.wcs, simulation).error for m in (result.naive, result.image)
     )

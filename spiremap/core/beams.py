@@ -7,15 +7,18 @@ frequency and has the precision of `fy`. `scale` widens the beam and may be trac
 ``xp=numpy`` the same arithmetic runs on the host.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-# A JAX array, a tracer or a NumPy array.
-Array = Any
+from spiremap.core.grid import FWHM_PER_SIGMA
+from spiremap.core.pytrees import Array, Scalar
 
 _STENCIL = range(-2, 4)
+# Per arcsec, in steps of 5%: they bracket any beam from microarcseconds to degrees.
+_SEARCHED_FREQUENCIES = 1e-4 * 2e4 ** (np.arange(-130, 480) / 199)
 
 
 class GaussianBeam(NamedTuple):
@@ -24,11 +27,29 @@ class GaussianBeam(NamedTuple):
     sigma_arcsec: Array
     weight: Array
 
-    def transfer(self, fy: Array, fx: Array, scale: Array = 1.0, xp: Any = jnp) -> Array:
+    def transfer(self, fy: Array, fx: Array, scale: Scalar = 1.0, xp: ModuleType = jnp) -> Array:
         fy, fx = _scaled(fy, fx, scale, xp)
         rate = -2 * np.pi**2 * xp.asarray(self.sigma_arcsec, fy.dtype) ** 2
         rows = xp.exp(fy[:, None] ** 2 * rate) * xp.asarray(self.weight, fy.dtype)
         return _matmul(rows, xp.exp(rate[:, None] * fx**2), xp)
+
+
+class EllipticalBeam(NamedTuple):
+    """A Gaussian of unit area: ``B(f) = exp(-2 pi^2 f^T C f)``, with C in (y, x) and arcsec^2."""
+
+    covariance: Array  # (2, 2)
+
+    @classmethod
+    def of(cls, major_arcsec: float, minor_arcsec: float, angle_deg: float) -> "EllipticalBeam":
+        """From the two FWHMs, and the angle of the major axis east of north."""
+        cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
+        axes = np.array([[cos, sin], [-sin, cos]]) * [major_arcsec, minor_arcsec]  # x points west
+        return cls(axes @ axes.T / FWHM_PER_SIGMA**2)
+
+    def transfer(self, fy: Array, fx: Array, scale: Scalar = 1.0, xp: ModuleType = jnp) -> Array:
+        fy, fx = _scaled(fy, fx, scale, xp)
+        c, fy = xp.asarray(self.covariance, fy.dtype), fy[:, None]
+        return xp.exp(-2 * np.pi**2 * (c[0, 0] * fy**2 + 2 * c[0, 1] * fy * fx + c[1, 1] * fx**2))
 
 
 class RadialBeam(NamedTuple):
@@ -37,7 +58,7 @@ class RadialBeam(NamedTuple):
     table: Array
     step_per_arcsec: Array
 
-    def transfer(self, fy: Array, fx: Array, scale: Array = 1.0, xp: Any = jnp) -> Array:
+    def transfer(self, fy: Array, fx: Array, scale: Scalar = 1.0, xp: ModuleType = jnp) -> Array:
         fy, fx = _scaled(fy, fx, scale, xp)
         table, step = xp.asarray(self.table, fy.dtype), xp.asarray(self.step_per_arcsec, fy.dtype)
         # The small constant keeps the derivative of the root finite at zero frequency.
@@ -67,7 +88,7 @@ class ImageBeam(NamedTuple):
     step_per_arcsec: Array
     cell_arcsec: Array
 
-    def transfer(self, fy: Array, fx: Array, scale: Array = 1.0, xp: Any = jnp) -> Array:
+    def transfer(self, fy: Array, fx: Array, scale: Scalar = 1.0, xp: ModuleType = jnp) -> Array:
         fy, fx = _scaled(fy, fx, scale, xp)
         step = xp.asarray(self.step_per_arcsec, fy.dtype)
         cell = xp.asarray(self.cell_arcsec, fy.dtype)
@@ -80,37 +101,65 @@ class ImageBeam(NamedTuple):
         return xp.where(cycles_per_pixel <= 0.5, _matmul(rows, columns.T, xp), 0)
 
 
-Beam = GaussianBeam | RadialBeam | ImageBeam
+class FixedBeam(NamedTuple):
+    """A transfer function worked out once, for a beam whose grid and width do not change."""
+
+    table: Array
+
+    def transfer(self, fy: Array, fx: Array, scale: Scalar = 1.0, xp: ModuleType = jnp) -> Array:
+        return self.table
+
+
+Beam = GaussianBeam | EllipticalBeam | RadialBeam | ImageBeam
 
 
 def fwhm_arcsec(beam: Beam, scale: float = 1.0) -> float:
     """Diameter of the circle with the area of the beam above half its peak. Not for use in jit."""
+    image, step_arcsec = _core_image(beam)
+    return float(scale * 2 * step_arcsec * np.sqrt(np.sum(image > image.max() / 2) / np.pi))
+
+
+def area_arcsec2(beam: Beam) -> float:
+    """The beam's integral over its peak: ``1 / integral of B(f) d^2f``. Not for use in jit."""
+    return float(1 / _core_image(beam)[0].max())
+
+
+def line_amplitude(beam: Beam, f_per_arcsec: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """The larger of the beam's transfer functions along the two axes."""
+    zero = np.zeros(1)
+    along_y = abs(beam.transfer(f_per_arcsec, zero, scale, np)[:, 0])
+    return np.maximum(along_y, abs(beam.transfer(zero, f_per_arcsec, scale, np)[0]))
+
+
+def _core_image(beam: Beam) -> tuple[np.ndarray, float]:
+    """The middle of the beam per arcsec^2, and the side of its pixels in arcsec."""
     beam = type(beam)(*(np.asarray(leaf) for leaf in beam))
     # A first width, from where the transfer function falls to a tenth, sets the sampling.
-    f = np.geomspace(1e-4, 2.0, 200)
+    f = _SEARCHED_FREQUENCIES
     passed = abs(beam.transfer(f, np.zeros(1), 1.0, np)[:, 0]) > 0.1
-    rough = 0.8 / f[passed].max(initial=f[0])
-    f = np.arange(-96, 97) / (32 * rough)
-    offsets = np.linspace(-1.5 * rough, 1.5 * rough, 601)
-    waves = np.exp(2j * np.pi * np.outer(offsets, f))
-    image = (waves @ beam.transfer(f, f, 1.0, np) @ waves.T).real
-    area = np.sum(image > image.max() / 2) * (offsets[1] - offsets[0]) ** 2
-    return float(scale * 2 * np.sqrt(area / np.pi))
+    width = 0.8 / f[passed].max(initial=f[0])
+    # A beam that is long in y passes higher frequencies along x.
+    across = f[abs(beam.transfer(np.zeros(1), f, 1.0, np)[0]) > 0.1].max(initial=f[0]) * width / 0.8
+    width, nodes = width * max(1, 0.8 / across), 96 * round(min(max(across, 1 / across), 8))
+    f, spacing = np.linspace(-nodes, nodes, 2 * nodes + 1) / (32 * width), 1 / (32 * width)
+    offsets, step = np.linspace(-1.5 * width, 1.5 * width, 601, retstep=True)
+    waves = spacing * np.exp(2j * np.pi * np.outer(offsets, f))
+    return (waves @ beam.transfer(f, f, 1.0, np) @ waves.T).real, float(step)
 
 
-def _scaled(fy: Array, fx: Array, scale: Array, xp: Any) -> tuple[Array, Array]:
+def _scaled(fy: Array, fx: Array, scale: Scalar, xp: ModuleType) -> tuple[Array, Array]:
     """Frequencies at which the nominal beam equals the widened one, in the precision of `fy`."""
     fy = xp.asarray(fy) * 1.0
     scale = xp.asarray(scale, fy.dtype)
     return fy * scale, xp.asarray(fx, fy.dtype) * scale
 
 
-def _matmul(a: Array, b: Array, xp: Any) -> Array:
+def _matmul(a: Array, b: Array, xp: ModuleType) -> Array:
     # By default a GPU may multiply float32 matrices with a ten-bit mantissa.
     return a @ b if xp is np else jnp.matmul(a, b, precision="highest")
 
 
-def _read_hermitian(table: Array, node: Array, xp: Any) -> Array:
+def _read_hermitian(table: Array, node: Array, xp: ModuleType) -> Array:
     """Six-point Lagrange interpolation of transforms of real functions, shape (len(node), rank)."""
     table = xp.asarray(table)
     position = xp.minimum(abs(node), len(table) - len(_STENCIL))

@@ -4,17 +4,35 @@ A sky is stored as the orthonormal Hartley transform of its pixels: the Fourier 
 numbers, in NumPy's frequency order. Stationary priors and symmetric beams are diagonal in it.
 """
 
-from typing import NamedTuple
+from types import ModuleType
+from typing import NamedTuple, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy import fft
 
-from spiremap.core.pytrees import Array
+from spiremap.core.pytrees import Array, module_of
 
 BASIS_WIDTH = 0.6
 """Sigma of the paper's Gaussian basis functions, in units of their spacing."""
+
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+class Fourier(NamedTuple):
+    """What a prior needs of a grid, as a pytree."""
+
+    frequency: Array  # (ny, nx) per arcsec; the mean's is replaced by a positive one
+    pixel_area: Array  # arcsec^2
+
+    @classmethod
+    def of(cls, grid: "Grid") -> "Fourier":
+        frequency = grid.radial_frequency
+        frequency[0, 0] = frequency[0, 1]
+        return cls(frequency, np.asarray(grid.step_arcsec**2))
 
 
 class Grid(NamedTuple):
@@ -25,7 +43,9 @@ class Grid(NamedTuple):
     origin_arcsec: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def covering(cls, y_arcsec: Array, x_arcsec: Array, step: float, margin: float) -> "Grid":
+    def covering(
+        cls, y_arcsec: np.ndarray, x_arcsec: np.ndarray, step: float, margin: float
+    ) -> "Grid":
         """An FFT-friendly grid that holds the positions with a margin, all in arcsec."""
         sizes, origin = [], []
         for along in (y_arcsec, x_arcsec):
@@ -47,19 +67,27 @@ class Grid(NamedTuple):
         fy, fx = self.frequencies
         return np.hypot(fy[:, None], fx)
 
-    def to_pixels(self, y_arcsec: Array, x_arcsec: Array) -> tuple[np.ndarray, np.ndarray]:
+    def to_pixels(
+        self, y_arcsec: np.ndarray, x_arcsec: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Fractional (row, column) of positions on the plane."""
         y0, x0 = self.origin_arcsec
         return (y_arcsec - y0) / self.step_arcsec, (x_arcsec - x0) / self.step_arcsec
 
-    def to_arcsec(self, row: Array, column: Array) -> tuple[np.ndarray, np.ndarray]:
+    def to_arcsec(self, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions (y, x) on the plane of fractional pixels."""
         y0, x0 = self.origin_arcsec
         return y0 + row * self.step_arcsec, x0 + column * self.step_arcsec
 
 
+@overload
+def hartley(image: np.ndarray) -> np.ndarray: ...
+@overload
+def hartley(image: jax.Array) -> jax.Array: ...
 def hartley(image: Array) -> Array:
     """Pixels to modes or back (it is its own inverse), over the last two axes.
+
+        H x = (Re F x - Im F x) / sqrt(ny nx),  with F the discrete Fourier transform
 
     NumPy input stays on the host.
     """
@@ -73,7 +101,7 @@ def hartley(image: Array) -> Array:
     return lax.custom_linear_solve(transform, image, lambda _, b: transform(b), symmetric=True)
 
 
-def _from_half(half: Array, shape: tuple[int, ...], xp: Array) -> Array:
+def _from_half(half: Array, shape: tuple[int, ...], xp: ModuleType) -> Array:
     missing = (half.real + half.imag)[..., 1 : (shape[-1] + 1) // 2]
     missing = xp.roll(missing[..., ::-1, ::-1], 1, axis=-2)
     return (
@@ -85,7 +113,7 @@ def convolve(modes: Array, transfer: Array) -> Array:
     """Modes of a sky convolved with the kernel whose Fourier transform is `transfer`."""
     if not np.iscomplexobj(transfer):
         return transfer * modes
-    xp = np if isinstance(modes, np.ndarray) else jnp
+    xp = module_of(modes)
     mirrored = xp.roll(modes[::-1, ::-1], (1, 1), axis=(0, 1))
     return transfer.real * modes - transfer.imag * mirrored
 

@@ -1,5 +1,6 @@
 """Metropolis-Hastings steps on a short vector. Energies are minus log densities."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,10 +11,16 @@ from jax.scipy.stats import logistic
 
 from spiremap.core.pytrees import Array, select
 
-LONGEST_REACH = 1.8
-_TARGET_ACCEPTANCE = 0.65
-_LONGEST_WAY = 8.0  # standard deviations
-_EXACT_STEPS, _ROUGH_STEPS = 4, 60
+LONGEST_STEP_SIZE = 1.8  # at 2 the proposal would have no noise
+_SHORTEST_STEP_SIZE = 0.02
+_TARGET_ACCEPTANCE = 0.65  # a little above the optimum of a Langevin step
+_ADAPTATION_RATE = 0.4  # settles the step size within a chunk of warm-up
+_WALK_LENGTH, _WALK_LENGTH_SCATTER = 1.5, 0.5  # standard deviations; log-normal, to suit any shape
+_LEAST_CURVATURE = 0.4  # about what the logistic coordinates alone give
+_RIGHT_CURVATURES = (0.6, 1.6)  # met over assumed; within these, acceptance hardly suffers
+_MOST_WIDENING = 5.0  # of a variance, in one chunk of warm-up
+_LONGEST_NEWTON_STEP = 8.0  # standard deviations
+_EXACT_STEPS, _ROUGH_STEPS = 4, 60  # the rough ones together cost less than one exact
 
 Energy = Callable[[Array], Array]
 
@@ -25,38 +32,45 @@ class Point(NamedTuple):
 
 
 class NewtonProposal(NamedTuple):
-    """Go `reach` times the way to the Newton point, and add the noise that a Gaussian would need.
+    """Go part of the way to the Newton point, and add the noise that a Gaussian would need.
 
-    A reach of 1 is an independent draw from the local Gaussian, a small one a Langevin step, and
+        theta' = theta - h H^-1 g + sqrt(h (2 - h)) H^-1/2 e,   e ~ N(0, I)
+
+    A step size h of 1 is an independent draw from the local Gaussian, a small one a Langevin step, and
     one above 1 overshoots on purpose, which undoes the drag of the variables being conditioned on.
     """
 
     scale: Array  # (d, d): scale @ scale.T is the inverse Hessian
-    reach: Array
+    step_size: Array
 
     def draw(self, key: Array, here: Point) -> Array:
         noise = jax.random.normal(key, here.theta.shape, here.theta.dtype)
-        return here.theta + self.scale @ (self._drift(here) + self._spread() * noise)
+        return here.theta + self.scale @ (self._drift(here) + self._deviation() * noise)
 
     def acceptance(self, here: Point, there: Point) -> Array:
         """The Metropolis-Hastings probability of the move."""
         step = jnp.linalg.solve(self.scale, there.theta - here.theta)
         out, back = step - self._drift(here), -step - self._drift(there)
-        asymmetry = 0.5 * (out @ out - back @ back) / self._spread() ** 2
+        asymmetry = 0.5 * (out @ out - back @ back) / self._deviation() ** 2
         return _probability(here.energy - there.energy + asymmetry)
 
     def _drift(self, point: Point) -> Array:
-        # Far from the Gaussian shape the Newton point can be anywhere, so the way there is capped.
-        way = self.scale.T @ point.gradient
-        return -self.reach * way / jnp.maximum(1, jnp.linalg.norm(way) / _LONGEST_WAY)
+        # Far from the Gaussian shape the Newton point can be anywhere, so the step is capped.
+        newton = self.scale.T @ point.gradient
+        return (
+            -self.step_size
+            * newton
+            / jnp.maximum(1, jnp.linalg.norm(newton) / _LONGEST_NEWTON_STEP)
+        )
 
-    def _spread(self) -> Array:
-        return jnp.sqrt(self.reach * (2 - self.reach))
+    def _deviation(self) -> Array:
+        return jnp.sqrt(self.step_size * (2 - self.step_size))
 
 
-def adapted(reach: Array, acceptance: Array) -> Array:
-    """The next reach during warm-up."""
-    return jnp.clip(reach * jnp.exp(0.4 * (acceptance - _TARGET_ACCEPTANCE)), 0.02, LONGEST_REACH)
+def adapted(step_size: Array, acceptance: Array) -> Array:
+    """The next step size during warm-up."""
+    change = jnp.exp(_ADAPTATION_RATE * (acceptance - _TARGET_ACCEPTANCE))
+    return jnp.clip(step_size * change, _SHORTEST_STEP_SIZE, LONGEST_STEP_SIZE)
 
 
 def guided_walk(key: Array, exact: Energy, rough: Energy, theta: Array, scale: Array) -> Array:
@@ -68,7 +82,7 @@ def guided_walk(key: Array, exact: Energy, rough: Energy, theta: Array, scale: A
 
     def plain(key: Array, here: Array) -> tuple[Array, Array]:
         length_key, step_key = jax.random.split(key)
-        length = 1.5 * jnp.exp(0.5 * jax.random.normal(length_key))
+        length = _WALK_LENGTH * jnp.exp(_WALK_LENGTH_SCATTER * jax.random.normal(length_key))
         return here + length * scale @ jax.random.normal(step_key, here.shape), jnp.float64(0)
 
     def step_or_jump(key: Array, here: Array) -> tuple[Array, Array]:
@@ -89,7 +103,11 @@ def guided_walk(key: Array, exact: Energy, rough: Energy, theta: Array, scale: A
 
 
 def _walk(
-    key: Array, energy_of: Energy, propose: Callable[..., Array], theta: Array, steps: int
+    key: Array,
+    energy_of: Energy,
+    propose: Callable[..., tuple[Array, Array]],
+    theta: Array,
+    steps: int,
 ) -> Array:
     """``propose(key, step number, here)`` gives a point and the log of its Hastings factor."""
 
@@ -106,10 +124,26 @@ def _walk(
 
 
 def scale_from(hessian: np.ndarray) -> np.ndarray:
-    """A square root of the inverse Hessian, safe where that is flat or curved the wrong way."""
+    """A square root of the inverse Hessian, safe where that is flat or curved the wrong newton."""
     curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
-    # The logistic coordinates alone give a curvature of about this much.
-    return directions / np.sqrt(np.maximum(abs(curvatures), 0.4))
+    return directions / np.sqrt(np.maximum(abs(curvatures), _LEAST_CURVATURE))
+
+
+def curvature_scale(
+    energy: Callable[[np.ndarray], float], theta: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """Refine `scale` with second differences over about one standard deviation."""
+    hessian, centre = np.empty_like(scale), energy(theta)
+
+    def curvature(step: np.ndarray) -> float:
+        return energy(theta + step) + energy(theta - step) - 2 * centre
+
+    np.fill_diagonal(hessian, [curvature(step) for step in scale.T])
+    for i, j in itertools.combinations(range(len(theta)), 2):
+        both = curvature(scale[:, i] + scale[:, j])
+        hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
+    inverse = np.linalg.inv(scale)
+    return scale_from(inverse.T @ hessian @ inverse)
 
 
 def rescaled(scale: np.ndarray, secants: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -121,8 +155,8 @@ def rescaled(scale: np.ndarray, secants: np.ndarray) -> tuple[np.ndarray, bool]:
     steps, prior = steps / length, np.eye(len(scale)) / 2
     hessian = np.linalg.solve(steps @ steps.T + prior, steps @ changes.T + prior)
     curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
-    right = bool(np.all((curvatures > 0.6) & (curvatures < 1.6)))
-    root = scale @ directions / np.sqrt(np.maximum(curvatures, 0.2))
+    right = bool(np.all((curvatures > _RIGHT_CURVATURES[0]) & (curvatures < _RIGHT_CURVATURES[1])))
+    root = scale @ directions / np.sqrt(np.maximum(curvatures, 1 / _MOST_WIDENING))
     return scale_from(np.linalg.inv(root @ root.T)), right
 
 

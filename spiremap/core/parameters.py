@@ -2,15 +2,22 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import special
 
 from spiremap.core.errors import InputError
-from spiremap.core.pytrees import Array, Values, static
+from spiremap.core.pytrees import Array, Values, module_of, static
+
+_JEFFREYS_SPAN = 1e10  # checkpoints hold logits between bounds, so these two cannot change
+_GAUSSIAN_CUT_SIGMA = 6
+_LEAST_START_SHARE = 0.01  # of the range from a bound, where the logit is still mild
 
 
 class Parameter(NamedTuple):
@@ -25,10 +32,15 @@ class Parameter(NamedTuple):
     std: float = math.inf
     log: bool = False
 
+    def over(self, unit: float) -> "Parameter":
+        """The same prior, for the parameter divided by `unit`."""
+        low, high, start, std, log = self
+        return Parameter(low / unit, high / unit, start / unit, std if log else std / unit, log)
+
 
 def jeffreys_around(guess: float) -> Parameter:
     """Jeffreys' prior on a scale, cut ten decades from a guess so that an empty sky is proper."""
-    return Parameter(guess * 1e-10, guess * 1e10, guess, log=True)
+    return Parameter(guess / _JEFFREYS_SPAN, guess * _JEFFREYS_SPAN, guess, log=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +55,8 @@ class Gaussian:
             raise InputError(f"{self} needs a finite mean and a positive, finite std")
 
     def _parameter(self) -> Parameter:
-        return Parameter(self.mean - 6 * self.std, self.mean + 6 * self.std, self.mean, self.std)
+        cut = _GAUSSIAN_CUT_SIGMA * self.std
+        return Parameter(self.mean - cut, self.mean + cut, self.mean, self.std)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,18 +77,21 @@ class Uniform:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Several parameters as one float64 vector `theta`, a logit of each between its bounds."""
+    """Several parameters as one float64 vector `theta`, a logit of each between its bounds.
+
+    value = low + (high - low) / (1 + exp(-theta)),  or the exponential of that if `log`
+    """
 
     low: Array
     high: Array
     mean: Array
     std: Array
-    fixed: Values
+    fixed: dict[str, np.float64]
     names: tuple[str, ...] = static()
     log: tuple[bool, ...] = static()
 
     @classmethod
-    def of(cls, parameters: dict[str, Parameter | float]) -> "Space":
+    def of(cls, parameters: Mapping[str, Parameter | float]) -> "Space":
         """Plain numbers among the `parameters` are held fixed."""
         free = {name: p for name, p in parameters.items() if isinstance(p, Parameter)}
         fixed = {
@@ -95,11 +111,12 @@ class Space:
 
     def start(self) -> np.ndarray:
         """The `theta` of the parameters' starting values."""
-        return special.logit(np.clip((self.mean - self.low) / (self.high - self.low), 0.01, 0.99))
+        share = (self.mean - self.low) / (self.high - self.low)
+        return special.logit(np.clip(share, _LEAST_START_SHARE, 1 - _LEAST_START_SHARE))
 
-    def values(self, theta: Array, dtype: Array = np.float64) -> Values:
+    def values(self, theta: Array, dtype: DTypeLike = np.float64) -> dict[str, Any]:
         """Every parameter by name, fixed ones too; `theta` may have leading axes."""
-        xp = np if isinstance(theta, np.ndarray) else jnp
+        xp = module_of(theta)
         linear = self._linear(theta, xp)
         free = {
             name: xp.exp(linear[..., i]) if log else linear[..., i]
@@ -107,10 +124,10 @@ class Space:
         }
         return {name: xp.asarray(value, dtype) for name, value in (self.fixed | free).items()}
 
-    def energy(self, theta: Array) -> Array:
+    def energy(self, theta: Array) -> jax.Array:
         """Minus the log of the prior density of `theta`, up to a constant."""
         gaussian = 0.5 * ((self._linear(theta, jnp) - self.mean) / self.std) ** 2
         return jnp.sum(gaussian + jax.nn.softplus(theta) + jax.nn.softplus(-theta))
 
-    def _linear(self, theta: Array, xp: Array) -> Array:
+    def _linear(self, theta: Array, xp: ModuleType) -> Array:
         return self.low + (self.high - self.low) * (1 + xp.tanh(theta / 2)) / 2

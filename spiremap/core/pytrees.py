@@ -3,19 +3,30 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 from threadpoolctl import threadpool_limits
 
-Array = Any
-"""A JAX array, a tracer or a NumPy array."""
+Array = jax.Array | np.ndarray
+"""Models are built on the host in NumPy, and the same fields then hold JAX arrays on a device."""
 
-Values = dict[str, Array]
-"""Scalar parameters by name."""
+Scalar = Array | float | np.number
+Flag = Array | bool | np.bool_
+
+Values = Mapping[str, Any]
+"""Parameters by name: numbers, or arrays of them."""
+
+Operator = Callable[[Array], Array]
+"""A linear map."""
+
+Tree = TypeVar("Tree")
+Other = TypeVar("Other")
 
 
 def static() -> Any:
@@ -39,27 +50,44 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def dot(a: Any, b: Any) -> Array:
+def module_of(array: Scalar) -> ModuleType:
+    """NumPy for its own arrays, so that host work stays off the devices; else `jax.numpy`."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def adjoint(operator: Callable[[Tree], Other], like: Tree) -> Callable[[Other], Tree]:
+    """The transpose of a linear function of pytrees shaped `like` this one, by autodiff."""
+    transposed = jax.linear_transpose(operator, like)
+    return lambda cotangent: transposed(cotangent)[0]
+
+
+def dot(a: Tree, b: Tree) -> jax.Array:
     """Inner product of two pytrees, summed in float64 whatever their own precision."""
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
     # Rows are short enough for float32, and summing them first keeps the wide loop narrow.
-    return sum(jnp.sum(jnp.sum(x * y, axis=-1), dtype=jnp.float64) for x, y in pairs)
+    rows = (jnp.sum(x * y, axis=-1) if x.ndim > 1 else x * y for x, y in pairs)
+    return sum((jnp.sum(row, dtype=jnp.float64) for row in rows), jnp.float64(0))
 
 
-def select(condition: Array, a: Any, b: Any) -> Any:
+def select(condition: Flag, a: Tree, b: Tree) -> Tree:
     """The pytree `a` where the scalar `condition` holds, else `b`."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
-    """Give the floating-point NumPy leaves of a pytree the working precision."""
+def cast(tree: Tree, dtype: DTypeLike, keep: type | tuple[()] = ()) -> Tree:
+    """Give the floating-point NumPy leaves of a pytree the working precision.
+
+    Parts of the type `keep` stay as they are.
+    """
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, keep):
+            return leaf
         leaf = np.asarray(leaf)
         wanted = {"f": dtype, "c": np.result_type(dtype, np.complex64)}.get(leaf.dtype.kind)
         return leaf if wanted is None else leaf.astype(wanted, copy=False)
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, tree, is_leaf=lambda part: isinstance(part, keep))
 
 
 def to_host(tree: Any) -> Any:
@@ -73,3 +101,13 @@ def to_host(tree: Any) -> Any:
         return np.asarray(leaf)
 
     return jax.tree.map(fetch, tree)
+
+
+def stack(trees: list[Tree]) -> Tree:
+    """NumPy pytrees of one shape as one, with a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Every leaf at this index."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)

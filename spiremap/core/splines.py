@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,7 +22,11 @@ class Pointing(NamedTuple):
 
     @classmethod
     def at(
-        cls, row: Array, column: Array, shape: tuple[int, int], slope: tuple[int, int] = (0, 0)
+        cls,
+        row: np.ndarray,
+        column: np.ndarray,
+        shape: tuple[int, int],
+        slope: tuple[int, int] = (0, 0),
     ) -> "Pointing":
         """Point at fractional pixels; `slope` reads the derivative along rows or columns."""
         top, left = np.floor(row), np.floor(column)
@@ -30,7 +35,7 @@ class Pointing(NamedTuple):
         start = 4 * ((top - 1) % shape[0] * (shape[1] + 3) + (left - 1) % shape[1])
         return cls(start.astype(np.int32)[..., None], weights.reshape(*row.shape, 16))
 
-    def read(self, coefficients: Array) -> Array:
+    def read(self, coefficients: Array) -> jax.Array:
         """The spline with these (ny, nx) coefficients, at every position."""
         ny = coefficients.shape[0]
         wrapped = jnp.concatenate([coefficients, coefficients[:3]], axis=0)

@@ -3,35 +3,43 @@
 import json
 import os
 import tokenize
+import warnings
 import zipfile
 import zlib
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from spiremap.core.errors import InputError
-from spiremap.files.atomic import atomic_write
-from spiremap.priors.adaptive.roughness import Roughness
-from spiremap.sample.chains import Run
+from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
+from spiremap.core.grid import Grid
+from spiremap.files.atomic import atomic_write, check_writable
+from spiremap.files.migrations import MIGRATIONS, Arrays, Record
+from spiremap.observations.base import Plan
+from spiremap.observations.noise import NoiseState
+from spiremap.priors.base import Prior
+from spiremap.sample.chains import Chains
+from spiremap.sample.fit import Snapshot
 from spiremap.sample.problem import Sky
 from spiremap.sample.sweep import State, Tuning
-from spiremap.sample.workspace import Adapted, Fit
+from spiremap.sample.workspace import Fit
 from spiremap.solve.tiles import Tiling
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The names of the arrays are paths through these tuples, so renaming a field changes the format.
 # So does changing a parameter's order or bounds, between which `theta` is a logit, the number of
-# source slots, what a `Roughness` means, or how timelines are cut into lines.
-_NESTED: dict[str, Any] = {
+# source slots, what a prior's or an observation's fitted arrays mean, or how timelines are cut.
+_TUPLES: dict[str, Any] = {
     "fit": Fit,
-    "adapted": Adapted,
-    "roughness": Roughness,
-    "run": Run,
+    "chains": Chains,
     "state": State,
+    "noise": NoiseState,
     "tuning": Tuning,
     "tiling": Tiling,
     **dict.fromkeys(("sky", "mean", "sum_of_means", "sums", "kept"), Sky),
 }
+_MAPPINGS = ("traces", "nuisances", "prior")
 _DAMAGED = (
     *(OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, SyntaxError),
     *(tokenize.TokenError, zipfile.BadZipFile, zlib.error),
@@ -39,28 +47,86 @@ _DAMAGED = (
 
 
 class Checkpoint(NamedTuple):
-    record: dict[str, Any]  # identity of the run, its plan, and whether it finished
-    fit: Fit
-    run: Run
+    """A file's content in today's format. Its fit's `prior` is the mapping of `Prior.fitted`."""
+
+    record: Record  # identity of the run, its plan, and whether it finished
+    fit: Any
+    chains: Chains
 
 
-def write_checkpoint(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:
-    """Replace the file at `path` in one step."""
-    arrays = _flattened("fit", checkpoint.fit) | _flattened("run", checkpoint.run)
-    arrays["spiremap_checkpoint"] = np.array(FORMAT_VERSION)
-    arrays["record"] = np.array(json.dumps(checkpoint.record))
-    with atomic_write(path, overwrite=True) as file:
-        np.savez(file, **arrays)
+class CheckpointFile:
+    """The `Store` of one run, whose data and settings are its `identity`.
+
+    `defaults` gives the settings that an older checkpoint may lack.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        identity: Record,
+        defaults: Record,
+        resume: bool,
+        overwrite: bool,
+    ) -> None:
+        self.path, self.identity, self.defaults = os.path.expanduser(path), identity, defaults
+        self.resume, self.overwrite = resume, overwrite
+
+    def load(self, prior: Prior) -> Snapshot | None:
+        """What to go on from, if anything. An unfinished run is discarded only if asked."""
+        check_writable(self.path, overwrite=True)
+        if not os.path.exists(self.path) or (self.overwrite and not self.resume):
+            return None
+        record, fit, chains = read_checkpoint(self.path)
+        if not self.resume:
+            if record["finished"]:
+                return None
+            raise InputError(
+                f"{self.path}: holds an unfinished run; "
+                "resume it (--resume) or start afresh (--overwrite)"
+            )
+        self._require_same(self.defaults | record["identity"])
+        shape, step, origin = record["plan"].pop("grid")
+        plan = Plan(Grid(tuple(shape), step, tuple(origin)), **record["plan"])
+        return Snapshot(plan, fit._replace(prior=prior.restored(fit.prior)), chains)
+
+    def save(self, snapshot: Snapshot, finished: bool) -> None:
+        """Replace the file in one step. If that fails the last one stands, and the run goes on."""
+        if jax.process_index() != 0:
+            return
+        plan, fit, chains = snapshot
+        record = {"identity": self.identity, "plan": plan._asdict(), "finished": finished}
+        fields = {"fit": fit._asdict() | {"prior": fit.prior.fitted()}, "chains": chains}
+        fields |= {"spiremap_checkpoint": FORMAT_VERSION, "record": json.dumps(record)}
+        try:
+            with atomic_write(self.path, overwrite=True) as file:
+                np.savez(file, **_flattened("", fields))
+        except SpiremapError as error:
+            message = f"{error}; going on without a new checkpoint"
+            warnings.warn(message, SpiremapWarning, stacklevel=5)
+
+    def _require_same(self, then: Record) -> None:
+        now = self.defaults | self.identity
+        if then["data"] != now["data"]:
+            raise InputError(f"{self.path}: was made from other data, so it cannot be resumed")
+        for name in sorted(then.keys() | now.keys()):
+            if then.get(name) != now.get(name):
+                raise InputError(
+                    f"{self.path}: was made with {name} {then.get(name)}, not "
+                    f"{now.get(name)}, so it cannot be resumed"
+                )
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
+    """Read a checkpoint of this format or of any earlier one."""
     try:
         with open(path, "rb") as raw, np.load(raw, allow_pickle=False) as file:
             arrays = dict(file)
         version = int(arrays["spiremap_checkpoint"])
         if version <= FORMAT_VERSION:
             record = json.loads(str(arrays["record"]))
-            return Checkpoint(record, _rebuilt("fit", arrays), _rebuilt("run", arrays))
+            for older in range(version, FORMAT_VERSION):
+                record, arrays = MIGRATIONS[older](record, arrays)
+            return Checkpoint(record, _rebuilt("fit", arrays), _rebuilt("chains", arrays))
     except PermissionError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except _DAMAGED:
@@ -71,20 +137,19 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
 def _flattened(name: str, value: Any) -> dict[str, Any]:
     if value is None:
         return {}
-    if not isinstance(value, tuple | dict):
-        return {name: np.asarray(value)}
-    fields = value if isinstance(value, dict) else value._asdict()  # type: ignore[attr-defined]
+    fields = value._asdict() if hasattr(value, "_asdict") else value
+    if not isinstance(fields, Mapping):
+        return {name.removeprefix("."): np.asarray(value)}
     return {
         k: v for key, part in fields.items() for k, v in _flattened(f"{name}.{key}", part).items()
     }
 
 
-def _rebuilt(name: str, arrays: dict[str, np.ndarray]) -> Any:
-    last = name.rpartition(".")[2]
-    if last == "traces":
-        return {k.rpartition(".")[2]: v for k, v in arrays.items() if k.startswith(f"{name}.")}
-    if last == "adapted" and f"{name}.slope" not in arrays:
-        return None
-    if last in _NESTED:
-        return _NESTED[last](*(_rebuilt(f"{name}.{key}", arrays) for key in _NESTED[last]._fields))
+def _rebuilt(name: str, arrays: Arrays) -> Any:
+    last, prefix = name.rpartition(".")[2], f"{name}."
+    if last in _MAPPINGS:
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+    if kind := _TUPLES.get(last):
+        stored = (key for key in kind._fields if key not in kind._field_defaults)
+        return kind(*(_rebuilt(prefix + key, arrays) for key in stored))
     return arrays[name][()]

@@ -1,223 +1,200 @@
-"""From a finished run to a `Result`: maps, tables and diagnostics in the user's units."""
+"""From a posterior to a `Result`: maps, tables and diagnostics in the user's units."""
 
 import functools
-import os
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
 from spiremap.core.beams import fwhm_arcsec
 from spiremap.core.plane import ARCSEC_PER_RADIAN
-from spiremap.observations.timelines.observation import Plan, baselines, internal_factors
-from spiremap.pipeline.naive import coadd
-from spiremap.pipeline.rendering import Canvas, Power
-from spiremap.priors.adaptive.brightness import Brightness
-from spiremap.priors.adaptive.unseen import unseen_power
+from spiremap.core.pytrees import take
+from spiremap.files.cards import Scalar
+from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
+from spiremap.pipeline.output import Output
+from spiremap.pipeline.rendering import OutputGrid
+from spiremap.pipeline.settings import Settings
+from spiremap.priors.base import Power
 from spiremap.results.result import Result
-from spiremap.sample.chains import Goal, Run, Sampler
-from spiremap.sample.devices import key_for
-from spiremap.sample.fit import Job
-from spiremap.sample.posterior import (
-    moments,
-    residual_statistics,
-    resolution,
-    sampling_diagnostics,
-)
+from spiremap.sample.devices import Stream, key_for
+from spiremap.sample.posterior import Posterior
+from spiremap.sample.problem import Sky
+from spiremap.sample.resolution import data_fwhm, faint_fwhm
 from spiremap.spire.bands import NOMINAL_ETA
 
 _JY_PER_MJY_SR_ARCSEC2 = 1e6 / ARCSEC_PER_RADIAN**2
-_ZERO_LEVELS = {True: "offsets average to zero over the samples", False: "as in the timelines"}
+_DRAWS_AVERAGED = 30  # of the hyperparameters, for the variance beyond the grid
 
 
 class Products:
     """Holds the conversions that every part of a result needs."""
 
-    def __init__(self, job: Job, plan: Plan, sampler: Sampler, run: Run, goal: Goal) -> None:
-        self.job, self.plan, self.sampler, self.run, self.goal = job, plan, sampler, run, goal
-        self.settings, self.band, self.fit = job.settings, job.band, sampler.fit
-        self.lines = lines = job.lines
-        self.canvas = Canvas(job.wcs, job.shape, lines, plan.grid, job.band)
-        self.good = lines.good & ~self.fit.glitches
-        self.values, self.moments = sampler.parameters(run), moments(sampler, run)
-        self.sky_mjy_sr = plan.unit_jy_beam * self.band.mjy_sr_per_jy_beam
-        # What was taken out of the data goes back: its mean to the sky, the rest to the offsets.
-        removed, samples = baselines(lines, job.settings.offsets), self.good.sum(axis=1)
-        level = np.average(removed, weights=samples)
-        self.level_mjy_sr = level * self.band.mjy_sr_per_jy_beam
-        self.samples = np.bincount(lines.detector, samples)
-        self.removed_jy_beam = (
-            np.bincount(lines.detector, samples * (removed - level)) / self.samples
+    def __init__(
+        self, dataset: Dataset, settings: Settings, output: Output, posterior: Posterior
+    ) -> None:
+        self.dataset, self.settings, self.output = dataset, settings, output
+        self.posterior, self.prior, self.grid = posterior, posterior.fit.prior, posterior.plan.grid
+        self.pixels = OutputGrid(
+            output.wcs, output.shape, dataset.footprint, self.grid, output.window
         )
+        self.channels = dataset.channels(posterior)
+        self.to_sky = posterior.plan.unit * dataset.sky_per_data  # from the sampler's unit
+        self.to_flux = _JY_PER_MJY_SR_ARCSEC2 if dataset.sky_unit == SURFACE_BRIGHTNESS else 1.0
 
-    def result(self, factor: float, unit: str) -> Result:
-        """With its maps in `unit`, which `factor` gives from MJy/sr."""
-        canvas, run, found = self.canvas, self.run, self.moments
-        diffuse = self.sky_mjy_sr * self._sky(found.mean.modes) + self.level_mjy_sr
-        hidden = canvas.unresolved_variance(self._hidden_power) if self._hidden_power else 0
-        variance = (self._variance + hidden) * self.sky_mjy_sr**2
-        image, sources = diffuse, None
+    def result(self) -> Result:
+        posterior, per_sky = self.posterior, self.output.per_sky
+        image = diffuse = per_sky * self._to_sky(self._rendered(posterior.mean))
+        hidden = self.pixels.unresolved_variance(self._unseen) if self._unseen else 0
+        error = per_sky * self.to_sky * np.sqrt(self._variance + hidden)
+        sources = None
         if self.settings.point_sources:
-            sources = self._sources(found.mean.amplitudes, found.amplitude_variance)
-            image = diffuse + self._points(sources, "flux")
-            variance = variance + self._points(sources, "flux_error") ** 2
-
-        offsets = self.plan.unit_jy_beam * run.traces["offsets"] + self.removed_jy_beam
-        detectors = self._detectors(offsets)
-        group = self.sampler.workspace.host.noise.group
-        noise = np.asarray(detectors["noise"])
-        naive, coverage = coadd(
-            self.lines, self.good, noise, group, self.band, canvas.wcs, image.shape
-        )
-        kept = min(self.goal.keep_draws, len(run.kept_index))
+            sources = self._sources(posterior.mean.amplitudes, posterior.variance.amplitudes)
+            image = diffuse + per_sky * self._points(sources, "flux")
+            if not self.settings.resolution:  # through a Gaussian, they are in the draws' variance
+                error = np.hypot(error, per_sky * self._points(sources, "flux_error"))
+        naive, coverage = self.dataset.naive(posterior, self.channels, self.pixels)
+        naive *= per_sky * self.dataset.sky_per_data
+        kept = min(posterior.rule.keep_draws, len(posterior.chains.kept_index))
         draws = np.empty((kept, *image.shape), np.float32)
         for i in range(kept):
-            draws[i] = factor * self._draw(i)
-        factors = internal_factors(self.plan, self.band)
-        chains = {name: values / factors.get(name, 1) for name, values in self.values.items()}
-        first = {name: chains[name] for name in ("gamma_x", "gamma_n")}
+            draws[i] = per_sky * self._draw(i)
         return Result(
-            band=self.band.name,
-            wcs=canvas.wcs,
-            unit=unit,
-            image=factor * image,
-            error=factor * np.sqrt(variance),
+            band=self.dataset.band,
+            wcs=self.output.wcs,
+            unit=self.output.unit,
+            image=image,
+            error=error,
             coverage=coverage,
-            naive=factor * naive,
-            diffuse=None if sources is None else factor * diffuse,
+            naive=naive,
+            diffuse=None if sources is None else diffuse,
             sources=sources,
-            chains=first | chains | {name: run.traces[name] for name in ("cg_steps", "acceptance")},
-            offsets=None if group is None else offsets,
-            detectors=detectors,
+            chains=self._chains(),
+            offsets=self.channels.offsets,
+            detectors=self.channels.table,
             draws=draws if kept else None,
-            draw_index=run.kept_index[:kept] if kept else None,
+            draw_index=posterior.chains.kept_index[:kept] if kept else None,
             settings=self._record(),
             diagnostics=self._diagnostics(),
         )
 
-    def _sky(self, modes: np.ndarray) -> np.ndarray:
-        return self.canvas.sky(modes, peaked=self.fit.adapted is not None)
+    def _rendered(self, sky: Sky) -> np.ndarray:
+        return self.pixels.sky(np.asarray(sky.modes), peaked=self.prior.local is not None)
+
+    def _to_sky(self, image: np.ndarray) -> np.ndarray:
+        return self.to_sky * image + self.channels.level * self.dataset.sky_per_data
 
     def _prior_power(self, chain: int, draw: int) -> Power:
-        values = {name: values[chain, draw] for name, values in self.values.items()}
-        precision = self.sampler.problem.prior.spectrum.precision
-        return self.canvas.beyond_grid(lambda f: 1 / (values["gamma_x"] * precision(values, f)))
+        values = take(self.posterior.parameters, (chain, draw))
+        return self.pixels.beyond_grid(
+            lambda f: 1 / (values["gamma_x"] * self.prior.precision(values, f))
+        )
 
     @functools.cached_property
-    def _roughness(self) -> Any:
-        return 1.0 if self.fit.roughness is None else self.canvas.smooth(self.fit.roughness.size)
+    def _scale(self) -> np.ndarray | float:
+        """The prior's local standard deviation, on the output's pixels."""
+        stationary = self.prior.local is None
+        return 1.0 if stationary else self.pixels.smooth(self.posterior.precision.scale)
 
     @functools.cached_property
     def _variance(self) -> np.ndarray:
-        """Of the diffuse sky under the prior: the draws', plus the modes' beyond the grid."""
-        chains, draws = self.values["gamma_x"].shape
+        """Of the sky under the prior: the draws', plus the modes' beyond the grid."""
+        chains, draws = self.posterior.parameters["gamma_x"].shape
         unresolved = [
-            self.canvas.unresolved_variance(self._prior_power(i % chains, draw))
-            for i, draw in enumerate(range(0, draws, 1 + draws // 30))
+            self.pixels.unresolved_variance(self._prior_power(i % chains, draw))
+            for i, draw in enumerate(range(0, draws, 1 + draws // _DRAWS_AVERAGED))
         ]
-        return self.canvas.smooth(self.moments.variance) + np.mean(unresolved) * self._roughness**2
+        sampled = self.pixels.smooth(np.asarray(self.posterior.variance.modes))
+        return sampled + np.mean(unresolved) * self._scale**2
 
     @functools.cached_property
-    def _hidden_power(self) -> Power | None:
-        """What the adaptive prior's errors allow for, up to the map's own mean variance."""
-        adapted, landscape = self.fit.adapted, self.sampler.landscape
-        if adapted is None:
+    def _unseen(self) -> Power | None:
+        """What the prior asks the errors to allow for, up to the map's own mean variance."""
+        precision = self.posterior.precision
+        if (asked := self.prior.unseen_power(precision, self.grid.step_arcsec)) is None:
             return None
-        spectrum = self.sampler.problem.prior.spectrum
-        power = unseen_power(landscape, adapted, spectrum, self.plan.grid.step_arcsec)
-        covered = self.canvas.smooth(1.0 * landscape.covered()) > 0.5
-        typical = np.mean(self._variance[covered if covered.any() else self.canvas.near])
-        share = min(1, typical / max(self.canvas.unresolved_variance(power), 1e-30))
-        return lambda fy, fx: adapted.strength * share * power(fy, fx)
+        power, weight = asked
+        covered = self.pixels.smooth(1.0 * precision.covered) > 0.5
+        typical = np.mean(self._variance[covered if covered.any() else self.pixels.near])
+        share = min(1, typical / max(self.pixels.unresolved_variance(power), 1e-30))
+        return lambda fy, fx: weight * share * power(fy, fx)
 
     def _draw(self, i: int) -> np.ndarray:
-        """Kept draw `i` of the whole sky in MJy/sr, with the modes that the solver leaves out."""
-        run, canvas = self.run, self.canvas
-        random = np.random.default_rng(key_for(self.settings.seed, 4, i))
-        draw = self._sky(run.kept.modes[i])
-        draw += self._roughness * canvas.unresolved_draw(
-            self._prior_power(*run.kept_index[i]), random
-        )
-        if self._hidden_power:
-            draw += canvas.unresolved_draw(self._hidden_power, random)
-        draw = self.sky_mjy_sr * draw + self.level_mjy_sr
+        """Kept draw `i` of the whole sky, with the modes that the solver leaves out."""
+        chains, pixels = self.posterior.chains, self.pixels
+        random = np.random.default_rng(key_for(self.settings.seed, Stream.UNRESOLVED_DRAW, i))
+        sky, beyond = take(chains.kept, i), self._prior_power(*chains.kept_index[i])
+        draw = self._rendered(sky) + self._scale * pixels.unresolved_draw(beyond, random)
+        if self._unseen:
+            draw += pixels.unresolved_draw(self._unseen, random)
+        draw = self._to_sky(draw)
         if self.settings.point_sources:
-            amplitudes = run.kept.amplitudes[i]
-            draw += self._points(self._sources(amplitudes, 0 * amplitudes), "flux")
+            draw += self._points(self._sources(sky.amplitudes, 0 * sky.amplitudes), "flux")
         return draw
 
     def _sources(self, amplitudes: np.ndarray, variance: np.ndarray) -> Table:
-        anchors, grid = self.fit.anchors, self.plan.grid
+        anchors, step = self.posterior.fit.anchors, self.grid.step_arcsec
         amplitudes, error = amplitudes[: len(anchors)], np.sqrt(variance[: len(anchors)])
         flux = amplitudes[:, :1]
-        ra, dec = self.lines.plane.deproject(
-            *grid.to_arcsec(*(anchors + amplitudes[:, 1:] / flux).T)
-        )
-        dec_error, ra_error = (grid.step_arcsec * error[:, 1:] / abs(flux)).T
-        jy = self.sky_mjy_sr * grid.step_arcsec**2 * _JY_PER_MJY_SR_ARCSEC2
-        columns = {"ra": ra, "dec": dec, "flux": jy * flux[:, 0]}
-        columns |= {"ra_error": ra_error, "dec_error": dec_error, "flux_error": jy * error[:, 0]}
-        units = ("deg", "deg", "Jy", "arcsec", "arcsec", "Jy")
+        where = self.grid.to_arcsec(*(anchors + amplitudes[:, 1:] / flux).T)
+        ra, dec = self.dataset.footprint.plane.deproject(*where)
+        dec_error, ra_error = (step * error[:, 1:] / abs(flux)).T
+        unit = self.to_sky * step**2 * self.to_flux
+        columns = {"ra": ra, "dec": dec, "flux": unit * flux[:, 0]}
+        columns |= {"ra_error": ra_error, "dec_error": dec_error, "flux_error": unit * error[:, 0]}
+        jy = "Jy" if self.dataset.sky_unit == SURFACE_BRIGHTNESS else None
+        units = ("deg", "deg", jy, "arcsec", "arcsec", jy)
         return Table(columns, units=units)[np.argsort(-flux[:, 0])]
 
-    def _points(self, sources: Table, column: str) -> Any:
-        """A column of the sources, in Jy, as an image in MJy/sr."""
-        if not len(sources):
-            return 0.0
-        ra, dec, jy = (np.asarray(sources[name]) for name in ("ra", "dec", column))
-        return self.canvas.points(ra, dec, jy / (self.canvas.pixel**2 * _JY_PER_MJY_SR_ARCSEC2))
+    def _points(self, sources: Table, column: str) -> np.ndarray:
+        """A column of the sources' fluxes, as an image in the sky's unit."""
+        ra, dec, flux = (np.asarray(sources[name]) for name in ("ra", "dec", column))
+        return self.pixels.points(ra, dec, flux / self.to_flux)
 
-    def _detectors(self, offsets: np.ndarray) -> Table:
-        noise = self.plan.unit_jy_beam / np.sqrt(self.run.traces["gamma"])
-        residual, correlation = residual_statistics(self.sampler, self.run)
-        glitches = np.bincount(self.lines.detector, self.fit.glitches.sum(axis=1))
-        mean = noise.mean(axis=(0, 1))
-        # A quick run holds the noise at its fit, whose error is known all the same.
-        error = mean / np.sqrt(2 * self.samples) if self.settings.quick else noise.std(axis=(0, 1))
-        return Table(
-            {
-                "name": list(self.lines.names),
-                "noise": mean,
-                "noise_error": error,
-                "offset": offsets.mean(axis=(0, 1)),
-                "samples": self.samples.astype(int),
-                "glitches": glitches.astype(int),
-                "residual": residual,
-                "residual_correlation": correlation,
-            },
-            units=dict.fromkeys(("noise", "noise_error", "offset"), "Jy/beam"),
-        )
+    def _chains(self) -> dict[str, np.ndarray]:
+        values, traces = self.posterior.parameters, self.posterior.chains.traces
+        chains = {
+            "gamma_x": values["gamma_x"] / self.to_sky**2,
+            "gamma_n": values["gamma_n"] / self.posterior.plan.unit**2,
+        }
+        for name, draws in values.items():
+            if name == "beam_scale":
+                name, draws = "eta", NOMINAL_ETA * draws
+            chains.setdefault(name, draws)
+        return chains | {name: traces[name] for name in ("cg_steps", "acceptance")}
 
-    def _record(self) -> dict[str, Any]:
-        settings, timelines = self.settings, self.job.timelines
-        return settings.record() | {
-            "beam": os.path.basename(settings.beam),
-            "quick": self.goal.quick,
-            "pixel": self.job.pixel,
-            "min_ess": self.goal.min_ess,
-            "target": timelines.target,
-            "obs_ids": " ".join(map(str, timelines.obs_ids)),
-            "zero_level": _ZERO_LEVELS[settings.offsets != "none"],
+    def _record(self) -> dict[str, Scalar]:
+        dataset, rule = self.dataset, self.posterior.rule
+        return {
+            **self.settings.record(),
+            "beam": dataset.telescope.label,
+            "beam_source": dataset.telescope.source,
+            "beam_area_arcsec2": self.output.beam_area_arcsec2,
+            "wavelength_um": dataset.telescope.wavelength_um,
+            "sky_unit": dataset.sky_unit,
+            "quick": rule.quick,
+            "pixel": self.output.window.pixel,
+            "min_ess": rule.min_ess,
+            **dataset.record(),
         }
 
-    def _diagnostics(self) -> dict[str, Any]:
-        landscape, step = self.sampler.landscape, self.plan.grid.step_arcsec
-        found = sampling_diagnostics(self.sampler, self.run, self.goal)
-        typical = 1.0
-        if self.fit.roughness is not None:
-            covered = self.fit.roughness.size[landscape.covered()]
-            typical = float(np.median(covered))
-            found["resolution_best_arcsec"] = step * resolution(landscape, covered.max())[0]
-            found["roughness_contrast"] = float(covered.max() / covered.min())
-            found["ringing"] = Brightness.of(self.moments.mean.modes, landscape).ringing()
-        fwhm, frequency = resolution(landscape, typical)
-        eta = np.mean(self.values.get("eta", self.settings.eta))
+    def _diagnostics(self) -> dict[str, Scalar]:
+        posterior, step, table = self.posterior, self.grid.step_arcsec, self.channels.table
+        precision, decided = posterior.precision, step * data_fwhm(posterior)
+        found: dict[str, Scalar] = {
+            name.replace("beam_scale", "eta"): value
+            for name, value in posterior.diagnostics().items()
+        }
+        if self.prior.local is not None:
+            roughest = precision.scale[precision.covered].max()
+            found["resolution_best_arcsec"] = step * faint_fwhm(precision, roughest)
+        scale = np.mean(posterior.parameters.get("beam_scale", self.settings.beam_scale))
         return found | {
-            "beam_fwhm_arcsec": fwhm_arcsec(self.job.beam, float(eta) / NOMINAL_ETA),
-            "resolution_arcsec": step * fwhm,
-            "band_limit_per_arcsec": frequency / step,
-            "samples": int(self.samples.sum()),
-            "glitches": int(self.fit.glitches.sum()),
+            "beam_fwhm_arcsec": fwhm_arcsec(self.dataset.telescope.beam, float(scale)),
+            "resolution_arcsec": self.settings.resolution or decided,
+            "data_resolution_arcsec": decided,
+            "faint_resolution_arcsec": step * faint_fwhm(precision, precision.typical_scale),
+            "band_limit_per_arcsec": precision.band_limit(precision.typical_scale) / step,
+            "samples": int(table["samples"].sum()),
+            "glitches": int(table["glitches"].sum()),
             "grid_step_arcsec": step,
-            "precision": self.plan.precision,
+            "precision": posterior.plan.precision,
         }

@@ -1,102 +1,142 @@
 """From the solver's coarse periodic grid to the pixels of the output."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
 from scipy import fft, ndimage, special
 
 from spiremap.core.errors import InputError
-from spiremap.core.grid import Grid, hartley
-from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
-from spiremap.observations.timelines.lines import Lines
-from spiremap.spire.bands import Band
+from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
+from spiremap.core.plane import TangentPlane
+from spiremap.core.wcs import Shape, pixel_arcsec, pixel_positions, world_to_pixel
+from spiremap.priors.base import Power
+from spiremap.sample.chains import View
 
-Power = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""A spectral density (variance times arcsec^2) against (fy, fx) per arcsec."""
-
-_ROLL_OFF = 0.2  # cycles per pixel
-
-
-def outline(lines: Lines, band: Band) -> tuple[np.ndarray, np.ndarray]:
-    """(ra, dec) in degrees of points that enclose the samples with a beam to spare."""
-    y, x = lines.y_arcsec[lines.good], lines.x_arcsec[lines.good]
-    cell = band.fwhm_arcsec / 2
-    row, column = (
-        np.rint((y - y.min()) / cell).astype(int),
-        np.rint((x - x.min()) / cell).astype(int),
-    )
-    seen = np.zeros((row.max() + 5, column.max() + 5), bool)
-    seen[row + 2, column + 2] = True
-    row, column = np.nonzero(ndimage.binary_dilation(seen, iterations=2))
-    return lines.plane.deproject(y.min() + (row - 2) * cell, x.min() + (column - 2) * cell)
+_ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a beam
+_HALF_DIAGONAL = 0.7  # of a pixel
+_ROWS_PER_BLOCK = 256  # bounds the memory that projecting takes
+_STAMP_SIGMA = 6  # a Gaussian has 2e-8 of its flux beyond
 
 
-def check_pixel(pixel: float, lines: Lines, band: Band) -> None:
-    """Refuse pixels so large that their centres could all miss the data."""
-    width = min(np.ptp(path[lines.good]) for path in (lines.y_arcsec, lines.x_arcsec))
-    if pixel > width + 2 * band.fwhm_arcsec:
-        raise InputError(
-            f"pixels of {pixel:g} arcsec are larger than the field, which is {width:.0f} across"
-        )
+class Footprint(NamedTuple):
+    """Where there are data: positions on a plane, and how far round each the sky is known."""
+
+    plane: TangentPlane
+    y_arcsec: np.ndarray
+    x_arcsec: np.ndarray
+    radius_arcsec: float
+
+    def outline(self) -> tuple[np.ndarray, np.ndarray]:
+        """(ra, dec) in degrees of points that enclose it."""
+        y, x, cell = self.y_arcsec, self.x_arcsec, self.radius_arcsec / 2
+        row, column = (np.rint((along - along.min()) / cell).astype(int) for along in (y, x))
+        seen = np.zeros((row.max() + 5, column.max() + 5), bool)
+        seen[row + 2, column + 2] = True
+        row, column = np.nonzero(ndimage.binary_dilation(seen, iterations=2))
+        return self.plane.deproject(y.min() + (row - 2) * cell, x.min() + (column - 2) * cell)
+
+    def check_pixel(self, pixel_arcsec: float) -> None:
+        """Refuse pixels so large that their centres could all miss the data."""
+        width = min(np.ptp(self.y_arcsec), np.ptp(self.x_arcsec))
+        if pixel_arcsec > width + 2 * self.radius_arcsec:
+            raise InputError(
+                f"pixels of {pixel_arcsec:g} arcsec are larger than the field, which is "
+                f"{width:.0f} across"
+            )
 
 
-def pixel_window(fy: np.ndarray, fx: np.ndarray, pixel: float, band: Band) -> np.ndarray:
-    """Transfer function of averaging over an output pixel of `pixel` arcsec.
+class Window(NamedTuple):
+    """What an output pixel holds: the sky's mean over it, or the sky through a round Gaussian.
 
-    The sky has no detail below the spacing of its basis functions, so only the excess counts.
+    The sky has no detail below the spacing of its basis functions, so only a pixel's excess over
+    that counts. Lengths are in arcsec.
     """
-    excess = np.sqrt(max(pixel**2 - band.basis_step_arcsec**2, 0))
-    return np.sinc(excess * fy)[:, None] * np.sinc(excess * fx)
+
+    pixel: float
+    basis_step: float
+    resolution: float | None = None  # FWHM; each pixel is then a sample of the smoothed sky
+
+    @property
+    def excess(self) -> float:
+        return float(np.sqrt(max(self.pixel**2 - self.basis_step**2, 0)))
+
+    @property
+    def sigma(self) -> float:
+        return (self.resolution or 0.0) / FWHM_PER_SIGMA
+
+    def transfer(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+        """On the grid of these frequencies per arcsec."""
+        if self.resolution:
+            return np.outer(*(np.exp(-2 * (np.pi * self.sigma * f) ** 2) for f in (fy, fx)))
+        return np.outer(np.sinc(self.excess * fy), np.sinc(self.excess * fx))
+
+    def view(self, grid: Grid) -> View:
+        return View(self.transfer(*grid.frequencies), self.sigma / grid.step_arcsec)
 
 
-class Canvas:
-    """The output's pixels. Those more than a beam's FWHM from every sample are left NaN."""
+class OutputGrid:
+    """The output's pixels. Those outside the footprint are left NaN."""
 
     def __init__(
-        self, wcs: WCS, shape: tuple[int, int], lines: Lines, grid: Grid, band: Band
+        self, wcs: WCS, shape: Shape, footprint: Footprint, grid: Grid, window: Window
     ) -> None:
-        self.wcs, self.grid, self.band, self.plane = wcs, grid, band, lines.plane
+        self.wcs, self.grid, self.window, self.plane = wcs, grid, window, footprint.plane
         self.pixel = pixel_arcsec(wcs)
         empty = np.ones(grid.shape, bool)
-        samples = grid.to_pixels(lines.y_arcsec[lines.good], lines.x_arcsec[lines.good])
+        samples = grid.to_pixels(footprint.y_arcsec, footprint.x_arcsec)
         empty[tuple(np.rint(samples).astype(int))] = False
         distance = ndimage.distance_transform_edt(empty) * grid.step_arcsec
-        where = np.nan_to_num(
-            grid.to_pixels(*lines.plane.project(*pixel_positions(wcs, shape))), nan=-9
-        )
-        reach = max(band.fwhm_arcsec, 0.7 * self.pixel)
-        self.near = ndimage.map_coordinates(distance, where, order=1, cval=1e9) <= reach
-        self._where = where[:, self.near]
+        radius = max(footprint.radius_arcsec, _HALF_DIAGONAL * self.pixel)
+        ra, dec = pixel_positions(wcs, shape)
+        self.near, blocks = np.zeros(shape, bool), []
+        for first in range(0, shape[0], _ROWS_PER_BLOCK):
+            rows = slice(first, first + _ROWS_PER_BLOCK)
+            where = np.nan_to_num(grid.to_pixels(*self.plane.project(ra[rows], dec[rows])), nan=-9)
+            self.near[rows] = (
+                ndimage.map_coordinates(distance, where, order=1, cval=2 * radius) <= radius
+            )
+            blocks.append(where[:, self.near[rows]])
+        self._where = np.concatenate(blocks, axis=1)
 
     def sky(self, modes: np.ndarray, peaked: bool = False) -> np.ndarray:
-        """The sky of these modes, averaged over each pixel.
+        """The sky of these modes, through the window.
 
         A `peaked` sky may hold a source in one pixel of the grid. Filled in as a band-limited
         function that would ring along its whole row and column, so the kernel is kept short.
         """
         ny, nx = modes.shape
         fy, fx = Grid((2 * ny, 2 * nx), self.grid.step_arcsec / 2).frequencies
-        by_row, by_column = (_interpolation(size, peaked) for size in modes.shape)
-        kernel = np.outer(by_row, by_column) * pixel_window(fy, fx, self.pixel, self.band)
-        fine = 2 * hartley(kernel * np.tile(modes, (2, 2)))
+        fine = np.outer(*(_interpolation(size, peaked) for size in modes.shape))
+        fine *= self.window.transfer(fy, fx)
+        fine *= np.tile(2 * modes, (2, 2))
+        fine = hartley(fine)
         return self._filled(
             ndimage.map_coordinates(fine, 2 * self._where, order=3, mode="grid-wrap")
         )
 
     def smooth(self, field: np.ndarray) -> np.ndarray:
-        """A positive field on the solver's grid, interpolated."""
+        """A field on the solver's grid, interpolated linearly, so that it stays positive."""
         return self._filled(ndimage.map_coordinates(field, self._where, order=1, mode="grid-wrap"))
 
-    def points(self, ra_deg: np.ndarray, dec_deg: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Each value shared between the four nearest pixels, which keeps its sum and centroid."""
-        image = np.zeros(self.near.shape)
-        row, column = world_to_pixel(self.wcs, ra_deg, dec_deg)
-        for down, across in np.ndindex(2, 2):
-            r, c = np.floor(row).astype(int) + down, np.floor(column).astype(int) + across
-            share = (1 - abs(row - r)) * (1 - abs(column - c))
-            inside = (r >= 0) & (r < image.shape[0]) & (c >= 0) & (c < image.shape[1])
-            np.add.at(image, (r[inside], c[inside]), (values * share)[inside])
+    def points(self, ra_deg: np.ndarray, dec_deg: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
+        """Point sources as flux per arcsec^2, keeping each one's sum and centroid.
+
+        Each is the window's Gaussian, or else is shared between the four nearest pixels.
+        """
+        image, sigma = np.zeros(self.near.shape), self.window.sigma
+        half = int(_STAMP_SIGMA * sigma / self.pixel) + 1
+        for ra, dec, flux in zip(ra_deg, dec_deg, fluxes / self.pixel**2, strict=True):
+            centre = np.array(world_to_pixel(self.wcs, ra, dec))
+            stamp = np.indices((2 * half,) * 2).reshape(2, -1).T + np.floor(centre) + 1 - half
+            share = np.prod(1 - abs(stamp - centre), axis=1)
+            if sigma:
+                sky = self.wcs.pixel_to_world(stamp[:, 1], stamp[:, 0]).icrs
+                offsets = TangentPlane(ra, dec).project(sky.ra.deg, sky.dec.deg)
+                share = np.exp(-0.5 * (np.hypot(*offsets) / sigma) ** 2)
+            inside = np.all((stamp >= 0) & (stamp < image.shape), axis=1)
+            image[tuple(stamp[inside].astype(int).T)] += flux * share[inside] / share.sum()
         return image
 
     def unresolved_variance(self, power: Power) -> float:
@@ -105,7 +145,7 @@ class Canvas:
 
     def unresolved_draw(self, power: Power, random: np.random.Generator) -> np.ndarray:
         """A draw of that field."""
-        step = self.band.basis_step_arcsec / self.grid.step_arcsec
+        step = self.window.basis_step / self.grid.step_arcsec
         ny, nx = (fft.next_fast_len(int(size / step) + 2, True) for size in self.grid.shape)
         fine = hartley(
             np.sqrt(self._unresolved_power(power, (ny, nx))) * random.standard_normal((ny, nx))
@@ -121,11 +161,11 @@ class Canvas:
 
         return power
 
-    def _unresolved_power(self, power: Power, shape: tuple[int, int]) -> np.ndarray:
-        basis = Grid(shape, self.band.basis_step_arcsec)
-        fy, fx = basis.frequencies
-        window = pixel_window(fy, fx, self.pixel, self.band)
-        return window**2 * power(fy[:, None], fx) / basis.step_arcsec**2
+    def _unresolved_power(self, power: Power, shape: Shape) -> np.ndarray:
+        fy, fx = Grid(shape, self.window.basis_step).frequencies
+        return (
+            self.window.transfer(fy, fx) ** 2 * power(fy[:, None], fx) / self.window.basis_step**2
+        )
 
     def _filled(self, values: np.ndarray) -> np.ndarray:
         image = np.full(self.near.shape, np.nan)

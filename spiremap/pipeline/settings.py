@@ -1,4 +1,4 @@
-"""The choices that define a posterior, checked once and in one place."""
+"""The choices that define a posterior: their defaults and their checks, each stated once."""
 
 import dataclasses
 import os
@@ -6,29 +6,38 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from astropy.units import Quantity
 
-from spiremap.core.checks import choice, count, number
+from spiremap.core.checks import choice, count, number, positive
 from spiremap.core.errors import InputError
-from spiremap.core.parameters import Gaussian, Parameter, Uniform, jeffreys_around
+from spiremap.core.parameters import Gaussian, Parameter, Uniform
 from spiremap.files.result_file import CHAIN_UNITS
-from spiremap.observations.timelines.noise import DRIFTS, OFFSETS
-from spiremap.priors.base import SPECTRA
-from spiremap.spire.bands import NOMINAL_ETA
+from spiremap.observations.timelines.drift import DRIFTS
+from spiremap.observations.timelines.noise import OFFSETS
+from spiremap.priors import PRIORS
+from spiremap.sample.chains import StoppingRule
+from spiremap.spire.bands import BEAMS_PER_S, NOMINAL_ETA, PIVOT_PER_ARCSEC
+from spiremap.spire.time_response import LONGEST_TIME_CONSTANT_S
 
-PRIORS = ("adaptive", *SPECTRA)
-NOISES = tuple(DRIFTS)
+
+class Default(str):
+    """A default that gives way to what the data state; the same word, if typed, does not."""
+
+
 PRECISIONS = ("auto", "float32", "float64")
-ETA_PRIOR = Gaussian(NOMINAL_ETA, 1e4)
+MIN_ESS, MAX_DRAWS = 100, 2000  # a mean good to a tenth of its deviation; a cap seldom met
+UNIT, FRAME = Default("MJy/sr"), "icrs"
+ETA_PRIOR = Gaussian(NOMINAL_ETA, 1e4)  # the paper's
 _ETA_RANGE = (0.1 * NOMINAL_ETA, 10 * NOMINAL_ETA)
-_FIXED_RANGES = {"eta": _ETA_RANGE, "gamma_x": (1e-20, 1e20), "gamma_n": (1e-20, 1e20)}
-_LONGEST_TIME_CONSTANT_S = 2.0
+_ANY_SCALE = (1e-20, 1e20)  # a knee's own range follows the scan, and is checked with the data
+_FIXED_RANGES = {"eta": _ETA_RANGE, "gamma_x": _ANY_SCALE, "gamma_n": _ANY_SCALE}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
     """See `make_map`. A run can be resumed only with the same settings."""
 
-    beam: str = "spire"
+    beam: str = Default("spire")
     prior: str = "adaptive"
     noise: str = "one-over-f"
     offsets: str = "leg"
@@ -40,10 +49,11 @@ class Settings:
     chains: int = 2
     seed: int = 0
     precision: str = "auto"
+    resolution: float | None = None
 
     def __post_init__(self) -> None:
         choice("prior", self.prior, PRIORS)
-        choice("noise", self.noise, NOISES)
+        choice("noise", self.noise, DRIFTS)
         choice("offsets", self.offsets, OFFSETS)
         choice("precision", self.precision, PRECISIONS)
         count("chains", self.chains, 2)
@@ -52,53 +62,41 @@ class Settings:
             raise InputError(
                 f"fit_beam is True, False, a Gaussian or a Uniform, not {self.fit_beam!r}"
             )
-        ranges = _FIXED_RANGES | {
-            name: (parameter.low, parameter.high)
-            for name, parameter in (self.sky_parameters(1.0) | self.drift_parameters()).items()
-            if isinstance(parameter, Parameter) and name not in (*_FIXED_RANGES, "time_constant")
-        }
-        if not isinstance(self.fixed, Mapping):
-            raise InputError(f"fixed must map names to values, not {self.fixed!r}")
-        for name in self.fixed:
-            choice("a fixed parameter of this model", name, ranges)
-        if self.fit_beam and "eta" in self.fixed:
-            raise InputError("eta cannot be both fixed and fitted")
         plain = {
-            name: number(f"fixed {name}", value, CHAIN_UNITS.get(name, ""), *ranges[name])
-            for name, value in self.fixed.items()
+            "beam": beam_name(self.beam),
+            "time_constant": time_constant_s(self.time_constant),
+            "point_sources": bool(self.point_sources),
+            "fixed": self._checked_fixed(),
+            "quick": bool(self.quick),
         }
-        object.__setattr__(self, "fixed", plain)
+        if self.resolution is not None:
+            plain["resolution"] = positive("resolution", self.resolution, "arcsec")
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+        _ = self.beam_scale, self.time_constant_s  # their priors are refused here, if at all
 
     @property
-    def spectrum(self) -> str:
-        return "power-law" if self.prior == "adaptive" else self.prior
-
-    @property
-    def eta(self) -> Parameter | float:
-        """Its prior if it is fitted, else its value."""
+    def beam_scale(self) -> Parameter | float:
+        """eta over its nominal value: its prior if it is fitted, else its value."""
         if not self.fit_beam:
-            return self.fixed.get("eta", NOMINAL_ETA)
+            return self.fixed.get("eta", NOMINAL_ETA) / NOMINAL_ETA
         prior = self.fit_beam if isinstance(self.fit_beam, Gaussian | Uniform) else ETA_PRIOR
-        return _within("eta (arcsec per metre)", prior, *_ETA_RANGE)
+        return _within("eta (arcsec per metre)", prior, *_ETA_RANGE).over(NOMINAL_ETA)
 
-    def sky_parameters(self, gamma_x: float) -> dict[str, Parameter | float]:
-        """The prior's and the instrument's, given a guess at gamma_x."""
-        parameters: dict[str, Parameter | float] = {
-            "gamma_x": jeffreys_around(gamma_x),
-            **dict(SPECTRA[self.spectrum].parameters),
-        }
-        if self.fit_beam:
-            parameters["eta"] = self.eta
+    @property
+    def time_constant_s(self) -> Parameter | float:
+        """Its prior if it is fitted, else its value; 0 if there is no time response."""
         if isinstance(self.time_constant, Gaussian | Uniform):
-            bounds = 0.0, _LONGEST_TIME_CONSTANT_S
-            parameters["time_constant"] = _within("time_constant (s)", self.time_constant, *bounds)
-        elif self.time_constant is not None:
-            parameters["time_constant"] = self.time_constant
-        return parameters
+            return _within("time_constant (s)", self.time_constant, 0.0, LONGEST_TIME_CONSTANT_S)
+        return self.time_constant or 0.0
 
-    def drift_parameters(self) -> dict[str, Parameter | float]:
-        drift = DRIFTS[self.noise]
-        return {} if drift is None else dict(drift.parameters)
+    def stopping_rule(self, min_ess: float, max_draws: int, keep_draws: int = 0) -> StoppingRule:
+        return StoppingRule(
+            positive("min_ess", min_ess),
+            count("max_draws", max_draws, 1),
+            count("keep_draws", keep_draws, 0),
+            self.quick,
+        )
 
     def record(self) -> dict[str, Any]:
         """As scalars, for headers and checkpoints."""
@@ -106,19 +104,42 @@ class Settings:
         record |= {f"fixed_{name}": float(v) for name, v in sorted(record.pop("fixed").items())}
         return {name: _scalar(value) for name, value in record.items()}
 
+    def _checked_fixed(self) -> dict[str, float]:
+        if not isinstance(self.fixed, Mapping):
+            raise InputError(f"fixed must map names to values, not {self.fixed!r}")
+        drift, prior = DRIFTS[self.noise](BEAMS_PER_S), PRIORS[self.prior](PIVOT_PER_ARCSEC)
+        own = {**prior.parameters, **({} if drift is None else drift.parameters)}
+        ranges = _FIXED_RANGES | {
+            name: _ANY_SCALE if p.log else (p.low, p.high) for name, p in own.items()
+        }
+        for name in self.fixed:
+            choice("a fixed parameter of this model", name, ranges)
+        if self.fit_beam and "eta" in self.fixed:
+            raise InputError("eta cannot be both fixed and fitted")
+        return {
+            name: number(f"fixed {name}", value, CHAIN_UNITS.get(name, ""), *ranges[name])
+            for name, value in self.fixed.items()
+        }
 
-def beam_name(beam: Any) -> str:
-    """A beam's name or path as given by the user."""
-    if not isinstance(beam, str | os.PathLike):
-        raise InputError("beam must be 'spire', 'gaussian' or the path of a FITS image")
-    return os.path.expanduser(beam)
+
+def beam_name(beam: object) -> str:
+    """A beam as given by the user, in text: its name, its path, or its FWHM in arcsec."""
+    if isinstance(beam, Default):
+        return beam
+    if isinstance(beam, str | os.PathLike):
+        return os.path.expanduser(beam)
+    if isinstance(beam, bool) or not isinstance(beam, int | float | np.number | Quantity):
+        raise InputError(
+            "beam must be 'spire', 'gaussian', a FWHM in arcsec or the path of a FITS image"
+        )
+    return repr(positive("beam", beam, "arcsec"))
 
 
 def time_constant_s(value: Any) -> float | Gaussian | Uniform | None:
     """A time constant or its prior as given by the user; 0 is off, like None."""
     if value is None or isinstance(value, Gaussian | Uniform):
         return value
-    return number("time_constant", value, "s", 0, _LONGEST_TIME_CONSTANT_S) or None
+    return number("time_constant", value, "s", 0, LONGEST_TIME_CONSTANT_S) or None
 
 
 def _scalar(value: Any) -> Any:

@@ -1,84 +1,119 @@
-"""Gaussian priors on the sky.
+"""What the sampler asks of a prior on the sky."""
 
-A `Spectrum` gives the prior's precision against frequency. To add one, write its function and
-list it in `SPECTRA`. Every prior is flat on the mean of the sky.
-"""
-
-import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spiremap.core.grid import Grid
+from spiremap.core.grid import Fourier
 from spiremap.core.parameters import Parameter
-from spiremap.core.pytrees import Array, Values, static
-from spiremap.priors.adaptive.roughness import Roughness
+from spiremap.core.precision import ApproximatePrecision, LocalVariance, local_whitener
+from spiremap.core.pytrees import Array, Operator, Values
 
-PIVOT_PER_ARCSEC = 0.01
-"""Where a power law has the same power as the gradient prior of the same `gamma_x`."""
+Power = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""A spectral density (variance times arcsec^2) against (fy, fx) per arcsec."""
 
 
-class Spectrum(NamedTuple):
-    """One over the sky's power spectral density, per unit `gamma_x`.
+class Estimate(NamedTuple):
+    """The warm start's current view of the sky, on the host. Arrays are (ny, nx) modes."""
 
-    `precision(values, f)` takes frequencies per arcsec, in NumPy or JAX. `parameters` are those it
-    reads from `values`.
+    modes: np.ndarray  # the conditional mean
+    values: Values  # every parameter
+    free: Collection[str]  # those that the user did not fix
+    fourier: Fourier
+    precision: ApproximatePrecision
+    # The last two are None on a new grid, before its first solve.
+    backprojection: np.ndarray | None = None  # A^T N^-1 (y - A x)
+    informed: np.ndarray | None = None  # each mode's share in the number that the data set
+
+
+class Prior(Protocol):
+    """A Gaussian prior on the sky's modes x, flat on their mean. It must be a pytree.
+
+        p(x | theta) ~ exp(-|| R(theta) x ||^2 / 2),   R^2 = gamma_x a precision(f)
+
+    with a the area of a pixel. A stationary prior inherits from this class, and writes `precision`
+    and its `parameters`. One that varies over the sky also gives `local`, which the warm start
+    fits through `assess` and `update`.
     """
 
-    precision: Callable[[Values, Array], Array]
-    parameters: tuple[tuple[str, Parameter], ...] = ()
+    def precision(self, values: Values, f_per_arcsec: Array) -> Array:
+        """One over the power spectral density, per unit `gamma_x`, in NumPy or JAX."""
 
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """Those that `precision` reads from its `values`."""
+        return {}
 
-def _gradient(values: Values, f_per_arcsec: Array) -> Array:
-    return (2 * np.pi * f_per_arcsec) ** 2
+    @property
+    def local(self) -> LocalVariance | None:
+        return None
 
-
-def _power_law(values: Values, f_per_arcsec: Array) -> Array:
-    return (
-        _gradient(values, PIVOT_PER_ARCSEC) * (f_per_arcsec / PIVOT_PER_ARCSEC) ** -values["slope"]
-    )
-
-
-SPECTRA = {
-    "gradient": Spectrum(_gradient),
-    "power-law": Spectrum(_power_law, (("slope", Parameter(-5.0, 0.5, start=-2.5)),)),
-}
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Prior:
-    """The prior whose energy is half the squared norm of ``whitener(values)(modes)``."""
-
-    frequency: Array  # (ny, nx) per arcsec, the pivot standing in for zero
-    pixel_area: Array  # arcsec^2
-    roughness: Roughness | None
-    spectrum: Spectrum = static()
-
-    @classmethod
-    def on(cls, grid: Grid, spectrum: Spectrum) -> "Prior":
-        frequency = grid.radial_frequency
-        frequency[0, 0] = PIVOT_PER_ARCSEC
-        return cls(frequency, np.float64(grid.step_arcsec**2), None, spectrum)
-
-    def root(self, values: Values) -> Array:
-        """One over the standard deviation of each mode at unit roughness; 0 for the mean."""
-        precision = self.spectrum.precision(values, self.frequency)
-        root = (values["gamma_x"] * self.pixel_area * precision) ** 0.5
+    def root(self, values: Values, fourier: Fourier) -> Array:
+        """One over the standard deviation of each mode, (ny, nx), before `local`; 0 for the mean."""
+        precision = self.precision(values, fourier.frequency)
+        root = (values["gamma_x"] * fourier.pixel_area * precision) ** 0.5
         return root * (np.arange(root.shape[0])[:, None] + np.arange(root.shape[1]) > 0)
 
-    def whitener(self, values: Values) -> Callable[[Array], Array]:
-        """The linear map R from modes to an array, with R^T R the prior's precision."""
-        root, roughness = self.root(values), self.roughness
-        if roughness is None:
+    def whitener(self, values: Values, fourier: Fourier) -> Operator:
+        """The linear map R."""
+        root = self.root(values, fourier)
+        if self.local is None:
             return lambda modes: root * modes
-        return roughness.after(root, root)
+        return local_whitener(self.local, root)
 
-    def lift(self, values: Values, direction: Array) -> Array:
+    def perturbation(self, key: Array, fourier: Fourier) -> jax.Array:
+        """The prior's draw: e ~ N(0, I), shaped like R x, so that R^T e ~ N(0, R^T R)."""
+        terms = () if self.local is None else (len(self.local.terms),)
+        return jax.random.normal(key, terms + fourier.frequency.shape, fourier.frequency.dtype)
+
+    def lift(self, values: Values, fourier: Fourier, direction: Array) -> Array:
         """An array that R^T takes to the (ny, nx) `direction`, the mean of the sky left out."""
-        root = self.root(values)
+        root = self.root(values, fourier)
         scaled = jnp.where(root > 0, direction / jnp.where(root > 0, root, 1), 0)
-        return scaled if self.roughness is None else self.roughness.lift(scaled)
+        return scaled if self.local is None else self.local.lift(scaled)
+
+    # The rest concerns only a prior that is fitted to the sky, and then held.
+
+    @property
+    def rounds(self) -> int:
+        """How often the warm start calls `update`."""
+        return 0
+
+    def assess(self, estimate: Estimate) -> "Prior | None":
+        """Given the stationary fit, the prior to begin updating; None if that fit will do."""
+        return None
+
+    def update(self, estimate: Estimate, number: int) -> "Prior":
+        """The prior of round `number`, counted from 0."""
+        return self
+
+    @property
+    def pixels_per_fwhm(self) -> float:
+        """How fine a grid the updates ask for."""
+        return 0.0
+
+    @property
+    def held(self) -> Values:
+        """Parameters that the updates have set, which are no longer sampled."""
+        return {}
+
+    def fitted(self) -> dict[str, np.ndarray]:
+        """What a checkpoint must keep of the updates."""
+        return {}
+
+    def restored(self, fitted: Mapping[str, np.ndarray]) -> "Prior":
+        """This prior with the arrays of `fitted`."""
+        return self
+
+    def unseen_power(
+        self, precision: ApproximatePrecision, step_arcsec: float
+    ) -> tuple[Power, float] | None:
+        """Fine structure that the prior leaves out and `error` must allow for, and its weight."""
+        return None
+
+    def diagnostics(self, modes: np.ndarray, precision: ApproximatePrecision) -> dict[str, float]:
+        """Figures for the result, given the posterior mean."""
+        return {}

@@ -1,40 +1,47 @@
 """Running chains in chunks, and the running sums that stand in for their maps."""
 
-import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from spiremap.core.errors import SpiremapWarning
 from spiremap.core.grid import hartley
-from spiremap.core.metropolis import LONGEST_REACH, rescaled
-from spiremap.core.pytrees import Array, to_host
-from spiremap.observations.timelines.noise import Metric
-from spiremap.sample.criterion import Task, require_converged
-from spiremap.sample.devices import key_for
+from spiremap.core.metropolis import LONGEST_STEP_SIZE, rescaled
+from spiremap.core.pytrees import Array, cast, stack, take, to_host
+from spiremap.observations.noise import Factors, Noise, factorised
+from spiremap.sample.criterion import DRAW, MEAN, Criterion, jitted_solve, require_converged
+from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.diagnostics import Convergence
-from spiremap.sample.problem import Problem, Sky
-from spiremap.sample.sweep import CHUNK, Info, State, draw_offsets
-from spiremap.sample.workspace import Fit, Workspace, jitted_solve
+from spiremap.sample.problem import Sky
+from spiremap.sample.sweep import CHUNK, Info, Model, State, ThetaInfo
+from spiremap.sample.warm_start import whole_sky
+from spiremap.sample.workspace import Fit, Workspace
 from spiremap.solve.cg import CGInfo
 
-_QUICK_DRAWS = 8  # per chain and chunk
+_QUICK_DRAWS = 8  # per chain and chunk; smoothed, they give an error map good to a tenth
 _MOST_WARM_UP = 10 * CHUNK
+_WARM_ACCEPTANCE = 0.45  # in the worst chain; below it the step size is still falling
 _START_SIGMA = 2.5  # of the proposal, which is about 1.4 times narrower than the posterior
 
 
-class Goal(NamedTuple):
+class StoppingRule(NamedTuple):
     """When to stop, and what to keep."""
 
     min_ess: float
     max_draws: int  # per chain
-    keep_draws: int
-    quick: bool  # hold the hyperparameters at the fit
+    keep_draws: int = 0
+    quick: bool = False  # hold the hyperparameters at the fit
 
 
-class Run(NamedTuple):
+class View(NamedTuple):
+    """The linear function of the sky whose variance is summed, pixel by pixel."""
+
+    transfer: np.ndarray  # (ny, nx), on the modes
+    sigma_pixels: float = 0.0  # of a Gaussian in `transfer`; with one, point sources are in view
+
+
+class Chains(NamedTuple):
     """All that the chains have produced so far, as NumPy arrays."""
 
     state: State  # with the chain as first axis
@@ -42,7 +49,7 @@ class Run(NamedTuple):
     warm: np.bool_  # warm-up is over
     traces: dict[str, np.ndarray]  # (chain, draw, ...)
     sum_of_means: Sky  # modes and fluxes
-    sums: Sky  # (2, ...): first and second powers of the pixels, less the fit's, and of the fluxes
+    sums: Sky  # (2, ...): first and second powers of the view, less the fit's, and of the fluxes
     kept: Sky  # (draws, ...): modes and fluxes of the first draws
     kept_index: np.ndarray  # (draws, 2): their chain and draw
 
@@ -53,187 +60,175 @@ class Run(NamedTuple):
 
 
 class Sampler:
-    """The chains of one fit. `pixel_window` (ny, nx) smooths the modes to the output's pixels."""
+    """The chains of one fit."""
 
-    def __init__(
-        self, workspace: Workspace, fit: Fit, chains: int, seed: int, pixel_window: np.ndarray
-    ) -> None:
-        self.workspace, self.fit, self.seed, self.pixel_window = workspace, fit, seed, pixel_window
-        self.keys = np.stack([key_for(seed, 1, chain) for chain in range(chains)])
+    def __init__(self, workspace: Workspace, fit: Fit, chains: int, seed: int, view: View) -> None:
+        self.workspace, self.fit, self.seed, self.view = workspace, fit, seed, view
+        self.keys = np.stack([key_for(seed, Stream.CHAIN, chain) for chain in range(chains)])
         self.space = workspace.space(fit)
-        self.problem, self.metric = workspace.update(fit)
-        self.landscape = workspace.landscape(fit)
-        self.solver = workspace.solver(fit, self.landscape)
+        self.problem, self.factors = workspace.update(fit)
+        self.precision = workspace.precision(fit)
+        self.solver = workspace.solver(fit, self.precision)
 
-    def begin(self) -> Run:
-        """Chains that start far apart, on opposite sides of the fit."""
-        fit, chains = self.fit, len(self.keys)
-        sky, offsets, _ = self._solve(self.keys[0], fit.mean, self.metric, perturb=False)
-        random = np.random.default_rng(key_for(self.seed, 2))
-
-        def scattered(theta: np.ndarray, scale: np.ndarray) -> np.ndarray:
-            signs = random.choice([-1, 1], (-(-chains // 2), len(theta)))
-            steps = _START_SIGMA * np.concatenate([signs, -signs])[:chains] @ scale.T
-            return theta + np.clip(steps, -1, 1)
-
-        state = State(fit.theta, fit.drift_theta, fit.gamma, offsets, sky, sky, LONGEST_REACH)
-        state = jax.tree.map(lambda leaf: np.stack([leaf] * chains), state)._replace(
-            theta=scattered(fit.theta, fit.tuning.scale),
-            drift_theta=scattered(fit.drift_theta, fit.tuning.drift_scale),
-        )
-        sums = jax.tree.map(lambda leaf: np.zeros((2, *leaf.shape)), sky)
-        kept = jax.tree.map(lambda leaf: leaf[None][:0], sky)
-        means = jax.tree.map(lambda leaf: np.zeros(leaf.shape), sky)
-        return Run(state, np.int64(0), np.False_, {}, means, sums, kept, np.zeros((0, 2), int))
-
-    def advance(self, run: Run, goal: Goal) -> Iterator[Run]:
-        """The run after each further chunk, until it meets the goal or its cap."""
-        while not self.finished(run, goal):
-            states, info = self._quick_chunk(run) if goal.quick else self._chunk(run)
-            require_converged(info.solves)
-            if run.warm or goal.quick:
-                run = self._absorb(run, states, info, goal.keep_draws)
-            sweeps = run.sweeps + info.acceptance.shape[1]
-            warm = np.bool_(run.warm or goal.quick or self._tune(info) or sweeps >= _MOST_WARM_UP)
-            state = jax.tree.map(lambda leaf: leaf[:, -1].copy(), states)
-            run = run._replace(state=state, sweeps=sweeps, warm=warm)
-            yield run
-
-    def finished(self, run: Run, goal: Goal) -> bool:
-        if not run.draws or len(run.kept.modes) < goal.keep_draws:
-            return False
-        return (
-            goal.quick or run.draws >= goal.max_draws or self.convergence(run).reached(goal.min_ess)
-        )
-
-    def parameters(self, run: Run) -> dict[str, np.ndarray]:
-        """The (chain, draw) values of every scalar parameter, fixed ones too."""
-        host, traces = self.workspace.host, run.traces
-        values = self.space.values(traces["theta"]) | host.drift_space.values(traces["drift_theta"])
-        values["gamma_n"] = traces["gamma"].mean(axis=-1)
-        return {name: v + np.zeros(traces["gamma"].shape[:2]) for name, v in values.items()}
+    @property
+    def model(self) -> Model:
+        return Model(self.problem, self.solver, self.fit.tuning)
 
     @property
     def sampled(self) -> list[str]:
         """Names of the scalar parameters that are free."""
-        host = self.workspace.host
-        return [*self.space.names, *host.drift_space.names] + ["gamma_n"] * host.noise.sampled
+        noise = self.workspace.host.noise
+        return [*self.space.names, *noise.space.names] + ["gamma_n"] * noise.sampled
 
-    def convergence(self, run: Run) -> Convergence:
-        values = self.parameters(run)
+    def begin(self) -> Chains:
+        """Chains that start far apart, on opposite sides of the fit."""
+        fit, count = self.fit, len(self.keys)
+        state, _ = self._at_the_fit(self.keys[0], fit.mean, self.factors, MEAN)
+        random, sky = np.random.default_rng(key_for(self.seed, Stream.STARTING_POINTS)), state.sky
+
+        def scattered(theta: Array, scale: Array) -> np.ndarray:
+            signs = random.choice([-1, 1], (-(-count // 2), len(theta)))
+            steps = _START_SIGMA * np.concatenate([signs, -signs])[:count] @ scale.T
+            return theta + np.clip(steps, -1, 1)
+
+        state = stack([state._replace(mean=sky)] * count)
+        state = state._replace(
+            theta=scattered(fit.theta, fit.tuning.scale),
+            noise=state.noise._replace(theta=scattered(fit.noise.theta, fit.tuning.noise_scale)),
+        )
+        sums = jax.tree.map(lambda leaf: np.zeros((2, *leaf.shape)), sky)
+        kept = take(stack([sky]), slice(0))
+        index = np.zeros((0, 2), int)
+        return Chains(state, np.int64(0), np.False_, {}, take(sums, 0), sums, kept, index)
+
+    def advance(self, chains: Chains, rule: StoppingRule) -> Iterator[Chains]:
+        """The chains after each further chunk, until they meet the rule or its cap."""
+        while not self.finished(chains, rule):
+            states, info = self._quick_chunk(chains) if rule.quick else self._chunk(chains)
+            for solves in filter(None, (info.theta.solves, info.sky)):
+                require_converged(solves)
+            if chains.warm or rule.quick:
+                chains = self._absorb(chains, states, info, rule.keep_draws)
+            sweeps = chains.sweeps + info.sky.steps.shape[1]
+            warm = chains.warm or rule.quick or self._tune(info.theta) or sweeps >= _MOST_WARM_UP
+            state = jax.tree.map(np.copy, take(states, np.s_[:, -1]))
+            chains = chains._replace(state=state, sweeps=sweeps, warm=np.bool_(warm))
+            yield chains
+
+    def finished(self, chains: Chains, rule: StoppingRule) -> bool:
+        if not chains.draws or len(chains.kept.modes) < rule.keep_draws:
+            return False
+        capped = chains.draws >= rule.max_draws
+        return rule.quick or capped or self.convergence(chains).reached(rule.min_ess)
+
+    def parameters(self, chains: Chains) -> dict[str, np.ndarray]:
+        """The (chain, draw) values of every scalar parameter, fixed ones too."""
+        noise, traces = self.workspace.host.noise, chains.traces
+        values = self.space.values(traces["theta"]) | noise.space.values(traces["noise_theta"])
+        values["gamma_n"] = traces["gamma"].mean(axis=-1)
+        return {name: v + np.zeros(traces["gamma"].shape[:2]) for name, v in values.items()}
+
+    def convergence(self, chains: Chains) -> Convergence:
+        values = self.parameters(chains)
         return Convergence.of({name: values[name] for name in self.sampled})
 
-    def _tune(self, info: Info) -> bool:
+    def _tune(self, info: ThetaInfo) -> bool:
         """Correct the proposal's shape after a chunk of warm-up. True if that can now end."""
         if not self.space.names:
             return True
-        scale, right = rescaled(self.fit.tuning.scale, np.concatenate(info.secant))
+        scale, right = rescaled(np.asarray(self.fit.tuning.scale), np.concatenate(info.secant))
         self.fit = self.fit._replace(tuning=self.fit.tuning._replace(scale=scale))
-        return right and info.acceptance.mean(axis=1).min() > 0.45
+        return right and np.mean(info.acceptance, axis=1).min() > _WARM_ACCEPTANCE
 
-    def _chunk(self, run: Run) -> tuple[State, Info]:
-        arguments = self.problem, self.solver, self.fit.tuning, run.state, run.sweeps, ~run.warm
-        states, info = self.workspace.devices.run_chunk(self.keys, *arguments)
+    def _chunk(self, chains: Chains) -> tuple[State, Info]:
+        devices = self.workspace.devices
+        states, info = devices.run_chunk(
+            self.keys, chains.state, self.model, chains.sweeps, ~chains.warm
+        )
         if self.space.names:
             return states, info
 
         # Only the noise moves, and the mean hardly depends on it: once a chunk is enough.
-        def mean(chain: int) -> Sky:
-            state = jax.tree.map(lambda leaf: leaf[chain, -1], states)
-            metric = self.workspace.metric(state.drift_theta, state.gamma)
-            return self._solve(self.keys[chain], state.mean, metric, perturb=False)[0]
+        def means(chain: int) -> Sky:
+            state = take(states, (chain, -1))
+            factors = factorised(self.problem.noise, state.noise)
+            mean = self._at_the_fit(self.keys[chain], state.mean, factors, MEAN)[0].sky
+            return stack([mean] * CHUNK)
 
-        def repeat(*leaves: np.ndarray) -> np.ndarray:
-            return np.repeat(np.stack(leaves)[:, None], CHUNK, axis=1)
+        return states._replace(mean=stack(devices.map(means, range(len(self.keys))))), info
 
-        means = self.workspace.devices.map(mean, range(len(self.keys)))
-        return states._replace(mean=jax.tree.map(repeat, *means)), info
-
-    def _quick_chunk(self, run: Run) -> tuple[State, Info]:
+    def _quick_chunk(self, chains: Chains) -> tuple[State, Info]:
         """Independent draws at the fitted hyperparameters, laid out as a chunk of sweeps."""
-        fit, chains = self.fit, len(self.keys)
-        state = jax.tree.map(lambda leaf: leaf[0], run.state)
+        mean, shape = take(chains.state.mean, 0), (len(self.keys), _QUICK_DRAWS)
 
         def draw(number: int) -> tuple[State, Info]:
-            key = key_for(self.seed, 3, int(run.sweeps), number)
-            sky, offsets, solve = self._solve(key, state.mean, self.metric, perturb=True)
-            drawn = State(
-                fit.theta, fit.drift_theta, fit.gamma, offsets, sky, state.mean, state.reach
-            )
-            return drawn, Info(np.float64(1), jax.tree.map(np.atleast_1d, solve), np.zeros((2, 0)))
+            key = key_for(self.seed, Stream.QUICK_DRAW, int(chains.sweeps), number)
+            state, solve = self._at_the_fit(key, mean, self.factors, DRAW)
+            return state, Info(ThetaInfo(1.0, np.zeros((2, 0)), 0, None), solve)
 
-        def stack(*leaves: np.ndarray) -> np.ndarray:
-            return np.stack(leaves).reshape(chains, _QUICK_DRAWS, *np.shape(leaves[0]))
+        draws = stack(self.workspace.devices.map(draw, range(shape[0] * shape[1])))
+        return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), draws)
 
-        return jax.tree.map(stack, *self.workspace.devices.map(draw, range(chains * _QUICK_DRAWS)))
-
-    def _solve(
-        self, key: np.ndarray, start: Sky, metric: Metric, perturb: bool
-    ) -> tuple[Sky, np.ndarray, CGInfo]:
-        problem, task = self.problem, Task(True, perturb, perturb, False, np.float64(1))
-        solved = jitted_solve(key, problem, self.solver, self.fit.theta, metric, start, task)
-        offsets = _offsets(key[::-1], problem, metric, solved.model)
+    def _at_the_fit(
+        self, key: np.ndarray, mean: Sky, factors: Factors, criterion: Criterion
+    ) -> tuple[State, CGInfo]:
+        """A state with the fitted hyperparameters, and the sky solved for from this `mean`."""
+        fit, problem = self.fit, self.problem
+        solved = jitted_solve(key, problem, self.solver, fit.theta, factors, mean, criterion)
+        offsets = _offsets(key[::-1], problem.noise, factors, problem.data, solved.model)
         sky, offsets, info = to_host((solved.sky, offsets, solved.info))
         require_converged(info)
-        return sky, offsets, info
+        noise = fit.noise._replace(offsets=offsets)
+        return State(fit.theta, noise, sky, mean, LONGEST_STEP_SIZE), info
 
-    def _absorb(self, run: Run, states: State, info: Info, keep_draws: int) -> Run:
-        host, sky, mean = self.workspace.host, states.sky, states.mean
-        if host.sources is not None:
+    def _viewed(self, states: State) -> np.ndarray:
+        """The view of each sky of a chunk, less that of the fit: (chain, sweep, ny, nx)."""
+        modes = np.array(states.sky.modes)
+        if self.view.sigma_pixels and len(self.fit.anchors):
+            for at in np.ndindex(modes.shape[:2]):
+                modes[at] = to_host(whole_sky(self.problem, *take((states.theta, states.sky), at)))
+            modes -= to_host(whole_sky(self.problem, self.fit.theta, self.fit.mean))
+        else:
+            modes -= self.fit.mean.modes
+        return hartley(modes * cast(self.view.transfer, modes.dtype))
+
+    def _absorb(self, chains: Chains, states: State, info: Info, keep_draws: int) -> Chains:
+        sky, mean = states.sky, states.mean
+        if self.problem.sources is not None:
             gain = to_host(self.problem.sources).gain(self.space.values(states.theta))
             gain = np.asarray(gain)[..., None, None]
             sky, mean = (Sky(each.modes, each.amplitudes * gain) for each in (sky, mean))
-        pixels = hartley(
-            (sky.modes - self.fit.mean.modes) * self.pixel_window.astype(sky.modes.dtype)
-        )
 
         def add(sums: np.ndarray, draws: np.ndarray) -> np.ndarray:
-            draws = draws.astype(np.float64)
-            return sums + np.stack([draws.sum(axis=(0, 1)), (draws**2).sum(axis=(0, 1))])
+            squares = np.einsum("cs...,cs...->...", draws, draws, dtype=float)
+            return sums + np.stack([draws.sum((0, 1), float), squares])
 
         def keep(kept: np.ndarray, draws: np.ndarray) -> np.ndarray:
-            draws = np.concatenate(draws.swapaxes(0, 1))
-            return np.concatenate([kept, draws[: max(0, keep_draws - len(kept))]])
+            if len(kept) >= keep_draws:
+                return kept
+            return np.concatenate([kept, *draws.swapaxes(0, 1)])[:keep_draws]
 
-        # A detector's offset is the mean over its samples.
-        samples = np.sum(host.noise.good * ~self.fit.glitches, axis=1)
-        share = samples[:, None] * (host.noise.detector[:, None] == np.arange(len(self.fit.gamma)))
         new = {
             "theta": states.theta,
-            "drift_theta": states.drift_theta,
-            "gamma": states.gamma,
-            "offsets": states.offsets @ (share / share.sum(axis=0)),
-            "cg_steps": info.solves.steps[..., -1],
-            "sweep_steps": info.solves.steps.sum(axis=-1),
-            "acceptance": info.acceptance,
+            "noise_theta": states.noise.theta,
+            "gamma": states.noise.gamma,
+            "offsets": self.workspace.likelihood.noise.channel_offsets(states.noise.offsets),
+            "cg_steps": info.sky.steps,
+            "sweep_steps": info.sky.steps + info.theta.steps,
+            "acceptance": info.theta.acceptance,
         }
-        return run._replace(
-            traces={
-                k: np.concatenate([run.traces.get(k, v[:, :0]), v], axis=1) for k, v in new.items()
-            },
+        old, index = chains.traces, np.indices(info.sky.steps.shape).transpose(1, 2, 0)
+        return chains._replace(
+            traces={k: np.concatenate([old.get(k, v[:, :0]), v], axis=1) for k, v in new.items()},
             sum_of_means=jax.tree.map(
-                lambda total, m: total + m.sum((0, 1), float), run.sum_of_means, mean
+                lambda total, m: total + m.sum((0, 1), float), chains.sum_of_means, mean
             ),
-            sums=jax.tree.map(add, run.sums, sky._replace(modes=pixels)),
-            kept=jax.tree.map(keep, run.kept, sky),
-            kept_index=keep(
-                run.kept_index,
-                np.indices(info.acceptance.shape).transpose(1, 2, 0) + [0, run.draws],
-            ),
-        )
-
-
-def warn_unless_converged(diagnostics: Mapping[str, Any], goal: Goal) -> None:
-    if not diagnostics.get("converged", True):
-        warnings.warn(
-            f"the chains reached their cap of {goal.max_draws} draws before converging (effective "
-            f"sample size {diagnostics['min_ess']:.0f} of {goal.min_ess:g}, R-hat "
-            f"{diagnostics['max_rhat']:.3f}); use a larger max_draws (--max-draws)",
-            SpiremapWarning,
-            stacklevel=3,
+            sums=jax.tree.map(add, chains.sums, sky._replace(modes=self._viewed(states))),
+            kept=jax.tree.map(keep, chains.kept, sky),
+            kept_index=keep(chains.kept_index, index + [0, chains.draws]),
         )
 
 
 @jax.jit
-def _offsets(key: Array, problem: Problem, metric: Metric, model: Array) -> Array:
-    return draw_offsets(key, problem, metric, problem.data - model)
+def _offsets(key: Array, noise: Noise, factors: Factors, data: Array, model: Array) -> Array:
+    return noise.draw_offsets(key, factors, data - model)

@@ -1,15 +1,22 @@
-"""The sky's Gaussian conditional: its mean, and draws by minimising a perturbed criterion."""
+"""The sky's Gaussian conditional: its mean, and draws by minimising a perturbed criterion.
 
-from typing import NamedTuple
+    x | rest ~ N(Q^-1 A^T N^-1 y, Q^-1),   Q = A^T N^-1 A + R^T R
+
+With n ~ N(0, N) and e ~ N(0, I), an exact draw is the minimum of
+
+    J(x) = (y + n - A x)^T N^-1 (y + n - A x) + || R x - e ||^2
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spiremap.core.errors import SolverError
-from spiremap.core.pytrees import Array, dot
-from spiremap.observations.timelines.noise import Metric
-from spiremap.observations.timelines.scanner import adjoint
+from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, stack
+from spiremap.observations.noise import Factors
 from spiremap.sample.problem import Problem, Sky
 from spiremap.solve.cg import CGInfo, conjugate_gradients
 from spiremap.solve.preconditioner import Preconditioner
@@ -18,30 +25,36 @@ TOLERANCE = 0.02
 """On r.z: the squared error in posterior standard deviations, summed over all the modes."""
 
 MAX_STEPS = 3000
+"""A hundred times what a solve usually takes."""
 
 
 class Solver(NamedTuple):
     preconditioner: Preconditioner
-    tolerance: Array  # on r.z
-    max_steps: Array
+    source_variance: Array  # (slots, 3): of the amplitudes, with the diffuse sky unknown
+    tolerance: Scalar  # on r.z
+    max_steps: Scalar
 
 
-class Task(NamedTuple):
-    """Which criterion to minimise. The fields are traced, so all tasks share one compilation."""
+class Criterion(NamedTuple):
+    """Which terms J has. The fields may be traced, so that all criteria share one compilation."""
 
-    data: Array  # fit the data; without them the solution is a draw less the mean
-    perturb_noise: Array
-    perturb_prior: Array
-    hold: Array  # leave the unknowns that have flat priors as they start
-    tighten: Array  # factor on the tolerance
+    data: Flag  # y
+    perturb_noise: Flag  # n
+    perturb_prior: Flag  # e
+    hold: Flag = False  # leave the unknowns that have flat priors as they start
+
+
+MEAN = Criterion(True, False, False)
+DRAW = Criterion(True, True, True)
+FLUCTUATION = Criterion(False, True, True, hold=True)  # a draw less the mean
 
 
 class Solution(NamedTuple):
     sky: Sky
-    model: Array  # (lines, samples): what the instrument makes of that sky
-    dual: Array  # the inverse noise covariance times the (perturbed) residual
-    pull: Array  # (ny, nx): the adjoint of `dual`, taken from the prior's side, which is exact
-    whitened: Array  # the prior's (perturbed) residual, whose adjoint `pull` is
+    model: Array  # A x
+    weighted_residual: Array  # N^-1 (y + n - A x)
+    whitened: Array  # R x - e
+    backprojection: Array  # (ny, nx): A^T of the first, as R^T of the second, which is exact
     info: CGInfo
 
 
@@ -50,53 +63,90 @@ def solve(
     problem: Problem,
     solver: Solver,
     theta: Array,
-    metric: Metric,
+    factors: Factors,
     start: Sky,
-    task: Task,
+    criterion: Criterion,
 ) -> Solution:
-    """Minimise the (perturbed) criterion at the hyperparameters `theta` and noise `metric`."""
+    """Minimise J at the hyperparameters `theta` and the noise's `factors`."""
     values, noise, dtype = problem.values(theta), problem.noise, problem.data.dtype
-    forward, whiten = problem.operator(values), problem.prior.whitener(values)
+    forward, whiten = problem.operator(values), problem.whitener(values)
     backward, unwhiten = adjoint(forward, start), adjoint(whiten, start.modes)
 
     noise_key, prior_key = jax.random.split(key)
-    target = jnp.where(task.data, problem.data, 0)
-    target = jax.lax.cond(
-        task.perturb_noise, lambda: target + noise.draw(noise_key, metric), lambda: target
+    y = jnp.where(criterion.data, problem.data, 0)
+    weighted_n = jax.lax.cond(
+        criterion.perturb_noise,
+        lambda: noise.perturbation(noise_key, factors),
+        lambda: jnp.zeros_like(y),
     )
-    centre = jax.random.normal(prior_key, jax.eval_shape(whiten, start.modes).shape, dtype)
-    centre = jnp.where(task.perturb_prior, centre, 0)
+    e = jnp.where(
+        criterion.perturb_prior, problem.prior.perturbation(prior_key, problem.fourier), 0
+    )
 
     def gradient(sky: Sky, affine: Array) -> Sky:
-        misfit = forward(sky) - jnp.where(affine, target, 0)
-        total = backward(noise.weigh(metric, misfit)[0])
-        prior = unwhiten(whiten(sky.modes) - jnp.where(affine, centre, 0))
+        misfit = noise.weigh(factors, forward(sky) - jnp.where(affine, y, 0))
+        total = backward(misfit - jnp.where(affine, weighted_n, 0))
+        prior = unwhiten(whiten(sky.modes) - jnp.where(affine, e, 0))
         return total._replace(modes=total.modes + prior)
 
-    def release(sky: Sky) -> Sky:
-        modes = sky.modes
-        if noise.group is None:  # with offsets the mean of the sky is no unknown at all
-            modes = modes.at[0, 0].multiply(jnp.where(task.hold, 0, 1).astype(dtype))
-        return sky._replace(modes=modes)
-
-    inverse = solver.preconditioner.at(problem, values, task.hold)
+    precondition = _preconditioner(problem, solver, values, criterion.hold)
     sky, info = conjugate_gradients(
-        gradient,
-        lambda residual: release(inverse(release(residual))),
-        start,
-        solver.tolerance * task.tighten,
-        solver.max_steps,
+        gradient, precondition, start, solver.tolerance, solver.max_steps
     )
-    model = forward(sky)
-    dual = noise.weigh(metric, target - model)[0]
-    whitened = whiten(sky.modes) - centre
-    if noise.group is not None:
+    model, whitened = forward(sky), whiten(sky.modes) - e
+    weighted_residual = noise.weigh(factors, y - model) + weighted_n
+    if noise.free_level:
         # The zero level: the offsets average to nothing over the samples.
-        level = dot(noise.good, jnp.where(task.data, problem.data, 0) - model)
-        level = (level / dot(noise.good, noise.good)).astype(dtype)
-        sky = sky._replace(modes=sky.modes.at[0, 0].add(level * sky.modes.size**0.5))
+        level = (dot(noise.good, y - model) / dot(noise.good, noise.good)).astype(dtype)
+        sky = sky._replace(
+            modes=with_mean(sky.modes, sky.modes[0, 0] + level * sky.modes.size**0.5)
+        )
         model += level
-    return Solution(sky, model, dual, unwhiten(whitened), whitened, info)
+    return Solution(sky, model, weighted_residual, whitened, unwhiten(whitened), info)
+
+
+jitted_solve = jax.jit(solve)
+
+
+class Position(Protocol):
+    """Where the next solve is made."""
+
+    @property
+    def theta(self) -> Array: ...
+    @property
+    def start(self) -> Sky: ...
+
+
+Carry = TypeVar("Carry", bound=Position)
+
+
+def solve_in_turn(
+    key: Array,
+    problem: Problem,
+    solver: Solver,
+    factors: Factors,
+    carry: Carry,
+    steps: Sequence[tuple[Criterion, Callable[[Carry, Solution], Carry]]],
+) -> tuple[Carry, CGInfo]:
+    """``for criterion, then in steps: carry = then(carry, solve(criterion, at carry))``.
+
+    It is traced as a scan, so that the solver and each function compile once however often used.
+    """
+    functions = list(dict.fromkeys(then for _, then in steps))
+
+    def step(carry: Carry, each: tuple[Array, Criterion, Array]) -> tuple[Carry, CGInfo]:
+        key, criterion, function = each
+        solved = solve(key, problem, solver, carry.theta, factors, carry.start, criterion)
+        return jax.lax.switch(function, functions, carry, solved), solved.info
+
+    criteria = stack([criterion for criterion, _ in steps])
+    numbers = np.array([functions.index(then) for _, then in steps])
+    return jax.lax.scan(step, carry, (jax.random.split(key, len(steps)), criteria, numbers))
+
+
+def with_mean(modes: Array, mean: Array) -> Array:
+    """These modes with another value for the one at zero frequency."""
+    return jnp.asarray(modes).at[0, 0].set(mean)
 
 
 def require_converged(info: CGInfo) -> None:
@@ -108,3 +158,32 @@ def require_converged(info: CGInfo) -> None:
             f"{np.max(info.steps[failed])} steps, short of the tolerance, so there is no valid "
             "draw; try precision float64, and check the beam and the pointing"
         )
+
+
+def _preconditioner(
+    problem: Problem, solver: Solver, values: Values, hold: Flag
+) -> Callable[[Sky], Sky]:
+    """About Q^-1; if `hold`, with no step in the sources or the sky's mean."""
+    root, sources = problem.prior.root(values, problem.fourier), problem.sources
+    inverse, variance = solver.preconditioner.at(root), jnp.where(hold, 0, solver.source_variance)
+
+    def trade(amplitudes: Array) -> Sky:
+        """A source can trade places with the part of the diffuse sky that the data see."""
+        assert sources is not None
+        seen = solver.preconditioner.seen_share(root) * sources.gain(values)
+        return Sky(-seen * sources.modes(amplitudes), amplitudes)
+
+    def released(sky: Sky) -> Sky:
+        if problem.noise.free_level:  # the mean of the sky is then no unknown at all
+            return sky
+        return sky._replace(modes=with_mean(sky.modes, jnp.where(hold, 0, sky.modes[0, 0])))
+
+    def apply(residual: Sky) -> Sky:
+        residual = released(residual)
+        step = residual._replace(modes=inverse(residual.modes))
+        if sources is not None:
+            traded = trade(variance * adjoint(trade, residual.amplitudes)(residual))
+            step = traded._replace(modes=traded.modes + step.modes)
+        return released(step)
+
+    return apply

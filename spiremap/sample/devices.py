@@ -1,5 +1,6 @@
 """Where the work runs: chains side by side, and an observation's lines split between devices."""
 
+import enum
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -11,10 +12,20 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from spiremap.core.errors import InputError
-from spiremap.core.pytrees import numerics, to_host, usable_cores
-from spiremap.sample.sweep import run_chunk
+from spiremap.core.pytrees import (
+    Flag,
+    Other,
+    Scalar,
+    Tree,
+    numerics,
+    stack,
+    take,
+    to_host,
+    usable_cores,
+)
+from spiremap.sample.sweep import Info, Model, State, run_chunk
 
-_BY_CHAIN = (0, None, None, None, 0, None, None)  # of the arguments of `run_chunk`
+_BY_CHAIN = (0, 0, None, None, None)  # of the arguments of `run_chunk`
 _one_chain = jax.jit(run_chunk)
 
 
@@ -46,7 +57,7 @@ class Devices:
     def __str__(self) -> str:
         return self.first.device_kind + (f" x {self.mesh.size}" if self.mesh.size > 1 else "")
 
-    def put(self, tree: Any, lines: int | None = None) -> Any:
+    def put(self, tree: Tree, lines: int | None = None) -> Tree:
         """Move a pytree to the devices; leaves whose first axis is `lines` long are split."""
         if self.mesh.size == 1:
             return jax.device_put(tree, self.first)
@@ -57,12 +68,12 @@ class Devices:
 
         return jax.device_put(tree, jax.tree.map(sharding, tree))
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    def map(self, function: Callable[[Tree], Other], items: Iterable[Tree]) -> list[Other]:
         """Apply a function that calls JAX to each item, on several cores where that is safe."""
         if not self.threaded:
             return [function(item) for item in items]
 
-        def work(item: Any) -> Any:
+        def work(item: Tree) -> Other:
             with numerics(worker=True):
                 return function(item)
 
@@ -72,21 +83,21 @@ class Devices:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C is answered at once
 
-    def run_chunk(self, keys: np.ndarray, *arguments: Any) -> Any:
+    def run_chunk(
+        self, keys: np.ndarray, states: State, model: Model, first: Scalar, warm_up: Flag
+    ) -> tuple[State, Info]:
         """`sweep.run_chunk` for every chain; results come to the host as (chain, sweep, ...)."""
-        problem, solver, tuning, states, first, warm_up = arguments
         if not self.threaded:
-            return to_host(all_chains(self.mesh)(keys, *arguments))
+            return to_host(all_chains(self.mesh)(keys, states, model, first, warm_up))
 
-        def run(chain: int) -> Any:
-            state = jax.tree.map(lambda leaf: leaf[chain], states)
-            return to_host(_one_chain(keys[chain], problem, solver, tuning, state, first, warm_up))
+        def run(chain: int) -> tuple[State, Info]:
+            return to_host(_one_chain(keys[chain], take(states, chain), model, first, warm_up))
 
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *self.map(run, range(len(keys))))
+        return stack(self.map(run, range(len(keys))))
 
 
 @functools.cache
-def all_chains(mesh: Mesh) -> Any:
+def all_chains(mesh: Mesh) -> jax.stages.Wrapped:
     """The jitted chunk of a batch of chains, each row of the mesh running its own."""
     batched = jax.vmap(run_chunk, _BY_CHAIN)
     if mesh.shape["chain"] == 1:
@@ -102,6 +113,12 @@ def all_chains(mesh: Mesh) -> Any:
         check_vma=False,
     )
     return jax.jit(spread)
+
+
+class Stream(enum.IntEnum):
+    """The uses of a run's seed."""
+
+    WARM_START, CHAIN, STARTING_POINTS, QUICK_DRAW, UNRESOLVED_DRAW = range(5)
 
 
 def key_for(seed: int, *path: int) -> np.ndarray:

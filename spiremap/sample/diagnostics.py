@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MAX_RHAT = 1.05
+MAX_RHAT = 1.05  # about what two agreeing chains show at an effective sample size of 40
 
 
 class Convergence(NamedTuple):

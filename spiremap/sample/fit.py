@@ -1,142 +1,173 @@
-"""One run's data, laid out, and the search for a plan that suits them."""
+"""The one way from an observation and a prior to their posterior."""
 
-import os
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
-from astropy.wcs import WCS
 
-from spiremap.core.beams import fwhm_arcsec
-from spiremap.core.checks import number
 from spiremap.core.errors import InputError, SolverError
-from spiremap.core.wcs import pixel_arcsec
-from spiremap.data.timelines import Timelines
-from spiremap.files.images.beam import load_beam
-from spiremap.files.images.template import output_grid
-from spiremap.observations.timelines.lines import pack
-from spiremap.observations.timelines.observation import (
-    BEAM_ALLOWANCE,
-    Plan,
-    assemble,
-    internal_factors,
-    make_plan,
-)
-from spiremap.observations.timelines.planning import survey
-from spiremap.pipeline.progress import Progress
-from spiremap.pipeline.rendering import check_pixel, outline
-from spiremap.pipeline.settings import Settings
+from spiremap.core.grid import Grid
+from spiremap.core.parameters import Space
+from spiremap.core.pytrees import numerics
+from spiremap.observations.base import Observation, Plan
+from spiremap.priors.base import Prior
+from spiremap.sample.chains import Chains, Sampler, StoppingRule, View
 from spiremap.sample.devices import Devices
-from spiremap.sample.memory import GIB, estimate_bytes, require_room, shortage, total_bytes
-from spiremap.sample.warm_start import fit_adaptive, fit_stationary
+from spiremap.sample.posterior import Posterior
+from spiremap.sample.problem import Problem
+from spiremap.sample.progress import Progress
+from spiremap.sample.warm_start import WarmStart
 from spiremap.sample.workspace import Fit, Workspace
-from spiremap.spire.bands import BANDS, NOMINAL_ETA
 
-Path = str | os.PathLike[str]
-Like = Path | tuple[WCS, tuple[int, int]] | None
-
-_PEAKED_SKY_PIXELS_PER_FWHM = 6.0
+_SERVED_BELOW_NARROWEST = 0.92  # the grid still reads a beam this much narrower than planned
+_WORTH_REFINING = 1.1  # in the grid's step; less would not repay a compilation
 
 
-class Job:
-    """The data of one run, laid out and looked at, with the grid of its output."""
+class Snapshot(NamedTuple):
+    """All that is needed to go on with a run."""
 
-    def __init__(
-        self,
-        timelines: Timelines,
-        settings: Settings,
-        devices: Devices,
-        pixel: Any = None,
-        frame: str = "icrs",
-        like: Like = None,
-        keep_draws: int = 0,
-    ) -> None:
-        self.timelines, self.settings = checked_timelines(timelines), settings
-        self.devices, self.keep_draws = devices, keep_draws
-        self.band = BANDS[timelines.band]
-        self.beam = load_beam(settings.beam, self.band)
-        self.lines = pack(timelines).padded(devices.line_shards)
-        edge = outline(self.lines, self.band)
-        self.wcs, self.shape = choose_grid(edge, pixel, self.band.basis_step_arcsec, frame, like)
-        self.pixel = pixel_arcsec(self.wcs)
-        check_pixel(self.pixel, self.lines, self.band)
-        self.look = survey(self.lines, fwhm_arcsec(self.beam))
+    plan: Plan
+    fit: Fit
+    chains: Chains
 
-    def plan(self, narrowest: float | None = None, pixels_per_fwhm: float = 0.0) -> Plan:
-        return make_plan(
-            self.lines, self.beam, self.settings, self.look, narrowest, pixels_per_fwhm
-        )
 
-    def memory(self, plan: Plan) -> dict[str, float]:
-        pixels = self.shape[0] * self.shape[1]
-        return estimate_bytes(self.lines.good.shape, plan, self.settings, pixels, self.keep_draws)
+class Store(Protocol):
+    """Where a run keeps its checkpoint."""
 
-    def workspace(self, plan: Plan) -> Workspace:
-        require_room(self.memory(plan), self.devices.first, self.devices.mesh.size)
-        problem, sketch = assemble(self.lines, self.band, self.beam, self.settings, plan)
-        return Workspace(problem, sketch, plan.precision, self.devices)
+    def load(self, prior: Prior) -> Snapshot | None:
+        """What to go on from, if anything."""
 
-    def fit(self, report: Progress) -> tuple[Plan, Workspace, Fit]:
-        """The warm start, made again in float64 or for a narrower beam if it shows the need."""
-        plan, narrowed = self.plan(), False
+    def save(self, snapshot: Snapshot, finished: bool) -> None: ...
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """How to sample."""
+
+    rule: StoppingRule
+    chains: int
+    seed: int
+    devices: Devices
+    point_sources: bool = False
+    fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)  # the prior's parameters
+    precision: str = "auto"
+    view: Callable[[Grid], View] = lambda grid: View(np.ones(grid.shape))
+    shortage: Callable[[Plan], str | None] = lambda plan: None  # why a plan would not fit in memory
+    store: Store | None = None
+
+
+def fit(observation: Observation, prior: Prior, options: Options, report: Progress) -> Posterior:
+    """Sample the sky together with the noise and every free parameter.
+
+    A warm start finds the most probable hyperparameters, and the chains then run in chunks until
+    they meet the stopping rule.
+    """
+    store, rule = options.store, options.rule
+    saved = None if store is None else store.load(prior)
+    with numerics(), report:
+        planner = _Planner(observation, prior, options, report)
+        workspace, fitted = planner.warm_start() if saved is None else planner.resume(saved)
+        view = options.view(workspace.plan.grid)
+        sampler = Sampler(workspace, fitted, options.chains, options.seed, view)
+        rule = rule._replace(quick=rule.quick or not sampler.sampled)
+
+        def keep(chains: Chains) -> None:
+            if store is not None:
+                snapshot = Snapshot(workspace.plan, sampler.fit, chains)
+                store.save(snapshot, sampler.finished(chains, rule))
+
+        chains = sampler.begin() if saved is None else _for_these_devices(saved.chains, fitted)
+        keep(chains)
+        for chains in sampler.advance(chains, rule):  # noqa: B020
+            keep(chains)
+            report.chunk(sampler, chains, rule)
+        return Posterior(sampler, chains, rule)
+
+
+def plan_for(
+    observation: Observation,
+    prior: Prior,
+    beam_scale: float | None = None,
+    pixels_per_fwhm: float = 0.0,
+) -> Plan:
+    """The observation's plan, given the prior's first guess of the sky's spectrum."""
+    space = Space.of(prior.parameters)
+    values = space.values(space.start())
+    return observation.plan(
+        lambda f: 1 / np.asarray(prior.precision(values, f)), beam_scale, pixels_per_fwhm
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Planner:
+    """The search for a plan that suits the data, which only a warm start can confirm."""
+
+    observation: Observation
+    prior: Prior
+    options: Options
+    report: Progress
+
+    def warm_start(self) -> tuple[Workspace, Fit]:
+        """It is made again in float64, or for a narrower beam, if it shows the need."""
+        precision, beam_scale = self.options.precision, None
         while True:
+            plan = plan_for(self.observation, self.prior, beam_scale)
+            plan = plan if precision == "auto" else plan._replace(precision=precision)
             try:
-                used, workspace, fit = self._fit_on(plan, report)
+                workspace, fitted = self._fit_on(plan, beam_scale)
             except SolverError:
-                if self.settings.precision != "auto" or plan.precision == "float64":
+                if self.options.precision != "auto" or plan.precision == "float64":
                     raise
-                plan = plan._replace(precision="float64")
+                precision = "float64"
                 continue
-            scale = float(workspace.space(fit).values(fit.theta).get("eta", np.inf) / NOMINAL_ETA)
-            if narrowed or scale >= 0.92 * plan.narrowest:
-                return used, workspace, fit
-            plan = self.plan(BEAM_ALLOWANCE * scale)._replace(precision=plan.precision)
-            narrowed = True
+            scale = workspace.space(fitted).values(fitted.theta).get("beam_scale", np.inf)
+            if beam_scale or not 0 < scale < _SERVED_BELOW_NARROWEST * plan.narrowest:
+                return workspace, fitted
+            beam_scale = float(scale)
 
-    def finer(self, plan: Plan) -> Plan:
-        """The plan for a sky with sharp peaks: a finer grid, if it needs one and there is room."""
-        grid = self.plan(plan.narrowest, _PEAKED_SKY_PIXELS_PER_FWHM).grid
-        finer = plan._replace(grid=grid)
-        lacking = shortage(self.memory(finer), self.devices.first, self.devices.mesh.size)
-        roomy = not lacking or jax.process_count() > 1  # processes must all choose alike
-        return finer if roomy and 1.1 * grid.step_arcsec < plan.grid.step_arcsec else plan
+    def resume(self, saved: Snapshot) -> tuple[Workspace, Fit]:
+        workspace = self._workspace(saved.plan)
+        noise = saved.fit.noise._replace(offsets=workspace.first_fit().noise.offsets)
+        return workspace, saved.fit._replace(noise=noise)
 
-    def _fit_on(self, plan: Plan, report: Progress) -> tuple[Plan, Workspace, Fit]:
-        settings, workspace = self.settings, self.workspace(plan)
-        gamma = self.look.noise_jy_beam**-2.0
-        if "gamma_n" in settings.fixed:
-            gamma = np.full_like(gamma, settings.fixed["gamma_n"])
-        gamma = gamma * internal_factors(plan, self.band)["gamma_n"]
-        adaptive = settings.prior == "adaptive"
-        fit, structure = fit_stationary(workspace, gamma, settings.seed, report, adaptive=adaptive)
-        if structure is None:
-            return plan, workspace, fit
-        if structure.strength > 0.5 and (finer := self.finer(plan)) is not plan:
+    def _fit_on(self, plan: Plan, beam_scale: float | None) -> tuple[Workspace, Fit]:
+        workspace = self._workspace(plan)
+        start = WarmStart(workspace, workspace.first_fit(), self.options.seed, self.report)
+        prior, fitted = start.fit_stationary(), start.fit
+        if prior is None:
+            return workspace, fitted
+        del start
+        if finer := self._finer(plan, beam_scale, prior.pixels_per_fwhm):
             del workspace  # so that two are never held
-            workspace = self.workspace(finer)
-            plan, fit = finer, workspace.carried(fit, plan.grid, finer.grid)
-        return plan, workspace, fit_adaptive(workspace, fit, structure, settings.seed, report)
+            workspace = self._workspace(finer)
+            fitted = workspace.regridded(fitted, plan.grid)
+        start = WarmStart(workspace, fitted, self.options.seed, self.report)
+        start.update_prior(prior)
+        return workspace, start.fit
 
-
-def memory_needed_gib(timelines: Timelines) -> float:
-    """Peak memory of a run with the default settings, on a sky with sharp peaks."""
-    job = Job(timelines, Settings(), Devices(2))
-    return total_bytes(job.memory(job.finer(job.plan()))) / GIB
-
-
-def checked_timelines(timelines: Any) -> Timelines:
-    if not isinstance(timelines, Timelines):
-        raise InputError(
-            f"expected Timelines, not {type(timelines).__name__}: use spiremap.read(files), "
-            "Timelines.from_arrays(...) or a simulation's .timelines"
+    def _finer(self, plan: Plan, beam_scale: float | None, pixels_per_fwhm: float) -> Plan | None:
+        """The plan on the grid that the prior asks for, if that is finer and there is room."""
+        if not pixels_per_fwhm:
+            return None
+        grid = plan_for(self.observation, self.prior, beam_scale, pixels_per_fwhm).grid
+        finer = plan._replace(grid=grid)
+        roomy = not self.options.shortage(finer) or jax.process_count() > 1  # all must choose alike
+        return (
+            finer if roomy and _WORTH_REFINING * grid.step_arcsec < plan.grid.step_arcsec else None
         )
-    return timelines
+
+    def _workspace(self, plan: Plan) -> Workspace:
+        observation, options = self.observation, self.options
+        if complaint := options.shortage(plan):
+            raise InputError(complaint)
+        problem = Problem.of(observation, self.prior, plan, options.fixed, options.point_sources)
+        return Workspace(observation, plan, problem, options.devices)
 
 
-def choose_grid(
-    edge: tuple[np.ndarray, np.ndarray], pixel: Any, default_arcsec: float, frame: str, like: Like
-) -> tuple[WCS, tuple[int, int]]:
-    if like is not None and (pixel is not None or frame != "icrs"):
-        raise InputError("like sets the grid, so it cannot go with pixel or frame")
-    arcsec = default_arcsec if pixel is None else number("pixel", pixel, "arcsec", 1e-6, 1e6)
-    return output_grid(*edge, pixel_arcsec=arcsec, frame=frame, like=like)
+def _for_these_devices(chains: Chains, fitted: Fit) -> Chains:
+    """Saved chains with as many offsets as the fit: empty lines are added to suit the devices."""
+    noise, wanted = chains.state.noise, len(fitted.noise.offsets)
+    offsets = np.pad(noise.offsets, [(0, 0), (0, wanted)])[:, :wanted]
+    return chains._replace(state=chains.state._replace(noise=noise._replace(offsets=offsets)))

@@ -1,94 +1,91 @@
-"""Posterior summaries on the solver's grid, in the sampler's units."""
+"""What `fit` gives back: summaries of the chains on the solver's grid, in the sampler's unit."""
 
-from typing import Any, NamedTuple
+import functools
+import warnings
 
 import jax
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
-from spiremap.core.precision import Landscape
-from spiremap.core.pytrees import Array, cast, to_host
-from spiremap.observations.timelines.noise_fit import weigh
-from spiremap.sample.chains import Goal, Run, Sampler
+from spiremap.core.errors import SpiremapWarning
+from spiremap.core.pytrees import Array, take
+from spiremap.observations.noise import NoiseState
+from spiremap.sample.chains import Chains, Sampler, StoppingRule
 from spiremap.sample.criterion import TOLERANCE
 from spiremap.sample.problem import Problem, Sky
 
-
-class Moments(NamedTuple):
-    mean: Sky  # modes and fluxes, averaged over conditional means
-    variance: np.ndarray  # (ny, nx) of the pixels
-    amplitude_variance: np.ndarray  # (slots, 3)
+_SMOOTHING_FWHM = 2.0  # over the root of the draws: as far as their grain needs, and no farther
 
 
-def moments(sampler: Sampler, run: Run) -> Moments:
-    count = run.draws * len(sampler.keys)
-    pixels, amplitudes = (
-        np.maximum(second - first**2 / count, 0) / (count - 1) for first, second in run.sums
-    )
-    # Few draws give a grainy variance. Smoothing it about as far as they need removes the grain.
-    landscape = sampler.landscape
-    shape = 1.0 if landscape.roughness is None else landscape.roughness.size
-    width = 0.5 * landscape.fwhm_pixels * np.sqrt(16 / count)
-    variance = shape * ndimage.gaussian_filter(pixels / shape, width, mode="wrap")
-    return Moments(
-        jax.tree.map(lambda total: total / count, run.sum_of_means), variance, amplitudes
-    )
+class Posterior:
+    """A finished run. It holds no preconditioner, which leaves room for making maps."""
 
+    def __init__(self, sampler: Sampler, chains: Chains, rule: StoppingRule) -> None:
+        self.plan, self.fit, self.chains, self.rule = (
+            sampler.workspace.plan,
+            sampler.fit,
+            chains,
+            rule,
+        )
+        self.problem, self.precision, self.view = sampler.problem, sampler.precision, sampler.view
+        self.parameters = sampler.parameters(chains)
+        self.convergence = None if rule.quick else sampler.convergence(chains)
+        self.device = str(sampler.workspace.devices)
+        self.count = chains.traces["cg_steps"].size
 
-def sampling_diagnostics(sampler: Sampler, run: Run, goal: Goal) -> dict[str, Any]:
-    """Convergence of the chains, and the work they took."""
-    found: dict[str, Any] = {}
-    if not goal.quick:
-        convergence = sampler.convergence(run)
-        found["converged"] = convergence.reached(goal.min_ess)
-        found |= {"min_ess": convergence.min_ess, "max_rhat": convergence.max_rhat}
-        found |= {f"ess_{name}": value for name, value in convergence.ess.items()}
-        found |= {f"rhat_{name}": value for name, value in convergence.rhat.items()}
-    return found | {
-        "draws": int(run.traces["cg_steps"].size),
-        "cg_steps": float(run.traces["cg_steps"].mean()),
-        "cg_steps_per_sweep": float(run.traces["sweep_steps"].mean()),
-        "cg_tolerance": TOLERANCE,
-        "device": str(sampler.workspace.devices),
-    }
+    @functools.cached_property
+    def mean(self) -> Sky:
+        """Modes and fluxes, averaged over conditional means, which have no Monte-Carlo grain."""
+        return jax.tree.map(lambda total: total / self.count, self.chains.sum_of_means)
 
+    @functools.cached_property
+    def variance(self) -> Sky:
+        """Of the view's (ny, nx) pixels, and of the (slots, 3) fluxes."""
+        count, precision = self.count, self.precision
+        pixels, amplitudes = (
+            np.maximum(second - first**2 / count, 0) / (count - 1)
+            for first, second in self.chains.sums
+        )
+        # The prior's local scale carries the sharp structure, so only the rest is smoothed.
+        width = _SMOOTHING_FWHM * precision.fwhm_pixels / np.sqrt(count)
+        shape = ndimage.gaussian_filter(precision.scale, self.view.sigma_pixels, mode="wrap")
+        return Sky(shape * ndimage.gaussian_filter(pixels / shape, width, mode="wrap"), amplitudes)
 
-def residual_statistics(sampler: Sampler, run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """By detector: rms of the last draw's residuals over the noise, and their lag-one correlation.
+    def last_residual(self) -> tuple[NoiseState, Array]:
+        """The noise of the first chain's last draw, and the data less that draw's model."""
+        state = take(self.chains.state, 0)
+        return state.noise, _residual(self.problem, state.theta, state.sky)
 
-    Offsets and drifts are taken out first, and the correlation that this causes is allowed for.
-    """
-    state, noise = jax.tree.map(lambda leaf: leaf[0], run.state), sampler.problem.noise
-    metric = sampler.workspace.metric(state.drift_theta, state.gamma)
-    residual = _residual(sampler.problem, state.theta, state.sky)
-    weighed = cast(to_host(weigh(noise, metric, residual)[0]), np.float64)
-    good, detector = to_host((noise.good, noise.detector))
-    weighed = weighed / np.sqrt(state.gamma)[detector, None]
-    lost = np.full(len(good), float(noise.group is not None))
-    if metric.covariance is not None:
-        lost += np.einsum("lij,lij->l", *to_host((metric.covariance, noise.gram)))
-    lost = np.bincount(detector, lost * good.any(axis=1))
-    squares = np.bincount(detector, np.sum(weighed**2, axis=1))
-    products = np.bincount(detector, np.sum(weighed[:, 1:] * weighed[:, :-1], axis=1))
-    samples = np.bincount(detector, good.sum(axis=1))
-    return np.sqrt(squares / np.maximum(samples - lost, 1)), (products + lost) / squares
+    def diagnostics(self) -> dict[str, str | int | float]:
+        """Convergence of the chains, the work they took, and the prior's own figures."""
+        found: dict[str, str | int | float] = {}
+        if (convergence := self.convergence) is not None:
+            found["converged"] = convergence.reached(self.rule.min_ess)
+            found |= {"min_ess": convergence.min_ess, "max_rhat": convergence.max_rhat}
+            found |= {f"ess_{name}": value for name, value in convergence.ess.items()}
+            found |= {f"rhat_{name}": value for name, value in convergence.rhat.items()}
+        return found | {
+            "draws": self.count,
+            "cg_steps": float(self.chains.traces["cg_steps"].mean()),
+            "cg_steps_per_sweep": float(self.chains.traces["sweep_steps"].mean()),
+            "cg_tolerance": TOLERANCE,
+            "device": self.device,
+            **self.fit.prior.diagnostics(np.asarray(self.mean.modes), self.precision),
+        }
+
+    def warn_unless_converged(self) -> None:
+        """Warn the caller of the public function that calls this."""
+        found, rule = self.convergence, self.rule
+        if found is not None and not found.reached(rule.min_ess):
+            warnings.warn(
+                f"the chains reached their cap of {rule.max_draws} draws before converging "
+                f"(effective sample size {found.min_ess:.0f} of {rule.min_ess:g}, R-hat "
+                f"{found.max_rhat:.3f}); use a larger max_draws (--max-draws)",
+                SpiremapWarning,
+                stacklevel=3,
+            )
 
 
 @jax.jit
 def _residual(problem: Problem, theta: Array, sky: Sky) -> Array:
     return problem.data - problem.operator(problem.values(theta))(sky)
-
-
-def resolution(landscape: Landscape, roughness: float = 1.0) -> tuple[float, float]:
-    """FWHM in pixels of the mean map's response to a faint point, at typical coverage.
-
-    Also the frequency, in cycles per pixel, at which signal and noise are equal.
-    """
-    snr = roughness**2 * landscape.signal_to_noise()
-    fy, fx = (np.fft.fftfreq(size) for size in snr.shape)
-    rings = np.rint(np.hypot(fy[:, None], fx) * 400).astype(int).ravel()
-    passed = np.bincount(rings, (snr / (1 + snr)).ravel())
-    radius = np.linspace(0, min(snr.shape) / 2, 2000)
-    profile = special.j0(2 * np.pi * np.outer(radius, np.arange(len(passed)) / 400)) @ passed
-    half = np.argmax(np.append(profile[:-1] < profile[0] / 2, True))
-    return float(2 * radius[half]), float(np.sqrt(np.mean(snr > 1) / np.pi))

@@ -1,62 +1,92 @@
-"""The whole model: data = instrument(diffuse sky + sources) + offsets + noise.
+"""Everything that the posterior depends on, as one pytree.
 
-Data are in units of a typical sample's white noise, and the sky in the same units.
+p(x, theta, gamma_n, o | y) ~ N(y; A(theta) x + o, N(gamma_n)) p(x | theta) p(theta) p(gamma_n)
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from spiremap.core.parameters import Space
-from spiremap.core.pytrees import Array, Values
-from spiremap.observations.timelines.noise import Noise
-from spiremap.observations.timelines.scanner import Instrument
+from spiremap.core.grid import Fourier
+from spiremap.core.parameters import Parameter, Space, jeffreys_around
+from spiremap.core.pytrees import Array, Operator, Values
+from spiremap.observations.base import ForwardModel, Likelihood, Observation, Plan
+from spiremap.observations.noise import Noise
 from spiremap.priors.base import Prior
-from spiremap.priors.point_sources import Sources
+from spiremap.priors.point_sources.model import PIXELS_PER_SLOT, Sources
 
 
 class Sky(NamedTuple):
-    """The unknowns that the data depend on linearly."""
+    """x: the unknowns that the data depend on linearly."""
 
     modes: Array  # (ny, nx)
     amplitudes: Array  # (slots, 3), with no slots if there are no point sources
 
 
 class Problem(NamedTuple):
-    """Everything that the posterior depends on, as one pytree."""
+    """An observation's `Likelihood` and a prior on one grid, in the sampler's unit."""
 
-    data: Array  # (lines, samples)
-    instrument: Instrument
-    prior: Prior
+    data: Array
+    forward: ForwardModel
     noise: Noise
+    prior: Prior
+    fourier: Fourier
     sources: Sources | None
-    space: Space  # parameters of the prior and of the instrument
-    drift_space: Space  # parameters of the correlated noise
+    space: Space  # theta: the parameters of the prior and of the instrument
+
+    @classmethod
+    def of(
+        cls,
+        observation: Observation,
+        prior: Prior,
+        plan: Plan,
+        fixed: Mapping[str, float],
+        point_sources: bool,
+    ) -> "Problem":
+        """In NumPy float64, with nothing fitted yet. A fixed `gamma_x` is in the data's unit."""
+        grid, gamma_x = plan.grid, fixed.get("gamma_x")
+        parameters: dict[str, Parameter | float] = {
+            "gamma_x": jeffreys_around(plan.gamma_x) if gamma_x is None else gamma_x * plan.unit**2,
+            **{name: fixed.get(name, p) for name, p in prior.parameters.items()},
+            **observation.parameters,
+        }
+        slots = grid.shape[0] * grid.shape[1] // PIXELS_PER_SLOT
+        sources = Sources.at(np.zeros((0, 2)), slots, grid.shape) if point_sources else None
+        likelihood = observation.likelihood(plan)
+        return cls(*likelihood, prior, Fourier.of(grid), sources, Space.of(parameters))
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.data, self.forward, self.noise)
 
     @property
     def instrument_parameters(self) -> list[int]:
         """Which entries of `theta` belong to the instrument."""
-        of_prior = {"gamma_x", *dict(self.prior.spectrum.parameters)}
+        of_prior = {"gamma_x", *self.prior.parameters}
         return [i for i, name in enumerate(self.space.names) if name not in of_prior]
-
-    @property
-    def fits_instrument(self) -> bool:
-        return bool(self.instrument_parameters)
 
     def values(self, theta: Array) -> Values:
         """The prior's and the instrument's parameters, in the working precision."""
         return self.space.values(theta, self.data.dtype)
 
-    def operator(self, values: Values) -> Callable[[Sky], Array]:
-        """The linear map from a sky to (lines, samples)."""
-        forward, sources = self.instrument.operator(values), self.sources
-        if sources is None:
-            return lambda sky: forward(sky.modes)
+    def whole_sky(self, values: Values) -> Callable[[Sky], Array]:
+        """The linear map from a sky to its (ny, nx) modes, point sources included."""
+        if (sources := self.sources) is None:
+            return lambda sky: sky.modes
         gain = sources.gain(values)
-        return lambda sky: forward(sky.modes + sources.modes(gain * sky.amplitudes))
+        return lambda sky: sky.modes + sources.modes(gain * sky.amplitudes)
+
+    def operator(self, values: Values) -> Callable[[Sky], Array]:
+        """A: the linear map from a sky to the data."""
+        forward, whole = self.forward.operator(values), self.whole_sky(values)
+        return lambda sky: forward(whole(sky))
+
+    def whitener(self, values: Values) -> Operator:
+        """R, with R^T R the prior's precision on the modes."""
+        return self.prior.whitener(values, self.fourier)
 
     def empty_sky(self) -> Sky:
         slots = 0 if self.sources is None else len(self.sources.active)
         dtype = self.data.dtype
-        return Sky(np.zeros(self.prior.frequency.shape, dtype), np.zeros((slots, 3), dtype))
+        return Sky(np.zeros(self.fourier.frequency.shape, dtype), np.zeros((slots, 3), dtype))

@@ -1,206 +1,169 @@
-"""One sweep of the sampler, as a pure function, and the scan over sweeps."""
+"""The Gibbs sweep: one pure kernel per conditional, and the scan over sweeps.
 
-from collections.abc import Callable
+Each kernel takes ``(key, state)``, then the model, and gives ``(state, info)``.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from spiremap.core.metropolis import Energy, NewtonProposal, Point, adapted, guided_walk
-from spiremap.core.pytrees import Array, Values, select
-from spiremap.observations.timelines.noise import Metric
-from spiremap.sample import evidence
-from spiremap.sample.criterion import Solution, Solver, Task, solve
+from spiremap.core.metropolis import NewtonProposal, Point, adapted
+from spiremap.core.pytrees import Array, Flag, Scalar, select
+from spiremap.observations.noise import Factors, NoiseState
+from spiremap.sample.criterion import (
+    DRAW,
+    FLUCTUATION,
+    MEAN,
+    Solution,
+    Solver,
+    solve,
+    solve_in_turn,
+    with_mean,
+)
+from spiremap.sample.evidence import Auxiliary, evaluate
 from spiremap.sample.problem import Problem, Sky
 from spiremap.solve.cg import CGInfo
 
 CHUNK = 10
 """Sweeps between two looks from the host."""
 
+# An occasional short step gets a chain out of places where the Gaussian shape is wrong.
+_SHORT_STEP_CHANCE, _SHORT_STEP = 0.05, 0.2
+
 
 class Tuning(NamedTuple):
-    """Proposal shapes from the warm start."""
+    """From the warm start. A scale times its transpose is a proposal's covariance."""
 
     scale: Array  # (d, d), for `theta`
-    drift_scale: Array
-    tighten: Array  # factor on the tolerance of the solves that move `theta`
+    noise_scale: Array
+    tolerance_factor: Scalar  # of the solves that move `theta`
+
+
+class Model(NamedTuple):
+    """What a sweep reads and never changes."""
+
+    problem: Problem
+    solver: Solver
+    tuning: Tuning
 
 
 class State(NamedTuple):
     theta: Array  # parameters of the prior and of the instrument
-    drift_theta: Array
-    gamma: Array  # (detectors,) noise precisions
-    offsets: Array  # (lines,)
+    noise: NoiseState
     sky: Sky
     mean: Sky  # conditional mean, given the unknowns that are held while theta moves
-    reach: Array
+    step_size: Scalar  # of the proposal for theta
+    # Within a sweep, kept from one kernel for the next.
+    factors: Factors = None  # of the noise
+    residual: Array | None = None  # y - A x
+
+
+class ThetaInfo(NamedTuple):
+    acceptance: Scalar
+    secant: Array  # (2, d): the step proposed, and the change of the gradient along it
+    steps: Scalar  # of CG, in all
+    solves: CGInfo | None  # those that had to converge
 
 
 class Info(NamedTuple):
-    acceptance: Array
-    solves: CGInfo  # (solves,), the map's draw last
-    secant: Array  # (2, d): the step proposed, and the change of the gradient along it
+    theta: ThetaInfo
+    sky: CGInfo
 
 
-def sweep(
-    key: Array, problem: Problem, solver: Solver, tuning: Tuning, state: State, warm_up: Array
-) -> tuple[State, Info]:
-    """Draw the noise given the sky, then `theta` without the sky, then the sky and the offsets."""
-    noise_key, sky_key, offset_key = jax.random.split(key, 3)
-    state, metric = draw_noise(noise_key, problem, tuning, state)
-    state, model, info = draw_theta_and_sky(sky_key, problem, solver, tuning, metric, state)
-    offsets = draw_offsets(offset_key, problem, metric, problem.data - model)
-    reach = jnp.where(warm_up, adapted(state.reach, info.acceptance), state.reach)
-    return state._replace(offsets=offsets, reach=reach), info
+def sweep(key: Array, state: State, model: Model, warm_up: Flag) -> tuple[State, Info]:
+    """The paper's Gibbs loop, but with `theta` drawn before the sky and without it."""
+    keys = jax.random.split(key, 4)
+    state, _ = draw_noise(keys[0], state, model)
+    state, theta_info = draw_theta(keys[1], state, model)
+    state, sky_info = draw_sky(keys[2], state, model)
+    state, _ = draw_offsets(keys[3], state, model)
+    step_size = jnp.where(warm_up, adapted(state.step_size, theta_info.acceptance), state.step_size)
+    state = state._replace(step_size=step_size, factors=None, residual=None)
+    return state, Info(theta_info, sky_info)
 
 
 def run_chunk(
-    key: Array,
-    problem: Problem,
-    solver: Solver,
-    tuning: Tuning,
-    state: State,
-    first: Array,
-    warm_up: Array,
+    key: Array, state: State, model: Model, first: Scalar, warm_up: Flag
 ) -> tuple[State, Info]:
     """Every state of `CHUNK` sweeps. Keys come from the chain's `key` and the sweep's number."""
 
     def step(state: State, number: Array) -> tuple[State, tuple[State, Info]]:
-        state, info = sweep(
-            jax.random.fold_in(key, number), problem, solver, tuning, state, warm_up
-        )
+        state, info = sweep(jax.random.fold_in(key, number), state, model, warm_up)
         return state, (state, info)
 
     return jax.lax.scan(step, state, first + jnp.arange(CHUNK))[1]
 
 
-def draw_noise(key: Array, problem: Problem, tuning: Tuning, state: State) -> tuple[State, Metric]:
-    """The drift's parameters, then the detectors' precisions, with the drifts integrated out."""
-    noise, space, dtype = problem.noise, problem.drift_space, problem.data.dtype
-    drift_key, gamma_key = jax.random.split(key)
-    model = problem.operator(problem.values(state.theta))(state.sky)
-    residual = problem.data - model - state.offsets[:, None]
-    drift_theta = state.drift_theta
-    if space.names:
-        projected = noise.project(state.gamma, residual)
+def draw_noise(key: Array, state: State, model: Model) -> tuple[State, None]:
+    """``p(gamma_n, noise's shape | x) ~ |N|^-1/2 exp(-r^T N^-1 r / 2) / gamma_n``, r = y - A x.
 
-        def energy(misfit: Callable[[Values, Array], Array]) -> Energy:
-            return lambda theta: misfit(space.values(theta, dtype), projected) + space.energy(theta)
-
-        exact, rough = energy(noise.drift_energy), energy(noise.rough_drift_energy)
-        drift_theta = guided_walk(drift_key, exact, rough, drift_theta, tuning.drift_scale)
-    metric = noise.metric(space.values(drift_theta, dtype), jnp.ones_like(state.gamma))
-    gamma = state.gamma
-    if noise.sampled:
-        by_line = noise.weigh(metric, residual)[1].astype(gamma.dtype)
-        chi_square = jax.ops.segment_sum(by_line, noise.detector, len(gamma))
-        shape, rate = (
-            noise.gamma_prior[0] + noise.freedom / 2,
-            noise.gamma_prior[1] + chi_square / 2,
-        )
-        gamma = jax.random.gamma(gamma_key, shape.astype(gamma.dtype), dtype=gamma.dtype) / rate
-    metric = metric._replace(precision=gamma[noise.detector].astype(dtype))
-    return state._replace(drift_theta=drift_theta, gamma=gamma), metric
-
-
-def draw_offsets(key: Array, problem: Problem, metric: Metric, residual: Array) -> Array:
-    """Each line's offset, (lines,), given data less model."""
-    noise = problem.noise
-    if noise.group is None:
-        return jnp.zeros_like(metric.precision)
-    precision = metric.precision * noise.pooled(jnp.sum(metric.flat, axis=1))
-    normal = jax.random.normal(key, precision.shape, precision.dtype)[noise.group]
-    return noise.level(residual, metric.flat) + normal / jnp.sqrt(jnp.maximum(precision, 1e-20))
+    For white noise on n samples that is Gamma(n / 2, rate = |r|^2 / 2).
+    """
+    problem = model.problem
+    residual = problem.data - problem.operator(problem.values(state.theta))(state.sky)
+    noise, factors = problem.noise.draw(key, state.noise, model.tuning.noise_scale, residual)
+    return state._replace(noise=noise, factors=factors, residual=residual), None
 
 
 class _Move(NamedTuple):
-    """What passes from one solve of a sweep to the next."""
+    """What passes from one solve of `draw_theta` to the next."""
 
     theta: Array  # for the next solve
-    start: Sky  # for the next solve
-    z: evidence.Auxiliary
+    start: Sky  # for the next solve; in the end, the mean at `here`
+    z: Auxiliary
     here: Point
-    mean: Sky  # at `here`
     acceptance: Array
     secant: Array
-    model: Array  # of the latest solve
 
 
-def draw_theta_and_sky(
-    key: Array, problem: Problem, solver: Solver, tuning: Tuning, metric: Metric, state: State
-) -> tuple[State, Array, Info]:
-    """Move `theta` on the evidence, then draw the sky. Also returns that sky's timelines.
+def draw_theta(key: Array, state: State, model: Model) -> tuple[State, ThetaInfo]:
+    """``p(theta | y, noise) ~ p(theta) N(y; 0, A (R^T R)^-1 A^T + N)``, by Metropolis-Hastings.
 
-    This takes four solves: the auxiliary vector, the mean here, the mean at the proposal, and the
-    draw. They run in a loop, each followed by its own epilogue, so that the solver compiles once.
-    Source amplitudes and the sky's mean level have flat priors, and are held while `theta` moves.
+    The diffuse sky is integrated out; see `evidence`. Source amplitudes and the sky's mean level
+    have flat priors, and are held. It takes three solves: z, the mean here, and the mean there.
     """
-    solve_key, move_key, accept_key, reach_key = jax.random.split(key, 4)
+    (problem, solver, tuning), theta = model, state.theta
     if not problem.space.names:
-        return _draw_sky_alone(solve_key, problem, solver, metric, state)
-    # An occasional short step gets a chain out of places where the Gaussian shape is wrong.
-    short = jax.random.uniform(reach_key) < 0.05
-    proposal = NewtonProposal(tuning.scale, jnp.where(short, 0.2, 1) * state.reach)
+        return state, ThetaInfo(jnp.float64(1), jnp.zeros((2, 0)), 0, None)
+    solve_key, move_key, accept_key, short_key = jax.random.split(key, 4)
+    short = jax.random.bernoulli(short_key, _SHORT_STEP_CHANCE)
+    proposal = NewtonProposal(tuning.scale, jnp.where(short, _SHORT_STEP, 1) * state.step_size)
+    held = state.sky._replace(modes=with_mean(state.mean.modes, state.sky.modes[0, 0]))
 
-    def after_auxiliary(stage: Array, move: _Move, solved: Solution) -> _Move:
-        return move._replace(z=evidence.auxiliary(problem, move.theta, solved), start=move.mean)
+    def keep_auxiliary(move: _Move, solved: Solution) -> _Move:
+        return move._replace(z=Auxiliary.of(problem, theta, solved), start=held)
 
-    def after_mean(stage: Array, move: _Move, solved: Solution) -> _Move:
-        point = evidence.evaluate(problem, move.theta, metric, solved.sky, move.z)
-        acceptance = proposal.acceptance(move.here, point) * solved.info.converged
-        acceptance = jnp.where(stage == 1, 1, acceptance)
+    def accept_then_propose(move: _Move, solved: Solution) -> _Move:
+        there = evaluate(problem, move.theta, state.factors, solved.sky, move.z)
+        acceptance = proposal.acceptance(move.here, there) * solved.info.converged
         accept = jax.random.uniform(accept_key) < acceptance
-        here, mean = select(accept, (point, solved.sky), (move.here, move.mean))
-        theta = jnp.where(stage == 1, proposal.draw(move_key, here), here.theta)
-        secant = jnp.stack([point.theta - move.here.theta, point.gradient - move.here.gradient])
-        return _Move(theta, mean, move.z, here, mean, acceptance, secant, move.model)
+        here, mean = select(accept, (there, solved.sky), (move.here, move.start))
+        secant = jnp.stack([there.theta - move.here.theta, there.gradient - move.here.gradient])
+        return _Move(proposal.draw(move_key, here), mean, move.z, here, acceptance, secant)
 
-    def after_draw(stage: Array, move: _Move, solved: Solution) -> _Move:
-        return move._replace(start=solved.sky, model=solved.model)
-
-    def run(move: _Move, stage: Array) -> tuple[_Move, CGInfo]:
-        task = Task(
-            data=stage > 0,
-            perturb_noise=stage % 3 == 0,
-            perturb_prior=stage % 3 == 0,
-            hold=stage < 3,
-            tighten=jnp.where(stage < 3, tuning.tighten, 1),
-        )
-        key = jax.random.fold_in(solve_key, stage)
-        solved = solve(key, problem, solver, move.theta, metric, move.start, task)
-        epilogues = after_auxiliary, after_mean, after_draw
-        return jax.lax.switch((stage + 1) // 2, epilogues, stage, move, solved), solved.info
-
-    whitened = problem.prior.whitener(problem.values(state.theta))(state.sky.modes)
-    held = state.sky._replace(modes=state.mean.modes.at[0, 0].set(state.sky.modes[0, 0]))
-    dual = jnp.zeros_like(problem.data) if problem.fits_instrument else None
-    move = _Move(
-        theta=state.theta,
-        start=jax.tree.map(jnp.zeros_like, held),
-        z=evidence.Auxiliary(dual, jnp.zeros_like(held.modes), jnp.zeros_like(whitened)),
-        here=Point(state.theta, jnp.float64(0), jnp.zeros_like(state.theta)),
-        mean=held,
-        acceptance=jnp.float64(0),
-        secant=jnp.zeros((2, len(state.theta))),
-        model=jnp.zeros_like(problem.data),
-    )
-    move, solves = jax.lax.scan(run, move, np.arange(4))
+    # The energy here is not known yet. Being infinite, it gives way to the first that is found.
+    here = Point(theta, jnp.float64(jnp.inf), jnp.zeros_like(theta))
+    start, z = jax.tree.map(jnp.zeros_like, held), Auxiliary.zeros(problem, theta)
+    move = _Move(theta, start, z, here, jnp.float64(0), jnp.zeros((2, len(theta))))
+    steps = [(FLUCTUATION, keep_auxiliary), *[(MEAN._replace(hold=True), accept_then_propose)] * 2]
+    solver = solver._replace(tolerance=solver.tolerance * tuning.tolerance_factor)
+    move, solves = solve_in_turn(solve_key, problem, solver, state.factors, move, steps)
     # A wild proposal that defeats the solver was rejected above, and spoils nothing.
-    solves = solves._replace(converged=solves.converged.at[2].set(True))
-    state = state._replace(theta=move.theta, sky=move.start, mean=move.mean)
-    return state, move.model, Info(move.acceptance, solves, move.secant)
+    needed = jax.tree.map(lambda leaf: leaf[:2], solves)
+    info = ThetaInfo(move.acceptance, move.secant, solves.steps.sum(), needed)
+    return state._replace(theta=move.here.theta, mean=move.start), info
 
 
-def _draw_sky_alone(
-    key: Array, problem: Problem, solver: Solver, metric: Metric, state: State
-) -> tuple[State, Array, Info]:
-    """With no `theta` to move there is one solve, and the mean is left for the host to renew."""
-    task = Task(data=True, perturb_noise=True, perturb_prior=True, hold=False, tighten=1.0)
-    solved = solve(key, problem, solver, state.theta, metric, state.mean, task)
-    solves = jax.tree.map(jnp.atleast_1d, solved.info)
-    return (
-        state._replace(sky=solved.sky),
-        solved.model,
-        Info(jnp.float64(1), solves, jnp.zeros((2, 0))),
-    )
+def draw_sky(key: Array, state: State, model: Model) -> tuple[State, CGInfo]:
+    """``x ~ N(Q^-1 A^T N^-1 y, Q^-1)``, by minimising the perturbed `criterion`."""
+    problem = model.problem
+    solved = solve(key, problem, model.solver, state.theta, state.factors, state.mean, DRAW)
+    return state._replace(sky=solved.sky, residual=problem.data - solved.model), solved.info
+
+
+def draw_offsets(key: Array, state: State, model: Model) -> tuple[State, None]:
+    """``o ~ N(mean of r over its n samples, 1 / (gamma_n n))`` for white noise."""
+    assert state.residual is not None
+    offsets = model.problem.noise.draw_offsets(key, state.factors, state.residual)
+    return state._replace(noise=state.noise._replace(offsets=offsets)), None

@@ -1,8 +1,7 @@
 """The warm start: hyperparameters at the top of the evidence, and all that is then held fixed.
 
-It alternates solves for the sky with updates of the glitches, the noise, the prior's and the
-instrument's parameters and the list of point sources. If the sky then turns out to have more
-structure than a Gaussian field, a second stage fits the local roughness.
+It alternates solves for the sky with updates of the observation's nuisances, the noise, `theta` and
+the list of point sources. A prior that adapts to the sky then takes its own rounds.
 """
 
 from collections.abc import Callable
@@ -11,277 +10,262 @@ import jax
 import numpy as np
 
 from spiremap.core.metropolis import scale_from
-from spiremap.core.precision import Landscape
-from spiremap.core.pytrees import Array, to_host
-from spiremap.observations.timelines.glitches import find_glitches
-from spiremap.observations.timelines.noise import Metric
-from spiremap.observations.timelines.noise_fit import refit_noise, weigh
-from spiremap.observations.timelines.scanner import adjoint
-from spiremap.priors.adaptive.recipe import (
-    Structure,
-    refit_roughness,
-    slope_range,
-    slope_step,
+from spiremap.core.precision import ApproximatePrecision
+from spiremap.core.pytrees import Array, Scalar, to_host
+from spiremap.observations.base import SkyFit
+from spiremap.observations.noise import Factors
+from spiremap.priors.base import Estimate, Prior
+from spiremap.priors.point_sources.detection import flux_exponent, revise_sources
+from spiremap.sample.criterion import (
+    FLUCTUATION,
+    MEAN,
+    TOLERANCE,
+    Criterion,
+    Solution,
+    Solver,
+    jitted_solve,
+    require_converged,
 )
-from spiremap.priors.detection import revise_sources
-from spiremap.sample import evidence
-from spiremap.sample.criterion import Solution, Task, require_converged
-from spiremap.sample.devices import key_for
+from spiremap.sample.devices import Stream, key_for
+from spiremap.sample.evidence import Auxiliary, backproject, evaluate
 from spiremap.sample.problem import Problem, Sky
-from spiremap.sample.workspace import Adapted, Fit, Workspace, jitted_solve
+from spiremap.sample.workspace import FIRST_SCALE, Fit, Workspace
 from spiremap.solve.tiles import plan_tiling
 
 _MOST_ROUNDS = 25
-_ROUNDS_BEFORE_ADAPTING = 6
-_MOST_SEARCHES = 10
-_ADAPTIVE_ROUNDS = 5
-# Factors on the sampler's tolerance: these solves give no draws.
-_FIT_TOLERANCE, _ADAPTIVE_TOLERANCE = 5.0, 50.0
-_CLOSE_SIGMA = 2.0
+_EARLY_ROUNDS = 6  # after these the sky's model is as near as a stationary prior brings it
+_MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go for ever
+_FIT_TOLERANCE, _UPDATE_TOLERANCE = 5.0, 50.0  # times the sampler's: these solves give no draws
+_CLOSE_SIGMA = 2.0  # the chains start farther out than this
+_STEADY_NOISE = 0.02  # change of a precision's logarithm
 _LAGGING_STEPS = 50  # about the cost of building a preconditioner
 # Steps in the logistic coordinates, where 0.1 is a factor of three in gamma_x.
-_LONGEST_STEP, _SHORT_STEP = 0.4, 0.1
+_LONGEST_STEP, _SHORT_STEP, _LONGEST_DIFFERENCE = 0.4, 0.1, 0.2
+_DIFFERENCE_SIGMA = 3  # long enough to stand clear of the solver's error
+_NEWTON_GAIN = 1.6  # a Hessian that holds z fixed is one to two times the evidence's
+# A tiling is kept while the wanted cut is within these factors of its own, as a new one compiles.
+_STATIONARY_CUTS, _LOCAL_CUTS = (0.7, 1.2), (0.6, 1.2)
+_HARMLESS_GAIN, _LEAST_TOLERANCE_FACTOR = 1e3, 1e-4  # see `_tolerance_factor`
 
 
-def fit_stationary(
-    workspace: Workspace,
-    gamma: np.ndarray,
-    seed: int,
-    report: Callable[[str], None],
-    glitches: bool = True,
-    adaptive: bool = False,
-) -> tuple[Fit, Structure | None]:
-    """Fit the problem of `workspace`, from rough (detectors,) noise precisions.
-
-    If `adaptive` and the sky is not Gaussian, the fit is left for `fit_adaptive` to finish.
-    """
-    fitter = _Fitter(workspace, workspace.first_fit(gamma), seed, report, glitches)
-    # A sky far from Gaussian can keep the stationary fit creeping, to no purpose.
-    brief = adaptive and workspace.host.sources is None
-    settled = fitter.climb(_ROUNDS_BEFORE_ADAPTING if brief else _MOST_ROUNDS)
-    if adaptive and (structure := fitter.structure()).strength > 0:
-        return fitter.fit, structure
-    if brief and not settled:
-        fitter.climb(_MOST_ROUNDS)
-    fitter.retile()
-    return fitter.fit, None
-
-
-def fit_adaptive(
-    workspace: Workspace, fit: Fit, structure: Structure, seed: int, report: Callable[[str], None]
-) -> Fit:
-    """Fit the roughness with the prior's level and slope, and then the instrument again."""
-    fitter = _Fitter(workspace, fit, seed, report, glitches=True)
-    fitter.adapt(structure)
-    if len(fitter.fit.theta):
-        fitter.climb(_MOST_ROUNDS)
-    return fitter.fit
-
-
-class _Fitter:
+class WarmStart:
     """The fit so far, and the problem and solver that go with it."""
 
     def __init__(
-        self,
-        workspace: Workspace,
-        fit: Fit,
-        seed: int,
-        report: Callable[[str], None],
-        glitches: bool,
+        self, workspace: Workspace, fit: Fit, seed: int, report: Callable[[str], None]
     ) -> None:
-        self.workspace, self.fit, self.report, self.find_glitches = workspace, fit, report, glitches
+        self.workspace, self.fit, self.report = workspace, fit, report
         # One key throughout makes the rounds converge, and lets each start from the last.
-        self.key, self.spread = key_for(seed, 0), workspace.problem.empty_sky()
+        self.key = key_for(seed, Stream.WARM_START)
+        self.fluctuation = workspace.problem.empty_sky()
+        self.solver: Solver | None = None
         self.slowest = 0  # CG steps of the last round
 
-    def climb(self, rounds: int) -> bool:
+    def fit_stationary(self) -> Prior | None:
+        """Fit under the prior as given. If it asks to be updated, stop early and return it."""
+        prior = self.fit.prior
+        # A sky far from Gaussian can keep the stationary fit creeping, to no purpose.
+        brief = prior.rounds and self.workspace.host.sources is None
+        settled = self._climb(_EARLY_ROUNDS if brief else _MOST_ROUNDS)
+        if prior.rounds:
+            self._prepare(rebuild=False)
+            if assessed := prior.assess(self._estimate(*self._probe(_FIT_TOLERANCE))):
+                return assessed
+        if brief and not settled:
+            self._climb(_MOST_ROUNDS)
+        self._retile(self.workspace.precision(self.fit))
+        return None
+
+    def update_prior(self, prior: Prior) -> None:
+        """The prior's own rounds, and then the instrument again."""
+        self.precision = self.workspace.precision(self.fit)
+        self.fit, estimate = self.fit._replace(tiling=None), self._estimate()
+        for number in range(prior.rounds):
+            self.report(f"fitting the prior to the sky, round {number + 1}")
+            prior = prior.update(estimate, number)
+            self._adopt(prior)
+            self._prepare(rebuild=True)
+            solutions = self._probe(_UPDATE_TOLERANCE)
+            estimate = self._estimate(*solutions)
+            if number in (1, prior.rounds - 1):  # once the prior is near, and at the end
+                self._refit_nuisances(solutions[0])
+                self._refit_noise(*solutions)
+        if len(self.fit.theta):
+            self._climb(_MOST_ROUNDS)
+
+    def _climb(self, rounds: int) -> bool:
         """Rounds of Newton steps on the evidence, until nothing changes; False if cut short."""
-        searching = self.workspace.host.sources is not None and self.fit.adapted is None
+        searching = self.workspace.host.sources is not None and self.fit.prior.local is None
         for number in range(rounds):
             self.report(f"fitting the hyperparameters, round {number + 1}")
             self._prepare(rebuild=number == 0 or searching)
-            mean, spread = self._solve_pair(
-                perturb_prior=True, tighten=_FIT_TOLERANCE * self.fit.tuning.tighten
-            )
-            theta, gamma, distance = self.fit.theta, self.fit.gamma, 0.0
-            if len(theta) and not (searching and number == 0):
-                distance = self._newton_step(spread)
+            factor = _FIT_TOLERANCE * self.fit.tuning.tolerance_factor
+            mean, fluctuation = self._solve_pair(FLUCTUATION, factor)
+            theta, gamma, distance = self.fit.theta, self.fit.noise.gamma, 0.0
+            no_sources_yet = searching and number == 0
+            if len(theta) and not no_sources_yet:
+                distance = self._newton_step(fluctuation, factor)
             # While the sky's model is far off, its misfit would pass for noise or for sources.
-            moved = abs(self.fit.theta - theta) * (number < 6)
+            moved = abs(self.fit.theta - theta) * (number < _EARLY_ROUNDS)
             near = np.linalg.norm(moved) < _SHORT_STEP
             sharp = np.all(moved[self.problem.instrument_parameters] < _SHORT_STEP / 2)
-            sharp &= number < _MOST_SEARCHES  # a peak on the threshold could come and go for ever
-            self._refit_glitches(mean)
-            changed = searching and self._revise_sources(to_host(mean.pull) if sharp else None)
-            if near and not (searching and number == 0):
-                self._refit_noise(mean, spread)
-            steady = np.median(abs(np.log(self.fit.gamma / gamma))) < 0.02
+            self._refit_nuisances(mean)
+            changed = searching and self._revise_sources(mean, sharp and number < _MOST_SEARCHES)
+            if near and not no_sources_yet:
+                self._refit_noise(mean, fluctuation)
+            steady = np.median(abs(np.log(self.fit.noise.gamma / gamma))) < _STEADY_NOISE
             if number > 0 and near and steady and not changed and distance < _CLOSE_SIGMA:
                 return True
         return False
 
-    def structure(self) -> Structure:
-        self._prepare(rebuild=False)
-        probe = self._solve_pair(perturb_prior=False, tighten=np.float64(_FIT_TOLERANCE))[1]
-        modes, informed = self.fit.mean.modes.astype(np.float64), self._informed(probe).sum()
-        return Structure.of(modes, informed, self.landscape)
-
-    def adapt(self, structure: Structure) -> None:
-        """Rounds of fitting the roughness; `gamma_x` and `slope` leave `theta`, and go with it."""
-        prior, space = self.workspace.host.prior, self.workspace.host.space
-        values, strength = space.values(self.fit.theta), np.float64(structure.strength)
-        slopes, step = slope_range(values["slope"]), 0.0
-        self.landscape = self.workspace.landscape(self.fit)
-        self.fit = _without(self.fit, [name in ("gamma_x", "slope") for name in space.names])
-        for number in range(_ADAPTIVE_ROUNDS):
-            self.report(f"fitting the sky's roughness, round {number + 1}")
-            if "slope" in space.names:
-                values["slope"] = np.clip(values["slope"] + step, *slopes)
-            modes, root = self.fit.mean.modes.astype(np.float64), prior.root(values)
-            roughness, factor = refit_roughness(modes, root, structure, self.landscape, number)
-            if "gamma_x" in space.names:
-                values["gamma_x"] = values["gamma_x"] * factor
-            adapted = Adapted(roughness, values["gamma_x"], values["slope"], strength)
-            self.fit = self.fit._replace(adapted=adapted)
-
-            self._prepare(rebuild=True)
-            mean, probe = self._solve_pair(False, np.float64(_ADAPTIVE_TOLERANCE))
-            by_mode = self._informed(probe)
-            step = slope_step(self.fit.mean.modes * to_host(mean.pull), by_mode, prior.frequency)
-            structure = structure._replace(informed=by_mode.sum())
-            if number in (1, _ADAPTIVE_ROUNDS - 1):
-                self._refit_glitches(mean)
-                self._refit_noise(mean, probe)
-
-    def retile(self) -> None:
-        """A new tiling means a new compilation, so the old one stays while it is near enough."""
-        old, new = self.fit.tiling, plan_tiling(self.workspace.landscape(self.fit))
-        least = 0.7 if self.fit.adapted is None else 0.6
-        if old is None or not least < new.cut_frequency / old.cut_frequency < 1.2:
-            self.fit = self.fit._replace(tiling=new)
+    def _adopt(self, prior: Prior) -> None:
+        """Take this prior; the parameters that it now holds leave `theta`."""
+        fit = self.fit._replace(prior=prior)
+        free = [name not in prior.held for name in self.workspace.space(self.fit).names]
+        if not all(free):
+            tuning = fit.tuning._replace(scale=FIRST_SCALE * np.eye(sum(free)))
+            fit = fit._replace(theta=fit.theta[free], tuning=tuning)
+        self.fit = fit
 
     def _prepare(self, rebuild: bool) -> None:
         """Bring the problem up to the fit, and the preconditioner too if asked or if it lags."""
         fit, workspace = self.fit, self.workspace
-        self.problem, self.metric = workspace.update(fit)
-        self.landscape = workspace.landscape(fit)
-        tighten = _tighten(self.problem, self.landscape)
-        self.fit = fit._replace(tuning=fit.tuning._replace(tighten=tighten))
+        self.problem, self.factors = workspace.update(fit)
+        self.precision = workspace.precision(fit)
+        factor = _tolerance_factor(self.problem, self.precision)
+        self.fit = fit._replace(tuning=fit.tuning._replace(tolerance_factor=factor))
         if rebuild or self.slowest > _LAGGING_STEPS:
-            self.retile()
-            self.solver = workspace.solver(self.fit, self.landscape)
+            self._retile(self.precision)
+            self.solver = None  # so that two are never held
+            self.solver = workspace.solver(self.fit, self.precision)
         self.slowest = 0
 
-    def _solve(self, theta: Array, start: Sky, task: Task) -> Solution:
-        solution = jitted_solve(
-            self.key, self.problem, self.solver, theta, self.metric, start, task
-        )
-        require_converged(to_host(solution.info))
-        return solution
+    def _retile(self, precision: ApproximatePrecision) -> None:
+        old, new = self.fit.tiling, plan_tiling(precision)
+        low, high = _STATIONARY_CUTS if precision.local is None else _LOCAL_CUTS
+        if old is None or not low < new.cut_frequency / old.cut_frequency < high:
+            self.fit = self.fit._replace(tiling=new)
 
-    def _solve_pair(self, perturb_prior: bool, tighten: Array) -> tuple[Solution, Solution]:
+    def _solve(self, theta: Array, start: Sky, criterion: Criterion, factor: Scalar) -> Solution:
+        tolerance = self.workspace.devices.put(np.float64(factor * TOLERANCE))
+        assert self.solver is not None
+        solver = self.solver._replace(tolerance=tolerance)
+        solved = jitted_solve(self.key, self.problem, solver, theta, self.factors, start, criterion)
+        require_converged(to_host(solved.info))
+        return solved
+
+    def _solve_pair(self, dataless: Criterion, factor: Scalar) -> tuple[Solution, Solution]:
         """The sky's mean, and a perturbed solve without data."""
-        jobs = [
-            (self.fit.mean, Task(True, False, False, False, tighten)),
-            (self.spread, Task(False, True, perturb_prior, True, tighten)),
-        ]
-        mean, spread = self.workspace.devices.map(
-            lambda job: self._solve(self.fit.theta, *job), jobs
+        mean, other = self.workspace.devices.map(
+            lambda each: self._solve(self.fit.theta, *each, factor),
+            [(self.fit.mean, MEAN), (self.fluctuation, dataless)],
         )
-        self.slowest = max(int(to_host(each.info.steps)) for each in (mean, spread))
-        self.spread, self.fit = to_host(spread.sky), self.fit._replace(mean=to_host(mean.sky))
-        return mean, spread
+        self.slowest = max(int(to_host(each.info.steps)) for each in (mean, other))
+        self.fluctuation, self.fit = to_host(other.sky), self.fit._replace(mean=to_host(mean.sky))
+        return mean, other
 
-    def _newton_step(self, spread: Solution) -> float:
+    def _probe(self, factor: float) -> tuple[Solution, Solution]:
+        """The mean, and the map of noise alone."""
+        return self._solve_pair(FLUCTUATION._replace(perturb_prior=False), factor)
+
+    def _estimate(self, mean: Solution | None = None, probe: Solution | None = None) -> Estimate:
+        fit, host = self.fit, self.workspace.host
+        values, modes = (
+            self.workspace.space(fit).values(fit.theta),
+            np.asarray(fit.mean.modes, float),
+        )
+        estimate = Estimate(modes, values, host.space.names, host.fourier, self.precision)
+        if mean is None or probe is None:
+            return estimate
+        informed = to_host(_informed(self.problem, fit.theta, self.factors, probe)).astype(float)
+        return estimate._replace(backprojection=to_host(mean.backprojection), informed=informed)
+
+    def _newton_step(self, fluctuation: Solution, factor: Scalar) -> float:
         """Step up the evidence; returns the way that was left, in posterior standard deviations."""
-        import optax
-
         fit = self.fit
 
         def gradient(step: np.ndarray) -> np.ndarray:
             theta, mean = fit.theta + step, fit.mean
             if step.any():
-                task = Task(True, False, False, True, _FIT_TOLERANCE * fit.tuning.tighten)
-                mean = to_host(self._solve(theta, mean, task).sky)
-            return to_host(_gradient(self.problem, self.metric, fit.theta, spread, theta, mean))
+                mean = to_host(self._solve(theta, mean, MEAN._replace(hold=True), factor).sky)
+            return to_host(
+                _gradient(self.problem, self.factors, fit.theta, fluctuation, theta, mean)
+            )
 
-        steps = 3 * fit.tuning.scale.T
-        steps /= np.maximum(1, np.linalg.norm(steps, axis=1, keepdims=True) / 0.2)
+        steps = np.array(
+            [_clipped(_DIFFERENCE_SIGMA * s, _LONGEST_DIFFERENCE) for s in fit.tuning.scale.T]
+        )
         here, *around = self.workspace.devices.map(gradient, [0 * fit.theta, *steps])
         scale = scale_from(np.linalg.solve(steps, np.array(around) - here))
-        # That Hessian holds z fixed, and lies between one and two times the evidence's.
-        optimiser = optax.chain(optax.sgd(1.6), optax.clip_by_global_norm(_LONGEST_STEP))
-        update = optimiser.update(scale @ scale.T @ here, optimiser.init(fit.theta))[0]
-        self.fit = fit._replace(
-            theta=fit.theta + to_host(update), tuning=fit.tuning._replace(scale=scale)
-        )
+        theta = fit.theta - _clipped(_NEWTON_GAIN * scale @ scale.T @ here, _LONGEST_STEP)
+        self.fit = fit._replace(theta=theta, tuning=fit.tuning._replace(scale=scale))
         return float(np.linalg.norm(scale.T @ here))
 
-    def _informed(self, probe: Solution) -> Array:
-        """Each mode's share in the number of informed modes, from a solve of noise alone."""
-        weighed = weigh(self.problem.noise, self.metric, probe.model)[0]
-        return to_host(_probe_product(self.problem, self.fit.theta, probe, weighed)).astype(float)
+    def _refit_nuisances(self, mean: Solution) -> None:
+        fit, workspace = self.fit, self.workspace
+        values, modes = workspace.space(fit).values(fit.theta), fit.mean.modes
+        if len(fit.anchors):
+            modes = to_host(whole_sky(self.problem, fit.theta, mean.sky))
+        sky = SkyFit(values, fit.noise, np.asarray(modes), to_host(mean.model))
+        found = workspace.observation.refit(
+            workspace.plan, workspace.likelihood, fit.nuisances, sky
+        )
+        self.fit = fit._replace(nuisances=found)
 
-    def _refit_glitches(self, mean: Solution) -> None:
-        if self.find_glitches:
-            host, model = self.workspace.host, to_host(mean.model)
-            residual = host.data.astype(model.dtype) - model
-            glitches = find_glitches(residual, model, host.noise.good > 0, host.noise.detector)
-            self.fit = self.fit._replace(glitches=glitches)
+    def _refit_noise(self, mean: Solution, fluctuation: Solution) -> None:
+        """From the residual of one draw of the sky."""
+        fit, problem = self.fit, self.workspace.update(self.fit)[0]
+        residual = _residual_of_draw(problem.data, mean.model, fluctuation.model)
+        noise, scale = problem.noise.fit(fit.noise, np.asarray(fit.tuning.noise_scale), residual)
+        self.fit = fit._replace(noise=noise, tuning=fit.tuning._replace(noise_scale=scale))
 
-    def _refit_noise(self, mean: Solution, spread: Solution) -> None:
-        residual = _residual_of_draw(self.problem.data, mean.model, spread.model)
-        self.fit = refit_noise(self.workspace, self.fit, residual)
-
-    def _revise_sources(self, pull: np.ndarray | None) -> bool:
-        fit, amplitudes = self.fit, self.fit.mean.amplitudes
+    def _revise_sources(self, mean: Solution, search: bool) -> bool:
+        fit, amplitudes = self.fit, np.asarray(self.fit.mean.amplitudes)
+        back = to_host(mean.backprojection) if search else None
         anchors, changed = revise_sources(
-            fit.anchors, amplitudes[: len(fit.anchors)], pull, self.landscape
+            fit.anchors, amplitudes[: len(fit.anchors)], back, self.precision
         )
         self.fit = fit._replace(
             anchors=anchors[: len(amplitudes)],
-            source_exponent=_flux_exponent(self.landscape),
+            source_exponent=flux_exponent(self.precision),
             mean=fit.mean._replace(amplitudes=np.zeros_like(amplitudes)),
         )
         return changed
 
 
 @jax.jit
+def whole_sky(problem: Problem, theta: Array, sky: Sky) -> Array:
+    """The modes of a sky with its point sources."""
+    return problem.whole_sky(problem.values(theta))(sky)
+
+
+@jax.jit
 def _gradient(
-    problem: Problem, metric: Metric, drawn_at: Array, spread: Solution, theta: Array, mean: Sky
+    problem: Problem, factors: Factors, z_at: Array, fluctuation: Solution, theta: Array, mean: Sky
 ) -> Array:
-    z = evidence.auxiliary(problem, drawn_at, spread)
-    return evidence.evaluate(problem, theta, metric, mean, z).gradient
+    z = Auxiliary.of(problem, z_at, fluctuation)
+    return evaluate(problem, theta, factors, mean, z).gradient
 
 
 @jax.jit
-def _probe_product(problem: Problem, theta: Array, probe: Solution, weighed: Array) -> Array:
-    backward = adjoint(problem.instrument.operator(problem.values(theta)), probe.pull)
-    return probe.sky.modes * (probe.pull + backward(weighed))
+def _informed(problem: Problem, theta: Array, factors: Factors, probe: Solution) -> Array:
+    """``x * A^T N^-1 n`` for the map x of noise n; its mean is the diagonal of Q^-1 A^T N^-1 A."""
+    seen = backproject(problem, problem.values(theta), problem.noise.weigh(factors, probe.model))
+    return probe.sky.modes * (probe.backprojection + seen)
 
 
 @jax.jit
-def _residual_of_draw(data: Array, mean: Array, spread: Array) -> Array:
-    return data - mean - spread
+def _residual_of_draw(data: Array, mean: Array, fluctuation: Array) -> Array:
+    return data - mean - fluctuation
 
 
-def _without(fit: Fit, dropped: list[bool]) -> Fit:
-    """The fit with these entries of `theta` gone, and its tiling to be planned anew."""
-    theta = fit.theta[~np.array(dropped, bool)]
-    tuning = fit.tuning._replace(scale=0.01 * np.eye(len(theta)))
-    return fit._replace(theta=theta, tuning=tuning, tiling=None)
+def _clipped(step: np.ndarray, longest: float) -> np.ndarray:
+    return step / max(1, float(np.linalg.norm(step)) / longest)
 
 
-def _tighten(problem: Problem, landscape: Landscape) -> np.float64:
+def _tolerance_factor(problem: Problem, precision: ApproximatePrecision) -> np.float64:
     """Changing the beam turns an error of z into one of the energy, the more so the brighter."""
-    if not problem.fits_instrument:
+    if not problem.instrument_parameters:
         return np.float64(1)
-    gain = np.max(landscape.signal_to_noise() * (1 - landscape.blur) ** 2)
-    return np.float64(np.clip(1e3 / gain, 1e-4, 1))
-
-
-def _flux_exponent(landscape: Landscape) -> Array:
-    """How a source's fitted flux grows with the width of a roughly Gaussian beam."""
-    snr = landscape.signal_to_noise()
-    weight = landscape.root**2 * snr / (1 + snr)
-    return -2 * np.sum(weight * np.log(np.maximum(landscape.blur, 1e-12))) / np.sum(weight)
+    gain = np.max(precision.signal_to_noise * (1 - precision.blur) ** 2)
+    return np.float64(np.clip(_HARMLESS_GAIN / gain, _LEAST_TOLERANCE_FACTOR, 1))

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spiremap.core.pytrees import Array, dot, select
+from spiremap.core.pytrees import Array, Scalar, Tree, dot, select
+
+_LAST_STEP_SHARE = (
+    0.25  # of its energy is taken to remain: it betrays slow modes that r.z underrates
+)
 
 
 class CGInfo(NamedTuple):
     steps: Array  # products with the matrix
-    residual: (
-        Array  # r.z: the squared error in the matrix's own norm, if the preconditioner is good
-    )
+    residual: Array  # r.z: the squared error in the matrix's norm, if the preconditioner is good
     converged: Array
 
 
@@ -26,12 +28,12 @@ class _State(NamedTuple):
 
 
 def conjugate_gradients(
-    gradient: Callable[[Any, Array], Any],
-    precondition: Callable[[Any], Any],
-    start: Any,
-    tolerance: Array,
-    max_steps: Array,
-) -> tuple[Any, CGInfo]:
+    gradient: Callable[[Tree, Array], Tree],
+    precondition: Callable[[Tree], Tree],
+    start: Tree,
+    tolerance: Scalar,
+    max_steps: Scalar,
+) -> tuple[Tree, CGInfo]:
     """Solve ``Q x = b`` for a pytree x, until ``r.z <= tolerance``.
 
     ``gradient(v, c)`` is ``Q v - c b``, with c either 0 or 1. One function serves both because a
@@ -40,7 +42,7 @@ def conjugate_gradients(
     tolerance, the iteration restarts from it.
     """
 
-    def add(a: Any, factor: Array, b: Any) -> Any:
+    def add(a: Tree, factor: Array, b: Tree) -> Tree:
         return jax.tree.map(lambda u, v: u + factor.astype(v.dtype) * v, a, b)
 
     def unfinished(state: _State) -> Array:
@@ -57,8 +59,7 @@ def conjugate_gradients(
         z = precondition(r)
         residual = dot(r, z)
         memory = jnp.where(stepping, residual / jnp.where(stepping, info.residual, 1), 0)
-        # A long last step betrays slow modes that r.z underrates.
-        settled = jnp.maximum(residual, 0.25 * length * info.residual) <= tolerance
+        settled = jnp.maximum(residual, _LAST_STEP_SHARE * length * info.residual) <= tolerance
         info = CGInfo(info.steps + 1, residual, check & settled)
         return _State(add(x, length, p), r, add(z, memory, p), ~check & (settled | ~stepping), info)
 

@@ -4,15 +4,18 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import linalg
 
-from spiremap.core.pytrees import Array, usable_cores
+from spiremap.core.pytrees import usable_cores
+
+_MOST_THREADS = 8  # beyond this they wait for memory and for the interpreter
 
 
-def inverse(matrix: np.ndarray, dtype: Array) -> np.ndarray:
+def inverse(matrix: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """Of a positive-definite float64 matrix, which is overwritten."""
     # The ridge keeps the inverse positive once it is rounded to `dtype`.
-    np.einsum("ii->i", matrix)[:] *= 1 + max(10 * np.finfo(dtype).eps, 1e-13)
+    np.einsum("ii->i", matrix)[:] *= 1 + max(10 * np.finfo(np.dtype(dtype)).eps, 1e-13)
     factor = linalg.cholesky(matrix.T, lower=False, overwrite_a=True, check_finite=False)
     upper = linalg.lapack.dpotri(factor, overwrite_c=True)[0]
     full = upper + upper.T
@@ -22,5 +25,5 @@ def inverse(matrix: np.ndarray, dtype: Array) -> np.ndarray:
 
 def in_threads(work: Callable[[int], None], count: int) -> None:
     """Call `work` on each number below `count`."""
-    with ThreadPoolExecutor(min(8, usable_cores())) as pool:
+    with ThreadPoolExecutor(min(_MOST_THREADS, usable_cores())) as pool:
         list(pool.map(work, range(count)))

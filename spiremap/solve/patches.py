@@ -8,59 +8,58 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import ndimage
 
 from spiremap.core.grid import convolve, hartley
-from spiremap.core.precision import Landscape
+from spiremap.core.precision import (
+    SURROUNDINGS_PIXELS,
+    ApproximatePrecision,
+    LocalVariance,
+    local_kernels,
+)
 from spiremap.core.pytrees import Array
-from spiremap.priors.adaptive.roughness import Roughness, differences, potential, slopes
 from spiremap.solve.dense import in_threads, inverse
 
-_RADIUS_PIXELS, _SPACING_PIXELS = 6.0, 4.2
-_HALO_FWHM = 1.4
-_SURROUNDINGS_PIXELS = 3.0
+_RADIUS_PIXELS, _SPACING_PIXELS = 6.0, 4.2  # a beam on a fine grid, and a generous overlap
+_HALO_FWHM = 1.4  # the data beyond this hardly see the patch
 _LEAST_CONTRAST = 4.0  # in variance, over the surroundings
-_COVERED_PIXELS_PER_SLOT = 70
+_COVERED_PIXELS_PER_SLOT = 70  # enough for a field full of filaments
 _SHARE = 1 / 3  # as about three patches overlap at each pixel
 
 
 class Patches(NamedTuple):
-    """The slots go by the field's size, so that a new roughness seldom recompiles anything."""
+    """The slots go by the field's size, so that a new local variance seldom recompiles anything."""
 
     pixels: Array  # (slots, n): flat indices
     inverse: Array  # (slots, n, n); zero in an unused slot
 
     @classmethod
-    def build(cls, landscape: Landscape, dtype: Array) -> "Patches":
+    def build(cls, precision: ApproximatePrecision, dtype: DTypeLike) -> "Patches":
         """In NumPy."""
-        roughness, shape = landscape.roughness, landscape.root.shape
-        assert roughness is not None
-        slots = _rounded_up(landscape.covered().sum() / _COVERED_PIXELS_PER_SLOT)
+        local, shape = precision.local, precision.root.shape
+        assert local is not None
+        slots = _rounded_up(precision.covered.sum() / _COVERED_PIXELS_PER_SLOT)
         radius = min(_RADIUS_PIXELS, (min(shape) - 2) / 2)
-        reach = min(radius + _HALO_FWHM * landscape.fwhm_pixels, (min(shape) - 1) / 2)
-        inner, outer = _disc(radius), _disc(reach)
+        halo = min(radius + _HALO_FWHM * precision.fwhm_pixels, (min(shape) - 1) / 2)
+        inner, outer = _disc(radius), _disc(halo)
 
-        # What each pixel of a patch does to each term of the criterion, at each pixel in reach.
-        point = hartley(np.eye(1, landscape.root.size).reshape(shape))
-        image = potential(landscape.root * point)
-        kernels = [
-            hartley(convolve(point, landscape.transfer)),
-            *differences(image),
-            *slopes(image),
-        ]
+        # What each pixel of a patch does to each term of the criterion, at each pixel of the halo.
+        point = hartley(np.eye(1, precision.root.size).reshape(shape))
+        blurred = hartley(convolve(point, precision.transfer))
         lags = _flat(outer[:, None] - inner, shape)
-        seen, down, across, by_row, by_column = (kernel.ravel()[lags] for kernel in kernels)
-        weights = [landscape.weight**0.5, *(1 / roughness.edge_size())]
-        factors = np.reshape([*weights, *(roughness.ridge / roughness.size)], (5, -1, 1))
+        seen = blurred.ravel()[lags]
+        kernels = [each.ravel()[lags] for each in local_kernels(local, precision.root * point)]
+        factors = np.reshape([*local.weights(), precision.weight**0.5], (len(kernels) + 1, -1, 1))
 
-        centres = _centres(roughness, slots)
+        centres = _centres(local, slots)
         pixels = np.zeros((slots, len(inner)), np.int32)
         inverses = np.zeros((slots, len(inner), len(inner)), dtype)
 
         def invert(i: int) -> None:
             f = factors[:, _flat(centres[i] + outer, shape)]
-            terms = f[0] * seen, f[1] * down, f[2] * across, f[3] * by_row + f[4] * by_column
-            rows = np.concatenate(terms)
+            terms = (sum(f[k] * kernels[k] for k in term) for term in local.terms)
+            rows = np.concatenate([f[-1] * seen, *terms])
             pixels[i] = _flat(centres[i] + inner, shape)
             inverses[i] = _SHARE * inverse(rows.T @ rows, dtype)
 
@@ -73,11 +72,11 @@ class Patches(NamedTuple):
         return jnp.zeros_like(image).ravel().at[self.pixels].add(solved).reshape(image.shape)
 
 
-def _centres(roughness: Roughness, most: int) -> np.ndarray:
+def _centres(local: LocalVariance, most: int) -> np.ndarray:
     """Pixels, (n, 2), that stand out most from their surroundings, kept a little apart."""
-    stiffness = np.mean(roughness.stiffness()[:2], axis=0)
-    around = ndimage.gaussian_filter(stiffness, _SURROUNDINGS_PIXELS, mode="wrap")
-    contrast, shape = (around * roughness.size**2).ravel(), stiffness.shape
+    stiffness = np.mean(local.stiffness()[:2], axis=0)
+    around = ndimage.gaussian_filter(stiffness, SURROUNDINGS_PIXELS, mode="wrap")
+    contrast, shape = (around * local.scale**2).ravel(), stiffness.shape
     served, near = contrast < _LEAST_CONTRAST, _disc(_SPACING_PIXELS)
     centres: list[tuple[int, int]] = []
     for pixel in np.argsort(-contrast, kind="stable")[: np.sum(~served)]:

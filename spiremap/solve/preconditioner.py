@@ -1,4 +1,4 @@
-"""An approximate inverse of the sky's posterior precision.
+"""An approximate inverse of a precision ``B^T W B + R^T R``, given in outline.
 
 A circulant fails at the edge of the coverage, where the weight of the data falls by many orders of
 magnitude within a beam. So the grid is cut into overlapping tiles, and each tile's own problem is
@@ -6,27 +6,29 @@ inverted exactly on the modes that the data inform. The other modes follow the p
 if it is stationary; if not, by wavelets with a gain at each pixel, and by `Patches` on its peaks.
 """
 
-from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy import fft
 
 from spiremap.core.grid import convolve, hartley
-from spiremap.core.precision import Landscape
-from spiremap.core.pytrees import Array, Values
-from spiremap.observations.timelines.scanner import adjoint
-from spiremap.priors.adaptive.roughness import differences, mode_gains, potential, slopes
-from spiremap.sample.problem import Problem, Sky
+from spiremap.core.precision import ApproximatePrecision, local_kernels
+from spiremap.core.pytrees import Array, Operator
 from spiremap.solve.patches import Patches
 from spiremap.solve.tiles import Tiling, coarse_tiling, invert_tiles, tile_diagonals
 
-_BANDS = 3
+_BANDS = 3  # each costs two transforms a step
+_BAND_CENTRES = (0.25, 0.45)  # cycles per pixel: the first at most, and the last
+_FIRST_BAND_OVER_CUT = 1.2  # just clear of the tiles' modes
+_BAND_WIDTH = 0.6  # of their spacing, at which they sum nearly flat
 _BAND_GAIN = 1.5  # the bands' squared shapes sum to less than one
 
 
 class Detail(NamedTuple):
-    """The inverse on the short waves of a sky with a roughness."""
+    """The inverse on the short waves of a prior with a local variance."""
 
     filters: Array  # (bands, ny, nx), on modes
     gains: Array  # (bands, ny, nx), on pixels
@@ -45,21 +47,20 @@ class Preconditioner(NamedTuple):
     sharpen: Array  # (ny, nx): from the sky that the tiles work on to the true one
     root: Array  # (ny, nx): of the prior that this was built for
     data_precision: Array  # (ny, nx)
-    source_variance: Array  # (slots, 3)
 
     @classmethod
     def build(
-        cls, tiling: Tiling, landscape: Landscape, source_variance: np.ndarray, dtype: Array
+        cls, tiling: Tiling, precision: ApproximatePrecision, dtype: DTypeLike
     ) -> "Preconditioner":
         """In NumPy."""
-        compact, factor = landscape.with_compact_beam()
-        if landscape.roughness is None:
+        compact, factor = precision.with_compact_beam()
+        if precision.local is None:
             rest: Array | Detail = tile_diagonals(tiling, compact)
         else:
-            rest = Detail(*_bands(landscape, tiling.cut_frequency), Patches.build(landscape, dtype))
+            rest = Detail(*_bands(precision, tiling.cut_frequency), Patches.build(precision, dtype))
         coarse = None
         if not tiling.whole:
-            whole = coarse_tiling(landscape.blur.shape, min(tiling.window.shape))
+            whole = coarse_tiling(precision.blur.shape, min(tiling.window.shape))
             coarse = whole.low, invert_tiles(whole, compact, dtype)[0]
         return cls(
             tiling=tiling,
@@ -67,31 +68,18 @@ class Preconditioner(NamedTuple):
             rest=rest,
             coarse=coarse,
             sharpen=1 / factor,
-            root=landscape.root,
-            data_precision=landscape.typical_weight * landscape.blur**2,
-            source_variance=source_variance,
+            root=precision.root,
+            data_precision=precision.typical_weight * precision.blur**2,
         )
 
-    def at(self, problem: Problem, values: Values, hold: Array) -> Callable[[Sky], Sky]:
-        """The preconditioner, following the prior as it moves; `hold` leaves the sources alone."""
-        now = problem.prior.root(values) ** 2 + self.data_precision
-        follow = jnp.sqrt((self.root**2 + self.data_precision) / now)
-        sources, variance = problem.sources, jnp.where(hold, 0, self.source_variance)
+    def seen_share(self, root: Array) -> Array:
+        """Of each mode's posterior precision, the part that is the data's, under this prior."""
+        return self.data_precision / (root**2 + self.data_precision)
 
-        def apply(residual: Sky) -> Sky:
-            modes = follow * self._invert(follow * residual.modes)
-            if sources is None:
-                return residual._replace(modes=modes)
-
-            # A source can trade places with the part of the diffuse sky that the data see.
-            def trade(amplitudes: Array) -> Sky:
-                seen = self.data_precision / now * sources.gain(values)
-                return Sky(-seen * sources.modes(amplitudes), amplitudes)
-
-            traded = trade(variance * adjoint(trade, residual.amplitudes)(residual))
-            return traded._replace(modes=traded.modes + modes)
-
-        return apply
+    def at(self, root: Array) -> Operator:
+        """The approximate inverse, rescaled mode by mode for a prior that has moved to `root`."""
+        follow = jnp.sqrt((self.root**2 + self.data_precision) / (root**2 + self.data_precision))
+        return lambda modes: follow * self._invert(follow * modes)
 
     def _invert(self, modes: Array) -> Array:
         rest, low = self.rest, self.tiling.low
@@ -109,27 +97,28 @@ class Preconditioner(NamedTuple):
         return result + rest.apply(modes) if isinstance(rest, Detail) else result
 
 
-def _bands(landscape: Landscape, cut_frequency: float) -> tuple[np.ndarray, np.ndarray]:
+def _bands(precision: ApproximatePrecision, cut_frequency: float) -> tuple[np.ndarray, np.ndarray]:
     """Wavelets above the tiles' low modes, and one over each one's own energy as its gain."""
-    roughness, frequency = landscape.roughness, np.maximum(landscape.frequency, 1e-9)
-    assert roughness is not None
-    centres = np.linspace(np.log(min(1.2 * cut_frequency, 0.25)), np.log(0.45), _BANDS)
+    local, frequency = precision.local, np.maximum(precision.frequency, 1e-9)
+    assert local is not None
+    lowest = min(_FIRST_BAND_OVER_CUT * cut_frequency, _BAND_CENTRES[0])
+    centres = np.linspace(np.log(lowest), np.log(_BAND_CENTRES[1]), _BANDS)
     distance = np.minimum(np.log(frequency), centres[-1]) - centres[:, None, None]
-    shapes = np.exp(-0.5 * (distance / (0.6 * (centres[1] - centres[0]))) ** 2)
+    shapes = np.exp(-0.5 * (distance / (_BAND_WIDTH * (centres[1] - centres[0]))) ** 2)
     shapes /= np.sqrt(np.maximum(np.sum(shapes**2, axis=0), 1))
     # In a bright field the faintest tail among the waves that the data see would set the energy.
-    shapes /= np.sqrt(1 + landscape.broad_variance * landscape.signal_to_noise())
-    whitened = shapes / mode_gains(frequency)[1]
+    shapes /= np.sqrt(1 + precision.broad_variance * precision.signal_to_noise)
+    whitened = shapes / local.mode_gains()[1]
     whitened[:, 0, 0] = 0
-    filters = whitened / np.maximum(landscape.root, 1e-30)
-    down, across = roughness.ridge / roughness.size
-    fields = [landscape.weight, *roughness.edge_size() ** -2, down**2, across**2, down * across]
-    spectra, gains = np.fft.rfft2(fields), []
+    filters = whitened / np.maximum(precision.root, 1e-30)
+    pairs = [pair for term in local.terms for pair in combinations_with_replacement(term, 2)]
+    weights = local.weights()
+    fields = [precision.weight, *((1 + (i != j)) * weights[i] * weights[j] for i, j in pairs)]
+    spectra, gains = fft.rfft2(fields), []
     for shape, band, wavelet in zip(shapes, filters, whitened, strict=True):
         # A wavelet at the origin, as the data and each term of the prior see it.
-        seen, image = hartley(band * landscape.blur), potential(wavelet)
-        gy, gx = slopes(image)
-        squares = np.fft.rfft2([seen**2, *differences(image) ** 2, gy**2, gx**2, 2 * gy * gx])
-        energy = np.fft.irfft2(np.sum(spectra * squares.conj(), axis=0), band.shape)
+        seen, kernels = hartley(band * precision.blur), local_kernels(local, wavelet)
+        squares = fft.rfft2([seen**2, *(kernels[i] * kernels[j] for i, j in pairs)])
+        energy = fft.irfft2(np.sum(spectra * squares.conj(), axis=0), band.shape)
         gains.append(_BAND_GAIN * np.sum(shape**2) / energy)
     return filters, np.stack(gains)

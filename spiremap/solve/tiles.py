@@ -4,29 +4,33 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import fft, ndimage, special
 
 from spiremap.core.grid import Grid, hartley
-from spiremap.core.precision import Landscape
-from spiremap.core.pytrees import Array
-from spiremap.observations.timelines.scanner import adjoint
+from spiremap.core.precision import ApproximatePrecision
+from spiremap.core.pytrees import Array, adjoint
 from spiremap.solve.dense import in_threads, inverse
 
 _DENSE_ABOVE = 2.0  # signal-to-noise power
-_MOST_DENSE_MODES = 800
+_MOST_DENSE_MODES = 800  # beyond this a product with the blocks costs more than the steps it saves
 _COARSE_CYCLES = 3.5  # across a tile
 _COARSE_MODES = (600, 3000)  # fewest and most
-_HALO_FWHM = 1.5
+_HALO_FWHM = 1.5  # how far the beam carries a tile's edge
+_OVERLAP_CYCLES, _OVERLAP_FWHM = 4, 6  # of the shortest low mode; of the beam
+_SIDE_OVER_OVERLAP = (2.5, 3.3)  # less wastes work on the overlaps, more on the blocks
+_WHOLE_GRID_MODES = 1.5 * _MOST_DENSE_MODES  # one block is then cheaper than tiles
+_RAMP_STEEPNESS = 1.8  # of the error function on which a window rises
 _FEWEST_CYCLES = 1  # across a tile; longer waves are left to the coarse tiling
 
 
 class Tiling(NamedTuple):
     """Equal tiles with windows whose squares sum to one."""
 
-    rows: Array  # (tiles down, height): pixel numbers, wrapped
-    columns: Array  # (tiles across, width)
-    window: Array  # (height, width)
-    low: Array  # (n,): the modes of a tile that are inverted together, flattened
+    rows: np.ndarray  # (tiles down, height): pixel numbers, wrapped
+    columns: np.ndarray  # (tiles across, width)
+    window: np.ndarray  # (height, width)
+    low: np.ndarray  # (n,): the modes of a tile that are inverted together, flattened
 
     @property
     def whole(self) -> bool:
@@ -52,16 +56,16 @@ class Tiling(NamedTuple):
         return adjoint(split, modes)(operate(split(modes)))
 
 
-def plan_tiling(landscape: Landscape) -> Tiling:
+def plan_tiling(precision: ApproximatePrecision) -> Tiling:
     """Tiles that overlap by several beams, whose low modes are those that the data dominate."""
-    shape, frequency = landscape.blur.shape, landscape.frequency
-    informed = landscape.broad_variance * landscape.signal_to_noise() > _DENSE_ABOVE
+    shape, frequency = precision.blur.shape, precision.frequency
+    informed = precision.broad_variance * precision.signal_to_noise > _DENSE_ABOVE
     cut = max(frequency[informed].max(initial=0), 4 / min(shape))
     # A window must vary slowly on the scale of the beam, or it mixes seen and unseen modes.
-    overlap = int(max(4 / cut, 6 * landscape.fwhm_pixels))
+    overlap = int(max(_OVERLAP_CYCLES / cut, _OVERLAP_FWHM * precision.fwhm_pixels))
     widest = np.sqrt(_MOST_DENSE_MODES / np.mean(frequency <= cut))
-    tile = int(np.clip(widest, 2.5 * overlap, 3.3 * overlap))
-    if np.sum(frequency <= cut) <= 1.5 * _MOST_DENSE_MODES:
+    tile = int(np.clip(widest, *np.multiply(_SIDE_OVER_OVERLAP, overlap)))
+    if np.sum(frequency <= cut) <= _WHOLE_GRID_MODES:
         tile = max(shape)
     indices, windows = zip(*(_along_axis(size, tile, overlap) for size in shape), strict=True)
     radius = Grid((len(windows[0]), len(windows[1])), 1.0).radial_frequency.ravel()
@@ -85,31 +89,33 @@ def _along_axis(size: int, tile: int, overlap: int) -> tuple[np.ndarray, np.ndar
     length = fft.next_fast_len(-(-size // count) + overlap, True)
     starts = np.rint(np.arange(count) * size / count).astype(int) - overlap // 2
     inside = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
-    ramp = special.erf(3.6 * (np.minimum(inside / (length - size / count), 1) - 0.5))
-    ramp = (1 + ramp / special.erf(1.8)) / 2
+    ramp = special.erf(
+        2 * _RAMP_STEEPNESS * (np.minimum(inside / (length - size / count), 1) - 0.5)
+    )
+    ramp = (1 + ramp / special.erf(_RAMP_STEEPNESS)) / 2
     return ((starts[:, None] + np.arange(length)) % size).astype(np.int32), np.sin(np.pi / 2 * ramp)
 
 
-def invert_tiles(tiling: Tiling, landscape: Landscape, dtype: Array) -> np.ndarray:
+def invert_tiles(tiling: Tiling, precision: ApproximatePrecision, dtype: DTypeLike) -> np.ndarray:
     """The (tiles, n, n) inverses on the low modes."""
-    low, (blur, root) = tiling.low, _multipliers(tiling, landscape)
+    low, (blur, root) = tiling.low, _multipliers(tiling, precision)
     products = _Products(tiling.window.shape, low)
-    fine = len(landscape.fine_weight) // len(landscape.blur)
-    if landscape.roughness is not None:
-        stiffness = np.stack([tiling.cut(part) for part in landscape.roughness.stiffness()], axis=1)
+    fine = len(precision.fine_weight) // len(precision.blur)
+    if precision.local is not None:
+        stiffness = np.stack([tiling.cut(part) for part in precision.local.stiffness()], axis=1)
         roots = np.outer(root[low], root[low])
     blurs = np.outer(blur[low], blur[low])
-    halo = int(_HALO_FWHM * landscape.fwhm_pixels)
+    halo = int(_HALO_FWHM * precision.fwhm_pixels)
     dense = np.empty((len(tiling.rows) * len(tiling.columns), len(low), len(low)), dtype)
 
     def invert(i: int) -> None:
-        (row, column), weight = divmod(i, len(tiling.columns)), landscape.fine_weight
+        (row, column), weight = divmod(i, len(tiling.columns)), precision.fine_weight
         for along in (tiling.rows[row], tiling.columns[column]):
             weight = _with_halo(weight, fine * along[0], fine * len(along), fine * halo).T
         matrix = products.of_image(weight)
         matrix *= blurs
         on_diagonal = np.einsum("ii->i", matrix)
-        if landscape.roughness is None:
+        if precision.local is None:
             on_diagonal += root[low] ** 2
         else:
             matrix += roots * products.of_gradients(stiffness[i])
@@ -120,19 +126,19 @@ def invert_tiles(tiling: Tiling, landscape: Landscape, dtype: Array) -> np.ndarr
     return dense
 
 
-def tile_diagonals(tiling: Tiling, landscape: Landscape) -> np.ndarray:
+def tile_diagonals(tiling: Tiling, precision: ApproximatePrecision) -> np.ndarray:
     """Under a stationary prior, the (tiles, modes) inverses on the other modes; 0 on the low."""
-    (blur, root), weights = _multipliers(tiling, landscape), tiling.cut(landscape.smooth_weight)
+    (blur, root), weights = _multipliers(tiling, precision), tiling.cut(precision.smooth_weight)
     seen = np.sum(weights**2, axis=(1, 2)) / np.maximum(np.sum(weights, axis=(1, 2)), 1e-30)
     diagonals = 1 / (root**2 + seen[:, None] * blur**2 + 1e-30)
     diagonals[:, tiling.low] = 0
     return diagonals
 
 
-def _multipliers(tiling: Tiling, landscape: Landscape) -> tuple[np.ndarray, np.ndarray]:
+def _multipliers(tiling: Tiling, precision: ApproximatePrecision) -> tuple[np.ndarray, np.ndarray]:
     """The beam and the prior's root on a tile's flattened modes."""
     shape = tiling.window.shape
-    blur, root = _on_tile(landscape.blur, shape), _on_tile(landscape.root, shape)
+    blur, root = _on_tile(precision.blur, shape), _on_tile(precision.root, shape)
     if not tiling.whole:
         near = Grid(shape, 1.0).radial_frequency <= _FEWEST_CYCLES / min(shape)
         root[near] = root[near].max()

@@ -10,6 +10,12 @@ from spiremap.core.plane import ARCSEC_PER_RADIAN
 NOMINAL_ETA = 2.96e4
 """Width of the Gaussian beam per unit wavelength, arcsec per metre (Orieux et al. 2013)."""
 
+BEAMS_PER_S = 1.25
+"""The nominal scan, 30 arcsec per second, in FWHMs of the middle band."""
+
+PIVOT_PER_ARCSEC = 0.01
+"""A frequency that all three bands measure well, about a quarter of a cycle per FWHM."""
+
 APERTURE_M = 3.285
 _ROW_LETTERS = "ABCDEFGHJ"
 

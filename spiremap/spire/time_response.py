@@ -7,6 +7,15 @@ PAPER_TIME_CONSTANT_S = 0.01945
 """The bolometer time constant of Orieux et al. (2013)."""
 
 
+LONGEST_TIME_CONSTANT_S = 2.0
+_FILTER_MEMORY_S = 0.3  # in which the read-out filter rings down
+
+
+def memory_s(time_constant_s: float) -> float:
+    """How long the response lasts: after ten time constants nothing is left."""
+    return _FILTER_MEMORY_S + 10 * time_constant_s
+
+
 def time_transfer(frequency_hz: Any, time_constant_s: Any) -> Any:
     """Complex gain of a first-order bolometer followed by the 5 Hz read-out filter.
 

@@ -7,31 +7,11 @@ from pathlib import Path
 
 from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.data.timelines import Timelines, assemble, band_label, band_name, list_losses
-from spiremap.files.describe import describe
-from spiremap.files.discover import Inputs, fits_streams, input_paths, printable, source_label
+from spiremap.files.discover import fits_streams, printable, source_label
 from spiremap.files.level1.leg_file import BandLeg, read_leg_file
 from spiremap.spire.sampling import BAND_NAMES
 
-__all__ = ["describe", "find_timelines", "read", "read_bands", "timelines_over_maps"]
-
 MAX_SAMPLES = 500_000_000
-
-
-def read(inputs: Inputs, band: str | None = None) -> Timelines:
-    """The one band of inputs that must hold Level-1 legs."""
-    (timelines,) = _required(input_paths(inputs), band, only_one=True).values()
-    return timelines
-
-
-def read_bands(inputs: Inputs, band: str | None = None) -> dict[str, Timelines]:
-    """Every band (or only `band`) of inputs that must hold Level-1 legs."""
-    return _required(input_paths(inputs), band, only_one=False)
-
-
-def _required(paths: Sequence[Path], band: str | None, only_one: bool) -> dict[str, Timelines]:
-    if found := find_timelines(paths, band, only_one):
-        return found
-    raise InputError(f"{source_label(paths)}: holds no SPIRE Level-1 timelines")
 
 
 def find_timelines(paths: Sequence[Path], band: str | None, only_one: bool) -> dict[str, Timelines]:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 _THRESHOLD = 5.5  # white noise passes it once in thirty million samples
-_TAIL_THRESHOLD = 2.0
+_TAIL_THRESHOLD = 2.0  # next to a spike, this is likelier its tail than noise
 _TAIL_SAMPLES = 8
-_BLOCK = 16
+_BLOCK = 16  # its median ignores a spike with a tail
 # The share of a peak that an imperfect beam, gain or pointing may leave in the residual.
 _MODEL_ERROR = 0.15
 

@@ -1,208 +1,255 @@
-"""Noise: white with a precision per detector, plus offsets, plus a drift along each line.
-
-A `Drift` gives the power of the correlated part relative to the white. To add one, write its
-function and list it in `DRIFTS`. Offsets and drifts are integrated out, never drawn for the map's
-sake, so they do not slow the chain. Flagged samples have zero weight and are never filled in.
-"""
+"""The noise of timelines: white with a precision per detector, plus offsets, plus a drift."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from scipy import optimize
 
-from spiremap.core.parameters import Parameter
-from spiremap.core.pytrees import Array, Values, dot, static
+from spiremap.core.metropolis import Energy, curvature_scale, guided_walk
+from spiremap.core.parameters import Space
+from spiremap.core.pytrees import Array, Values, cast, static, to_host
+from spiremap.observations.noise import Noise, NoiseState, draw_precision, factorised
+from spiremap.observations.timelines.drift import Drift, DriftBasis, Projection
+from spiremap.observations.timelines.lines import Lines
 
 OFFSETS = ("leg", "detector", "none")
-_DRIFT_UP_TO_HZ = 0.8
-_MOST_DRIFT_MODES = 64
+_SEARCH = {"fatol": 0.3, "xatol": np.inf, "maxfev": 80}  # to within a standard deviation
 
 
-class Drift(NamedTuple):
-    """`power(values, f_hz)` is the drift's spectrum over the white noise's."""
+class LineFactors(NamedTuple):
+    """N^-1 before the offsets are integrated out; see `DriftBasis`."""
 
-    power: Callable[[Values, Array], Array]
-    parameters: tuple[tuple[str, Parameter], ...]
-
-
-def _one_over_f(values: Values, f_hz: Array) -> Array:
-    return (f_hz / values["knee"]) ** values["noise_slope"]
-
-
-DRIFTS: dict[str, Drift | None] = {
-    "white": None,
-    "one-over-f": Drift(
-        _one_over_f,
-        (
-            ("knee", Parameter(1e-4, 10.0, start=0.02, log=True)),
-            ("noise_slope", Parameter(-3.0, -0.5, start=-1.5)),
-        ),
-    ),
-}
+    precision: Array  # (lines,)
+    deviation: Array | None  # (lines, modes)
+    covariance: Array | None  # (lines, modes, modes)
+    flat: Array  # (lines, samples): the weight of each sample in its offset
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Noise:
+class LineNoise(Noise):
     """Which samples count, who recorded them and what they share.
 
-    The drift of a line is a sum of its slowest cosines, with independent Gaussian amplitudes.
+    Offsets and drifts are integrated out. Flagged samples have zero weight, and are not filled in.
     """
 
-    good: Array  # (lines, samples), 0 or 1
+    mask: Array  # (lines, samples), 0 or 1
     detector: Array  # (lines,)
     group: Array | None  # (lines,): lines of one group share an offset
     freedom: Array  # (detectors,): samples less offsets
+    guess: Array  # (detectors,): of the precisions
     gamma_prior: Array  # shape and rate of each precision's prior; zeros are Jeffreys'
-    cosines: Array | None  # (samples, modes), orthonormal
-    frequency_hz: Array | None  # (lines, modes)
-    gram: Array | None  # (lines, modes, modes): the cosines' products over the good samples
-    drift: Drift | None = static()
-    sampled: bool = dataclasses.field(default=True, metadata={"static": True})  # the precisions
-    offset_per_line: bool = dataclasses.field(default=False, metadata={"static": True})
+    drift: DriftBasis | None
+    drift_space: Space
+    known: bool = static()  # the precisions are fixed at their guess
+    offset_per_line: bool = static()
 
     @classmethod
     def build(
-        cls, good: Array, detector: Array, rate_hz: Array, offsets: str, drift: Drift | None
-    ) -> "Noise":
-        """A noise model of NumPy float64 arrays."""
-        samples, group = good.shape[1], offset_groups(detector, offsets)
-        cosines = frequency_hz = None
-        if drift is not None:
-            wanted = int(2 * samples * _DRIFT_UP_TO_HZ / np.min(rate_hz))
-            order = 1 + np.arange(max(1, min(wanted, _MOST_DRIFT_MODES, samples // 4)))
-            cosines = np.sqrt(2 / samples) * _cosines(samples, order)
-            frequency_hz = np.outer(rate_hz, order) / (2 * samples)
-        blank = cls(
-            good * 1.0, detector, group, None, np.zeros(2), cosines, frequency_hz, None, drift
-        )
-        return dataclasses.replace(blank, offset_per_line=offsets == "leg").without(
-            np.zeros(good.shape, bool)
+        cls,
+        lines: Lines,
+        guess: np.ndarray,
+        offsets: str,
+        drift: Drift | None,
+        fixed: Mapping[str, float],
+    ) -> "LineNoise":
+        """In NumPy float64. `fixed` may name the drift's parameters, and `gamma_n`."""
+        mask, group = lines.good * 1.0, offset_groups(lines.detector, offsets)
+        parameters = {} if drift is None else drift.parameters
+        return cls(
+            mask=mask,
+            detector=lines.detector,
+            group=group,
+            freedom=_freedom(mask, lines.detector, group),
+            guess=guess,
+            gamma_prior=np.zeros(2),
+            drift=None if drift is None else DriftBasis.build(drift, mask, lines.rate_hz),
+            drift_space=Space.of({name: fixed.get(name, p) for name, p in parameters.items()}),
+            known="gamma_n" in fixed,
+            offset_per_line=offsets == "leg",
         )
 
-    def without(self, flagged: np.ndarray) -> "Noise":
+    def without(self, flagged: np.ndarray) -> "LineNoise":
         """This NumPy noise model with more samples flagged."""
-        good, gram = self.good * ~flagged, None
-        freedom = np.bincount(self.detector, good.sum(axis=1))
-        if self.group is not None:
-            used = np.flatnonzero(good.any(axis=1))
-            first = used[np.unique(self.group[used], return_index=True)[1]]
-            freedom -= np.bincount(self.detector[first], minlength=len(freedom))
-        if self.cosines is not None:
-            # A product of two cosines is a sum of two, so each line needs only a few sums.
-            samples, modes = self.cosines.shape
-            sums = good @ _cosines(samples, np.arange(2 * modes + 1)) / samples
-            order = 1 + np.arange(modes)
-            gram = sums[:, abs(order[:, None] - order)] + sums[:, order[:, None] + order]
-        return dataclasses.replace(self, good=good, freedom=freedom, gram=gram)
+        mask, detector, group = to_host((self.mask * ~flagged, self.detector, self.group))
+        drift = None if self.drift is None else self.drift.on(mask)
+        freedom = _freedom(mask, detector, group)
+        return dataclasses.replace(self, mask=mask, freedom=freedom, drift=drift)
 
-    def pooled(self, by_line: Array) -> Array:
+    @property
+    def good(self) -> Array:
+        return self.mask
+
+    @property
+    def space(self) -> Space:
+        return self.drift_space
+
+    @property
+    def free_level(self) -> bool:
+        return self.group is not None
+
+    @property
+    def sampled(self) -> bool:
+        return not self.known
+
+    def start(self) -> NoiseState:
+        return NoiseState(self.guess, self.space.start(), np.zeros(len(self.mask)))
+
+    def weights(self, gamma: np.ndarray) -> np.ndarray:
+        return self.mask * gamma[self.detector, None]
+
+    def factorise(self, state: NoiseState) -> LineFactors:
+        precision = state.gamma[self.detector].astype(self.mask.dtype)
+        if self.drift is None:
+            return LineFactors(precision, None, None, self.mask)
+        deviation = self.drift.deviation(self.space.values(state.theta, self.mask.dtype))
+        covariance = self.drift.covariance(deviation)
+        return LineFactors(precision, deviation, covariance, self._undrift(covariance, self.mask))
+
+    def weigh(self, factors: LineFactors, residual: Array) -> Array:
+        return self._weigh(factors, residual)[0]
+
+    def chi_square(self, factors: LineFactors, residual: Array) -> Array:
+        return jnp.sum(self._weigh(factors, residual)[1], dtype=jnp.float64)
+
+    def perturbation(self, key: Array, factors: LineFactors) -> Array:
+        white_key, drift_key = jax.random.split(key)
+        noise = jax.random.normal(white_key, self.mask.shape, self.mask.dtype)
+        if factors.deviation is not None and self.drift is not None:
+            amplitudes = jax.random.normal(drift_key, factors.deviation.shape, self.mask.dtype)
+            noise += (factors.deviation * amplitudes) @ self.drift.cosines.T
+        return self.weigh(factors, noise / jnp.sqrt(factors.precision)[:, None])
+
+    def draw(
+        self, key: Array, state: NoiseState, proposal: Array, residual: Array
+    ) -> tuple[NoiseState, LineFactors]:
+        """Metropolis steps on the drift's spectrum, then for each detector d
+
+        gamma_d ~ Gamma((samples - offsets) / 2, rate = r^T N^-1 r / 2 at gamma = 1)
+        """
+        drift_key, gamma_key = jax.random.split(key)
+        residual = residual - state.offsets[:, None]
+        if self.drift is not None and self.space.names:
+            seen = self._project(state.gamma, residual)
+            exact, rough = (
+                self._posterior(misfit, seen)
+                for misfit in (self.drift.energy, self.drift.rough_energy)
+            )
+            state = state._replace(
+                theta=guided_walk(drift_key, exact, rough, state.theta, proposal)
+            )
+        factors = self.factorise(state._replace(gamma=jnp.ones_like(state.gamma)))
+        if self.sampled:
+            state = state._replace(gamma=draw_precision(gamma_key, *self._sums(factors, residual)))
+        return state, factors._replace(precision=state.gamma[self.detector].astype(residual.dtype))
+
+    def draw_offsets(self, key: Array, factors: LineFactors, residual: Array) -> Array:
+        """``o ~ N(1^T N^-1 r / 1^T N^-1 1, 1 / 1^T N^-1 1)`` over each group, given by line."""
+        if self.group is None:
+            return jnp.zeros_like(factors.precision)
+        precision = factors.precision * self._pooled(jnp.sum(factors.flat, axis=1))
+        normal = jax.random.normal(key, precision.shape, precision.dtype)[self.group]
+        return self._level(residual, factors.flat) + normal / jnp.sqrt(
+            jnp.maximum(precision, 1e-20)
+        )
+
+    def channel_offsets(self, offsets: np.ndarray) -> np.ndarray:
+        own = self.detector[:, None] == np.arange(len(self.guess))
+        samples = np.sum(self.mask, axis=1)[:, None] * own
+        return offsets @ (samples / samples.sum(axis=0))
+
+    def fit(
+        self, state: NoiseState, proposal: np.ndarray, residual: Array
+    ) -> tuple[NoiseState, np.ndarray]:
+        if self.space.names:
+            seen = _projected(self, factorised(self, state), state.gamma, residual)
+
+            def energy(theta: np.ndarray) -> float:
+                return float(to_host(_drift_energy(self, seen, theta)))
+
+            simplex = state.theta + np.vstack([np.zeros(len(state.theta)), 2 * proposal.T])
+            options = _SEARCH | {"initial_simplex": simplex}
+            best = optimize.minimize(energy, state.theta, method="Nelder-Mead", options=options).x
+            state, proposal = state._replace(theta=best), curvature_scale(energy, best, proposal)
+        if self.sampled:
+            factors = factorised(self, state._replace(gamma=np.ones_like(state.gamma)))
+            freedom, chi_square = to_host(_sums(self, factors, residual))
+            state = state._replace(gamma=freedom / np.maximum(chi_square, 1e-30))
+        return state, proposal
+
+    def residual_statistics(
+        self, state: NoiseState, residual: Array
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """By detector: the rms of a draw's residuals over the noise, and their lag-one correlation.
+
+        Offsets and drifts are taken out first, and the correlation that this causes is allowed for.
+        """
+        factors = factorised(self, state)
+        weighed = cast(to_host(jax.jit(LineNoise.weigh)(self, factors, residual)), np.float64)
+        good, detector = to_host((self.mask, self.detector))
+        weighed = weighed / np.sqrt(state.gamma)[detector, None]
+        lost = np.full(len(good), float(self.free_level))
+        if self.drift is not None:
+            lost += np.einsum("lij,lij->l", *to_host((factors.covariance, self.drift.gram)))
+        absorbed = np.bincount(detector, lost * good.any(axis=1))
+        squares = np.bincount(detector, np.sum(weighed**2, axis=1))
+        products = np.bincount(detector, np.sum(weighed[:, 1:] * weighed[:, :-1], axis=1))
+        samples = np.bincount(detector, good.sum(axis=1))
+        return np.sqrt(squares / np.maximum(samples - absorbed, 1)), (products + absorbed) / squares
+
+    def _weigh(self, factors: LineFactors, residual: Array) -> tuple[Array, Array]:
+        """N^-1 r, and each line's chi-square."""
+        # Offsets can dwarf the noise, so most of them goes before any sum of squares.
+        residual = residual - self._level(residual, self.mask)[:, None]
+        weighed = self._undrift(factors.covariance, self.mask * residual)
+        if self.drift is not None:
+            weighed -= factors.flat * self._level(residual, factors.flat)[:, None]
+        weighed *= factors.precision[:, None]
+        return weighed, jnp.sum(weighed * residual, axis=1)
+
+    def _sums(self, unit_factors: LineFactors, residual: Array) -> tuple[Array, Array]:
+        """Each detector's degrees of freedom and chi-square, with its prior's."""
+        by_line = self._weigh(unit_factors, residual)[1].astype(jnp.float64)
+        chi_square = jax.ops.segment_sum(by_line, self.detector, len(self.guess))
+        return self.freedom + 2 * self.gamma_prior[0], chi_square + 2 * self.gamma_prior[1]
+
+    def _pooled(self, by_line: Array) -> Array:
         """Give each line the total of its offset group."""
         assert self.group is not None
         return jax.ops.segment_sum(by_line, self.group, len(by_line))[self.group]
 
-    def level(self, samples: Array, weight: Array) -> Array:
+    def _level(self, samples: Array, weight: Array) -> Array:
         """Weighted mean of each line's offset group, (lines,); zero if there are no offsets."""
         if self.group is None:
             return jnp.zeros_like(samples[:, 0])
-        total = self.pooled(jnp.sum(weight, axis=1))
-        return self.pooled(jnp.sum(weight * samples, axis=1)) / jnp.where(total > 0, total, 1)
+        total = self._pooled(jnp.sum(weight, axis=1))
+        return self._pooled(jnp.sum(weight * samples, axis=1)) / jnp.where(total > 0, total, 1)
 
-    def drift_size(self, values: Values) -> Array:
-        """Standard deviation of each cosine's amplitude over the white noise: (lines, modes)."""
-        assert self.drift is not None
-        size = jnp.sqrt(self.drift.power(values, self.frequency_hz))
-        # In float32 the factor of a part-flagged line under a huge drift would fail.
-        return jnp.minimum(size, 0.1 / np.sqrt(np.finfo(size.dtype).eps))
+    def _undrift(self, covariance: Array | None, samples: Array) -> Array:
+        if covariance is None or self.drift is None:
+            return samples
+        return samples - self.mask * self.drift.explained(covariance, samples)
 
-    def metric(self, values: Values, gamma: Array) -> "Metric":
-        """The inverse covariance at these drift parameters and (detectors,) precisions."""
-        precision = gamma[self.detector].astype(self.good.dtype)
-        if self.drift is None:
-            return Metric(precision, None, None, self.good)
-
-        def root_of_covariance(size: Array, gram: Array) -> Array:
-            return solve_triangular(_factor(size, gram), jnp.diag(size), lower=True)
-
-        size = self.drift_size(values)
-        half = _each_line(root_of_covariance, size, self.gram)
-        covariance = jnp.einsum("lki,lkj->lij", half, half)
-        return Metric(precision, size, covariance, self._undrift(covariance, self.good))
-
-    def weigh(self, metric: "Metric", residual: Array) -> tuple[Array, Array]:
-        """The inverse covariance times `residual`, and each line's chi-square."""
-        # Offsets can dwarf the noise, so most of them goes before any sum of squares.
-        residual = residual - self.level(residual, self.good)[:, None]
-        weighed = self._undrift(metric.covariance, self.good * residual)
-        if self.drift is not None:
-            weighed -= metric.flat * self.level(residual, metric.flat)[:, None]
-        weighed *= metric.precision[:, None]
-        return weighed, jnp.sum(weighed * residual, axis=1)
-
-    def draw(self, key: Array, metric: "Metric") -> Array:
-        """Noise with this covariance, (lines, samples), without offsets."""
-        white_key, drift_key = jax.random.split(key)
-        noise = jax.random.normal(white_key, self.good.shape, self.good.dtype)
-        if metric.size is not None and self.cosines is not None:
-            amplitudes = jax.random.normal(drift_key, metric.size.shape, self.good.dtype)
-            noise += (metric.size * amplitudes) @ self.cosines.T
-        return noise / jnp.sqrt(metric.precision)[:, None]
-
-    def project(self, gamma: Array, residual: Array) -> "Projection":
+    def _project(self, gamma: Array, residual: Array) -> Projection:
         """What a residual, less its offsets, says about the drift."""
-        assert self.cosines is not None
-        on_cosines, gram = (self.good * residual) @ self.cosines, self.gram
+        assert self.drift is not None
+        on_cosines, gram = (self.mask * residual) @ self.drift.cosines, self.drift.gram
         if self.offset_per_line:
             # On a short line the cosines look like an offset, and holding it would pin them down.
-            flat = self.good @ self.cosines
-            share = flat / jnp.maximum(jnp.sum(self.good, axis=1, keepdims=True), 1)
-            on_cosines -= share * jnp.sum(self.good * residual, axis=1, keepdims=True)
+            flat = self.mask @ self.drift.cosines
+            share = flat / jnp.maximum(jnp.sum(self.mask, axis=1, keepdims=True), 1)
+            on_cosines -= share * jnp.sum(self.mask * residual, axis=1, keepdims=True)
             gram -= share[:, :, None] * flat[:, None, :]
         scale = jnp.sqrt(gamma[self.detector]).astype(on_cosines.dtype)
         return Projection(scale[:, None] * on_cosines, gram)
 
-    def drift_energy(self, values: Values, seen: "Projection") -> Array:
-        """Minus the log-likelihood of the drift's parameters, given `project` of a residual."""
-
-        def of_line(size: Array, gram: Array, projected: Array) -> tuple[Array, Array]:
-            factor = _factor(size, gram)
-            return jnp.diag(factor), solve_triangular(factor, size * projected, lower=True)
-
-        diagonal, explained = _each_line(of_line, self.drift_size(values), seen.gram, seen.residual)
-        return jnp.sum(jnp.log(diagonal), dtype=jnp.float64) - 0.5 * dot(explained, explained)
-
-    def rough_drift_energy(self, values: Values, seen: "Projection") -> Array:
-        """`drift_energy` as if flags left the cosines orthogonal, which needs no factorisation."""
-        power = self.drift_size(values) ** 2
-        gain = power * jnp.diagonal(seen.gram, axis1=1, axis2=2)
-        by_line = jnp.sum(jnp.log1p(gain) - power * seen.residual**2 / (1 + gain), axis=1)
-        return 0.5 * jnp.sum(by_line, dtype=jnp.float64)
-
-    def _undrift(self, covariance: Array | None, weighed: Array) -> Array:
-        if covariance is None or self.cosines is None:
-            return weighed
-        amplitudes = jnp.sum(covariance * (weighed @ self.cosines)[:, None, :], axis=-1)
-        return weighed - self.good * (amplitudes @ self.cosines.T)
-
-
-class Projection(NamedTuple):
-    """A residual on the drift's cosines; a line's own offset is integrated out of both arrays."""
-
-    residual: Array  # (lines, modes), over the white noise
-    gram: Array  # (lines, modes, modes)
-
-
-class Metric(NamedTuple):
-    """What `Noise.weigh` needs, computed once for many products."""
-
-    precision: Array  # (lines,)
-    size: Array | None  # (lines, modes): prior standard deviation of each cosine
-    covariance: Array | None  # (lines, modes, modes): their posterior covariance
-    flat: Array  # (lines, samples): the weight of each sample in its offset
+    def _posterior(self, misfit: Callable[[Values, Projection], Array], seen: Projection) -> Energy:
+        space, dtype = self.space, self.mask.dtype
+        return lambda theta: misfit(space.values(theta, dtype), seen) + space.energy(theta)
 
 
 def offset_groups(detector: np.ndarray, offsets: str) -> np.ndarray | None:
@@ -211,24 +258,24 @@ def offset_groups(detector: np.ndarray, offsets: str) -> np.ndarray | None:
     return {"leg": by_leg, "detector": detector, "none": None}[offsets]
 
 
-def _factor(size: Array, gram: Array) -> Array:
-    """Cholesky factor of the posterior precision of one line's whitened amplitudes."""
-    matrix = size[:, None] * gram * size + jnp.eye(len(size), dtype=size.dtype)
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+def _freedom(mask: np.ndarray, detector: np.ndarray, group: np.ndarray | None) -> np.ndarray:
+    freedom = np.bincount(detector, mask.sum(axis=1))
+    if group is not None:
+        used = np.flatnonzero(mask.any(axis=1))
+        first = used[np.unique(group[used], return_index=True)[1]]
+        freedom -= np.bincount(detector[first], minlength=len(freedom))
+    return freedom
 
 
-def _each_line(function: Callable[..., Array], *arrays: Array) -> Array:
-    """Map a function that calls LAPACK over the lines.
-
-    On CPU a batched call waits for XLA's thread pool from inside it, which deadlocks once as many
-    chains do so as there are cores. A loop of single calls does not.
-    """
-
-    def in_turn(*arrays: Array) -> Array:
-        return jax.lax.map(lambda line: function(*line), arrays)
-
-    return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=jax.vmap(function))
+_sums = jax.jit(LineNoise._sums)
 
 
-def _cosines(samples: int, order: np.ndarray) -> np.ndarray:
-    return np.cos(np.outer(np.pi * (np.arange(samples) + 0.5) / samples, order))
+@jax.jit
+def _projected(noise: LineNoise, factors: LineFactors, gamma: Array, residual: Array) -> Projection:
+    return noise._project(gamma, residual - noise._level(residual, factors.flat)[:, None])
+
+
+@jax.jit
+def _drift_energy(noise: LineNoise, seen: Projection, theta: Array) -> Array:
+    assert noise.drift is not None
+    return noise._posterior(noise.drift.energy, seen)(theta)

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spiremap.core.pytrees import Array, static
-from spiremap.spire.time_response import time_transfer
+from spiremap.core.pytrees import Array, module_of, static
 
-_REACH = 5  # nodes on each side of a sample
-_FREQUENCIES = 192
+_HALF_WIDTH = 5  # nodes on each side of a sample
+_FREQUENCIES = 192  # at which the filter is fitted, many times its taps
+_LEAST_WEIGHT, _MEAN_WEIGHT = 1e-5, 1e3  # in that fit: of any frequency; more on zero
 
 
 @jax.tree_util.register_dataclass
@@ -37,13 +37,15 @@ class Resampler:
         """Nodes that a line of this many samples needs."""
         return (-(-samples // (self.stride * self.taps)) + 1) * self.taps
 
-    def matrix(self, time_constant_s: Array | None = None) -> Array:
-        """Two blocks of nodes to one block of samples: (1 or lines, 2 * taps, taps * stride)."""
-        xp = np if isinstance(self.design, np.ndarray) and time_constant_s is None else jnp
-        if time_constant_s is None:
+    def matrix(self, gain: Array | None = None) -> Array:
+        """Two blocks of nodes to one block of samples: (1 or lines, 2 * taps, taps * stride).
+
+        `gain` is the time response at `frequency_hz`.
+        """
+        xp = module_of(self.design) if gain is None else jnp
+        if gain is None:
             taps = self.design[0].sum(axis=-1)[None]
         else:
-            gain = time_transfer(self.frequency_hz, time_constant_s)
             taps = xp.einsum("cjqf,clf->ljq", self.design, xp.stack([gain.real, gain.imag]))
         n = self.taps
         lag = (np.arange(2 * n)[:, None] - np.arange(n)) % (2 * n)
@@ -53,7 +55,7 @@ class Resampler:
 
 def resample(nodes: Array, matrix: Array, samples: int) -> Array:
     """Fill in (lines, samples) from (lines, nodes), with a `Resampler.matrix`."""
-    xp = np if isinstance(nodes, np.ndarray) else jnp
+    xp = module_of(nodes)
     blocks = nodes.reshape(len(nodes), -1, matrix.shape[1] // 2)
     pairs = xp.concatenate([blocks[:, :-1], blocks[:, 1:]], axis=-1)
     filled = pairs @ (matrix[0] if len(matrix) == 1 else matrix)
@@ -61,7 +63,7 @@ def resample(nodes: Array, matrix: Array, samples: int) -> Array:
 
 
 def design_resampler(
-    stride: int, amplitude: Callable[[np.ndarray], np.ndarray], rate_hz: Array, memory_s: float
+    stride: int, amplitude: Callable[[np.ndarray], np.ndarray], rate_hz: np.ndarray, memory_s: float
 ) -> tuple[Resampler, float]:
     """The least-squares filter for a signal's spectrum, and its relative rms error.
 
@@ -76,10 +78,10 @@ def design_resampler(
         return Resampler(identity, np.zeros((1, 1)), 1, 0), 0.0
     # Zero frequency comes first and heaviest, so that a flat sky gives a flat timeline.
     f = np.concatenate([[0.0], f])
-    weight = amplitude(f) + 1e-5
-    weight[0] *= 1e3
-    lead = _REACH - 1 + memory
-    lags = (np.arange(2 * _REACH + memory) - lead) * stride
+    weight = amplitude(f) + _LEAST_WEIGHT
+    weight[0] *= _MEAN_WEIGHT
+    lead = _HALF_WIDTH - 1 + memory
+    lags = (np.arange(2 * _HALF_WIDTH + memory) - lead) * stride
     waves = weight[:, None] * np.exp(2j * np.pi * f[:, None] * lags)
     wanted = weight * np.exp(2j * np.pi * np.arange(stride)[:, None] * f)
     inverse = np.linalg.pinv(np.concatenate([waves.real, waves.imag]), rcond=1e-10)

@@ -1,82 +1,74 @@
-"""Forward operators: from the modes of a sky to the samples that an instrument records."""
+"""The forward model of timelines: from the modes of a sky to what the detectors record."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from spiremap.core.beams import Beam, fwhm_arcsec
+from spiremap.core.beams import Beam, FixedBeam
 from spiremap.core.grid import Grid, convolve, hartley
-from spiremap.core.pytrees import Array, Values, static
+from spiremap.core.pytrees import Array, Operator, Values, static
 from spiremap.core.splines import Pointing, spline_prefilter
 from spiremap.observations.timelines.lines import Lines
 from spiremap.observations.timelines.resampling import Resampler, resample
-from spiremap.spire.bands import NOMINAL_ETA
-
-Operator = Callable[[Array], Array]
-
-Sketch = Callable[[Values, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""An instrument in outline, for the preconditioner, in NumPy.
-
-From parameters and the samples' weights, it gives the weight that falls on each pixel of a grid a
-whole number of times finer than the sky's, and the transfer function.
-"""
 
 
-class Instrument(Protocol):
-    """What the sampler needs of an instrument; implement it as a pytree."""
+class TimeResponse(NamedTuple):
+    """How a detector smears its signal, given its time constant in seconds."""
 
-    def operator(self, values: Values) -> Operator:
-        """The linear map from (ny, nx) modes to (lines, samples), at these parameters."""
-
-
-def adjoint(operator: Operator, like: Array) -> Operator:
-    """The transpose of a linear function of arrays (or pytrees) shaped `like` this one."""
-    transposed = jax.linear_transpose(operator, like)
-    return lambda samples: transposed(samples)[0]
+    gain: Callable[[Array, Array], Array]  # complex, against frequency in Hz
+    memory_s: Callable[[float], float]
 
 
-class _FixedBeam(NamedTuple):
-    table: Array
+def _single_pole(frequency_hz: Array, time_constant_s: Array) -> Array:
+    return 1 / (1 + 2j * np.pi * frequency_hz * time_constant_s)
 
-    def transfer(self, fy: Array, fx: Array, scale: Array) -> Array:
-        return self.table
+
+SINGLE_POLE = TimeResponse(_single_pole, lambda time_constant_s: 10 * time_constant_s)
+"""A detector that forgets exponentially; after ten time constants nothing is left."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Scanner:
-    """A beam read along the detectors' paths, then the time response.
+    """``A = T(time_constant) P B(beam_scale)``: the beam, the pointing and the time response.
 
-    It uses ``values["eta"]`` (arcsec per metre) if built without a scale, and
-    ``values["time_constant"]`` (seconds) if there is one.
+    It reads `beam_scale` if built without a scale, and `time_constant` if it has a response.
     """
 
-    beam: Beam | _FixedBeam
+    beam: Beam | FixedBeam
     frequencies: tuple[Array, Array]
     prefilter: Array
     pointing: Pointing
     resampler: Resampler
     samples: int = static()
+    response: TimeResponse | None = static()
 
     @classmethod
     def build(
-        cls, lines: Lines, grid: Grid, beam: Beam, resampler: Resampler, scale: float | None
+        cls,
+        lines: Lines,
+        grid: Grid,
+        beam: Beam,
+        resampler: Resampler,
+        scale: float | None,
+        response: TimeResponse | None = None,
     ) -> "Scanner":
-        """A scanner of NumPy float64 arrays, whose beam is widened by `scale` or follows eta."""
-        samples = lines.good.shape[1]
-        nodes = node_positions(lines, resampler)
-        pointing = Pointing.at(*grid.to_pixels(*nodes), grid.shape)
-        used = beam if scale is None else _FixedBeam(beam.transfer(*grid.frequencies, scale, np))
-        prefilter = spline_prefilter(grid.shape)
-        return cls(used, grid.frequencies, prefilter, pointing, resampler, samples)
+        """A scanner of NumPy float64 arrays."""
+        pointing = Pointing.at(*grid.to_pixels(*node_positions(lines, resampler)), grid.shape)
+        used = beam if scale is None else FixedBeam(beam.transfer(*grid.frequencies, scale, np))
+        prefilter, samples = spline_prefilter(grid.shape), lines.good.shape[1]
+        return cls(used, grid.frequencies, prefilter, pointing, resampler, samples, response)
 
     def operator(self, values: Values) -> Operator:
-        scale = values.get("eta", NOMINAL_ETA) / NOMINAL_ETA
-        transfer = self.beam.transfer(*self.frequencies, scale) * self.prefilter
-        matrix = self.resampler.matrix(values.get("time_constant"))
+        """From (ny, nx) modes to (lines, samples)."""
+        transfer = self.beam.transfer(*self.frequencies, values.get("beam_scale", 1.0))
+        transfer, gain = transfer * self.prefilter, None
+        if self.response is not None:
+            gain = self.response.gain(self.resampler.frequency_hz, values["time_constant"])
+        matrix = self.resampler.matrix(gain)
 
         def forward(modes: Array) -> Array:
             nodes = self.pointing.read(hartley(convolve(modes, transfer)))
@@ -89,18 +81,3 @@ def node_positions(lines: Lines, resampler: Resampler) -> tuple[np.ndarray, np.n
     """(y, x) in arcsec at which the sky is read, each (lines, nodes)."""
     count = resampler.node_count(lines.good.shape[1])
     return lines.path_at((np.arange(count) - resampler.lead) * resampler.stride)
-
-
-def sketch_scanner(lines: Lines, grid: Grid, beam: Beam, scale: float | None) -> Sketch:
-    """The `Sketch` that goes with `Scanner.build`."""
-    # Blurring a lone track by even a pixel would claim the gradient across it as measured.
-    fine = int(np.ceil(16 * grid.step_arcsec / fwhm_arcsec(beam)))
-    shape = fine * grid.shape[0], fine * grid.shape[1]
-    pixels = np.rint(fine * np.array(grid.to_pixels(lines.y_arcsec, lines.x_arcsec))).astype(int)
-    cell = np.ravel_multi_index(tuple(pixels), shape, mode="wrap").ravel()
-
-    def sketch(values: Values, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        transfer = beam.transfer(*grid.frequencies, scale or values["eta"] / NOMINAL_ETA, np)
-        return np.bincount(cell, weights.ravel(), shape[0] * shape[1]).reshape(shape), transfer
-
-    return sketch

@@ -2,7 +2,9 @@
 
 Each source has three linear amplitudes: its flux, and its flux times its shift in rows and in
 columns from an anchor. Anchors are fitted first, so the shifts are a small part of the beam and the
-first order is enough; the sources are then drawn with the map in one Gaussian step.
+first order is enough; the sources are then drawn with the map in one Gaussian step:
+
+    x = diffuse + sum_s (a_s0 + a_s1 d/dy + a_s2 d/dx) delta(r - anchor_s)
 """
 
 from typing import NamedTuple
@@ -11,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from spiremap.core.grid import hartley
-from spiremap.core.pytrees import Array, Values
+from spiremap.core.pytrees import Array, Scalar, Values, adjoint
 from spiremap.core.splines import Pointing, spline_prefilter
-from spiremap.observations.timelines.scanner import adjoint
+
+PIXELS_PER_SLOT = 64  # a source in every few beams: the confusion limit
 
 
 class Sources(NamedTuple):
@@ -23,8 +26,8 @@ class Sources(NamedTuple):
     active: Array  # (slots,), 0 or 1
     pointing: Pointing  # (slots, 3): value and the two slopes at each anchor
     prefilter: Array  # (ny, nx)
-    eta: Array  # the amplitudes are fluxes when the beam has this eta ...
-    exponent: Array  # ... and fluxes over (eta / that) ** exponent otherwise
+    beam_scale: Scalar  # the amplitudes are fluxes when the beam has this width ...
+    exponent: Scalar  # ... and fluxes over (width / that) ** exponent otherwise
 
     @classmethod
     def at(cls, anchor: np.ndarray, slots: int, shape: tuple[int, int]) -> "Sources":
@@ -42,10 +45,10 @@ class Sources(NamedTuple):
     def gain(self, values: Values) -> Array:
         """Flux per unit amplitude.
 
-        A wider beam needs brighter sources to fit the same peaks. Building that in lets eta move
-        with the amplitudes held.
+        A wider beam needs brighter sources to fit the same peaks. Building that in lets its width
+        move with the amplitudes held.
         """
-        return (values.get("eta", self.eta) / self.eta) ** self.exponent
+        return (values.get("beam_scale", self.beam_scale) / self.beam_scale) ** self.exponent
 
     def modes(self, amplitudes: Array) -> Array:
         """Modes of the sky that (slots, 3) amplitudes make; a flux is a sum over pixels."""

@@ -2,38 +2,37 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from spiremap.core.errors import InputError
-from spiremap.observations.timelines.observation import Plan
-from spiremap.pipeline.settings import Settings
+from spiremap.observations.base import Plan
+from spiremap.sample.devices import Devices
 from spiremap.sample.sweep import CHUNK
 
 GIB = 2**30
+NAIVE_BYTES_PER_PIXEL = 40.0
 _BASELINE = 0.9 * GIB  # Python, JAX and the compiler
 
 
 def estimate_bytes(
-    line_shape: tuple[int, ...], plan: Plan, settings: Settings, pixels: int, keep_draws: int
+    samples: int, plan: Plan, chains: int, pixels: int, keep_draws: int
 ) -> dict[str, float]:
     """Peak memory by cause. The factors are bounds on what benchmarks/scaling.py measures."""
     word = np.dtype(plan.precision).itemsize
-    samples, modes = float(np.prod(line_shape)), float(np.prod(plan.grid.shape))
-    nodes = samples / plan.stride
+    modes, nodes = float(np.prod(plan.grid.shape)), samples / plan.stride
     by_chain = word * (12 * samples + 40 * nodes + (60 + 6 * CHUNK) * modes)
     return {
-        "timelines": 150 * samples + 16 * (8 + 2 * word) * nodes,
-        "chains": settings.chains * by_chain + 500 * word * modes,
+        "data": 150 * samples + 16 * (8 + 2 * word) * nodes,
+        "chains": chains * by_chain + 500 * word * modes,
         "output": 130.0 * pixels,
         "draws": keep_draws * (12.0 * pixels + 3 * word * modes),
     }
 
 
 _ADVICE = {
-    "timelines": "map fewer legs at a time",
-    "chains": "use two chains and precision float32, or map fewer legs at a time",
+    "data": "map a smaller area or fewer legs at a time",
+    "chains": "use two chains and precision float32, or map a smaller area at a time",
     "output": "ask for larger pixels (--pixel) or a smaller grid",
     "draws": "keep fewer draws (--keep-draws) or ask for larger pixels (--pixel)",
 }
@@ -43,17 +42,18 @@ def total_bytes(parts: dict[str, float]) -> float:
     return _BASELINE + sum(parts.values())
 
 
-def require_room(parts: dict[str, float], device: Any, device_count: int) -> None:
-    if complaint := shortage(parts, device, device_count):
+def require_room(parts: dict[str, float], devices: Devices) -> None:
+    if complaint := shortage(parts, devices):
         raise InputError(complaint)
 
 
-def shortage(parts: dict[str, float], device: Any, device_count: int) -> str | None:
+def shortage(parts: dict[str, float], devices: Devices) -> str | None:
     """What to tell the user, if the host or the devices together cannot hold the run."""
+    device = devices.first
     needs = [("this machine has", total_bytes(parts), host_bytes())]
     if device.platform != "cpu" and device.process_index == 0:
         limit = (device.memory_stats() or {}).get("bytes_limit", np.inf)
-        needs.append(("the devices have", parts["chains"], limit * device_count))
+        needs.append(("the devices have", parts["chains"], limit * devices.mesh.size))
     for holder, needed, available in needs:
         if needed > available:
             return (

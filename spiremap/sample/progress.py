@@ -5,9 +5,9 @@ import time
 
 import jax
 
-from spiremap.sample.chains import Goal, Run, Sampler
+from spiremap.sample.chains import Chains, Sampler, StoppingRule
 
-_LOG_INTERVAL_S = 5.0
+_LOG_INTERVAL_S = 5.0  # keeps a batch job's log short
 
 
 class Progress:
@@ -25,7 +25,7 @@ class Progress:
     def __call__(self, message: str) -> None:
         if not self.shown:
             return
-        line = f"{self.label} [{self.seconds:4.0f} s] {message}"
+        line = f"{self.label} [{self.seconds:4.0f} s] {message}".lstrip()
         if self.in_place:
             print("\r" + line.ljust(self._width), end="", file=sys.stderr, flush=True)
             self._width = len(line)
@@ -33,16 +33,16 @@ class Progress:
             print(line, file=sys.stderr, flush=True)
             self._last = self.seconds
 
-    def chunk(self, sampler: Sampler, run: Run, goal: Goal) -> None:
-        if not run.draws:
-            self(f"warm-up, {run.sweeps} sweeps")
-        elif goal.quick:
-            self(f"{run.draws} draws per chain")
+    def chunk(self, sampler: Sampler, chains: Chains, rule: StoppingRule) -> None:
+        if not chains.draws:
+            self(f"warm-up, {chains.sweeps} sweeps")
+        elif rule.quick:
+            self(f"{chains.draws} draws per chain")
         elif self.shown:
-            found = sampler.convergence(run)
+            found = sampler.convergence(chains)
             self(
-                f"{run.draws} draws per chain, effective sample size {found.min_ess:.0f} of "
-                f"{goal.min_ess:g}, R-hat {found.max_rhat:.3f}"
+                f"{chains.draws} draws per chain, effective sample size {found.min_ess:.0f} of "
+                f"{rule.min_ess:g}, R-hat {found.max_rhat:.3f}"
             )
 
     def __enter__(self) -> "Progress":

@@ -1,0 +1,95 @@
+"""What the sampler asks of a kind of data."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from spiremap.core.grid import Grid
+from spiremap.core.parameters import Parameter
+from spiremap.core.pytrees import Array, Operator, Values
+from spiremap.observations.noise import Noise, NoiseState
+
+Nuisances = Mapping[str, np.ndarray]
+"""What an observation fits in the warm start and then holds, such as flags on glitches."""
+
+Spectrum = Callable[[np.ndarray], np.ndarray]
+"""The prior's first guess of the sky's power against frequency per arcsec, at unit `gamma_x`."""
+
+Response = Callable[[Values, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""``A^T N^-1 A ~ B^T W B``, for the preconditioner, in NumPy.
+
+From the parameters and `Noise.weights` it gives W, the weight that falls on each pixel of a grid a
+whole number of times finer than the sky's, and B, the (ny, nx) transfer function.
+"""
+
+
+class Plan(NamedTuple):
+    """The numerical choices of a run. They are stored with a checkpoint."""
+
+    grid: Grid
+    gamma_x: float  # a first guess, in the sampler's unit
+    unit: float = 1.0  # of data and sky in the sampler: about one sample's noise, in the data's
+    precision: str = "float64"
+    narrowest: float = 0.0  # the smallest `beam_scale` that the grid serves; 0 for any
+    stride: int = 1  # the grid is read at one sample in this many
+
+
+class ForwardModel(Protocol):
+    """A pytree, so that its arrays reach compiled code as arguments."""
+
+    def operator(self, values: Values) -> Operator:
+        """A: from (ny, nx) modes to the data. The sampler takes its adjoint by autodiff."""
+
+
+class Likelihood(NamedTuple):
+    """``data = A(theta) x + offsets + noise``, in the sampler's unit, as one pytree.
+
+    The rows of two-dimensional data may be split between devices.
+    """
+
+    data: Array  # 0 where they are bad
+    forward: ForwardModel
+    noise: Noise
+
+
+class SkyFit(NamedTuple):
+    """The warm start's current mean sky, from which an observation refits its nuisances."""
+
+    values: Values
+    noise: NoiseState
+    modes: np.ndarray  # (ny, nx), point sources included
+    model: np.ndarray  # A x, shaped like the data
+
+
+class Observation(Protocol):
+    """Data with their forward model, noise and nuisances, on the host and on no grid yet.
+
+    A new kind inherits from this class, and writes `plan`, `likelihood` and `response`.
+    """
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter | float]:
+        """Those that the forward model reads. The width of a beam is called `beam_scale`."""
+        return {}
+
+    def plan(
+        self, spectrum: Spectrum, beam_scale: float | None = None, pixels_per_fwhm: float = 0.0
+    ) -> Plan:
+        """A grid for these data, and for a beam this narrow and this finely sampled if asked."""
+
+    def likelihood(self, plan: Plan) -> Likelihood:
+        """In NumPy float64, before any nuisance is fitted."""
+
+    def response(self, plan: Plan) -> Response:
+        """What the preconditioner needs."""
+
+    def refit(
+        self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances, sky: SkyFit
+    ) -> Nuisances:
+        """Better nuisances than those that `likelihood` holds; they begin as an empty mapping."""
+        return nuisances
+
+    def holding(self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances) -> Likelihood:
+        """`likelihood`, as first made, with these nuisances."""
+        return likelihood

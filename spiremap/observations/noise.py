@@ -1,0 +1,141 @@
+"""What the sampler asks of a noise model, and the simplest one."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spiremap.core.parameters import Space
+from spiremap.core.pytrees import Array, dot, to_host
+
+Factors = Any
+"""A noise model's own pytree: its inverse covariance, factorised once for many products."""
+
+
+class NoiseState(NamedTuple):
+    """The unknowns of the noise. A channel is a detector, or a map."""
+
+    gamma: Array  # (channels,) precisions
+    theta: Array  # the shape of the spectrum, in `Noise.space`
+    offsets: Array  # empty if there are none
+
+
+class Noise(Protocol):
+    """Gaussian noise of covariance N, and offsets under flat priors. It must be a pytree.
+
+    A residual r is data less model. The offsets are integrated out of N^-1, so that they do not
+    slow the chain. Bad samples have zero weight.
+    """
+
+    @property
+    def good(self) -> Array:
+        """0 or 1, shaped like the data."""
+
+    @property
+    def space(self) -> Space:
+        """The parameters of the spectrum's shape."""
+        return Space.of({})
+
+    @property
+    def free_level(self) -> bool:
+        """Whether offsets hide the mean of the sky."""
+        return False
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the precisions are unknown."""
+        return True
+
+    def start(self) -> NoiseState:
+        """A first guess, on the host."""
+
+    def weights(self, gamma: np.ndarray) -> np.ndarray:
+        """Each sample's inverse variance, on the host, for the preconditioner."""
+
+    def factorise(self, state: NoiseState) -> Factors:
+        """N^-1 at this state."""
+
+    def weigh(self, factors: Factors, residual: Array) -> Array:
+        """N^-1 r."""
+
+    def chi_square(self, factors: Factors, residual: Array) -> Array:
+        """r^T N^-1 r, in float64."""
+        return dot(residual, self.weigh(factors, residual))
+
+    def perturbation(self, key: Array, factors: Factors) -> Array:
+        """A draw from N(0, N^-1)."""
+
+    def draw(
+        self, key: Array, state: NoiseState, proposal: Array, residual: Array
+    ) -> tuple[NoiseState, Factors]:
+        """`theta` and `gamma` from their conditionals; `proposal` is a scale matrix for `theta`."""
+
+    def draw_offsets(self, key: Array, factors: Factors, residual: Array) -> Array:
+        """The offsets from their conditional."""
+        return jnp.zeros(0, residual.dtype)
+
+    def channel_offsets(self, offsets: np.ndarray) -> np.ndarray:
+        """Each channel's mean offset, on the host, over the last axis."""
+        return offsets
+
+    def fit(
+        self, state: NoiseState, proposal: np.ndarray, residual: Array
+    ) -> tuple[NoiseState, np.ndarray]:
+        """For the warm start: the most probable state, and a `proposal` that suits it."""
+
+
+@jax.jit
+def factorised(noise: Noise, state: NoiseState) -> Factors:
+    """`Noise.factorise`, for calls from the host."""
+    return noise.factorise(state)
+
+
+def draw_precision(key: Array, freedom: Array, chi_square: Array) -> jax.Array:
+    """``gamma ~ Gamma(freedom / 2, rate = chi_square / 2)``, with chi-square at unit precision."""
+    shape = jnp.asarray(freedom / 2, jnp.float64)
+    return jax.random.gamma(key, shape, dtype=jnp.float64) / (chi_square / 2)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WhiteNoise(Noise):
+    """``N = I / gamma``, under Jeffreys' prior, with no offset: the paper's noise at its barest."""
+
+    mask: Array  # 1 where there are data, else 0
+    guess: Array  # (1,): of gamma
+
+    @property
+    def good(self) -> Array:
+        return self.mask
+
+    def start(self) -> NoiseState:
+        return NoiseState(self.guess, np.zeros(0), np.zeros(0))
+
+    def weights(self, gamma: np.ndarray) -> np.ndarray:
+        return gamma[0] * self.mask
+
+    def factorise(self, state: NoiseState) -> Array:
+        return state.gamma[0].astype(self.mask.dtype)
+
+    def weigh(self, factors: Array, residual: Array) -> Array:
+        return factors * self.mask * residual
+
+    def perturbation(self, key: Array, factors: Array) -> Array:
+        return factors**0.5 * self.mask * jax.random.normal(key, self.mask.shape, self.mask.dtype)
+
+    def draw(
+        self, key: Array, state: NoiseState, proposal: Array, residual: Array
+    ) -> tuple[NoiseState, Array]:
+        gamma = draw_precision(key, dot(self.mask, self.mask), dot(self.mask, residual**2))
+        state = state._replace(gamma=gamma[None])
+        return state, self.factorise(state)
+
+    def fit(
+        self, state: NoiseState, proposal: np.ndarray, residual: Array
+    ) -> tuple[NoiseState, np.ndarray]:
+        mask, residual = to_host((self.mask, residual))
+        return state._replace(
+            gamma=1 / np.mean(residual[mask > 0] ** 2.0, dtype=float)[None]
+        ), proposal

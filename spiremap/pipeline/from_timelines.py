@@ -1,0 +1,126 @@
+"""Timelines as a `Dataset`."""
+
+import numpy as np
+from astropy.wcs import WCS
+
+from spiremap.core.checks import number
+from spiremap.core.errors import InputError
+from spiremap.core.wcs import Shape, pixel_arcsec
+from spiremap.data.timelines import Timelines
+from spiremap.files.images.template import output_grid
+from spiremap.files.result_file import CHAIN_UNITS
+from spiremap.observations.timelines.drift import DRIFTS
+from spiremap.observations.timelines.noise import LineNoise, offset_groups
+from spiremap.observations.timelines.observation import TimelineObservation
+from spiremap.observations.timelines.scanner import SINGLE_POLE, TimeResponse
+from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Channels, Dataset, channel_table, digest
+from spiremap.pipeline.naive import coadd
+from spiremap.pipeline.packing import pack, scan_speed_arcsec_s
+from spiremap.pipeline.rendering import Footprint, OutputGrid
+from spiremap.pipeline.settings import Default, Settings, beam_name
+from spiremap.pipeline.telescope import Telescope
+from spiremap.sample.posterior import Posterior
+from spiremap.spire.bands import BANDS, BEAMS_PER_S
+from spiremap.spire.time_response import memory_s, time_transfer
+
+_ZERO_LEVELS = {True: "offsets average to zero over the samples", False: "as in the timelines"}
+
+
+class TimelineDataset(Dataset):
+    """`shards` is the number of devices between which the lines are split."""
+
+    def __init__(self, timelines: Timelines, settings: Settings, shards: int = 1) -> None:
+        self.timelines, self.band, asked = timelines, timelines.band, settings.beam
+        if isinstance(asked, Default) and timelines.beam is not None:
+            asked = beam_name(timelines.beam)
+        self.telescope = telescope = Telescope.of(self.band, asked, None, timelines.legs[0].origin)
+        beams_per_s, response = BEAMS_PER_S, TimeResponse(time_transfer, memory_s)
+        if self.band not in BANDS:
+            beams_per_s = scan_speed_arcsec_s(timelines) / telescope.fwhm_arcsec
+            response = SINGLE_POLE
+            if not beams_per_s:
+                raise InputError(f"{timelines.legs[0].origin}: the detectors never move")
+        self.lines = lines = pack(timelines, beams_per_s).padded(shards)
+        self.samples = lines.good.size
+        self.footprint = Footprint(lines.plane, *lines.positions_arcsec, telescope.fwhm_arcsec)
+
+        # Timelines have no pixel, so a flux per pixel is carried through like any other unit.
+        wcs = output_grid([0, 0], [0, 0], pixel_arcsec=telescope.pixel_arcsec)[0]
+        factor = None if "pix" in timelines.unit else telescope.to_mjy_sr(timelines.unit, wcs)
+        self.sky_unit = timelines.unit if factor is None else SURFACE_BRIGHTNESS
+        self.sky_per_data = factor or 1.0
+
+        drift = DRIFTS[settings.noise](beams_per_s)
+        for name, bounds in ({} if drift is None else drift.parameters).items():
+            value, unit = settings.fixed.get(name, bounds.start), CHAIN_UNITS.get(name, "")
+            number(f"fixed {name}", value, unit, bounds.low, bounds.high)
+        self._observation = TimelineObservation(
+            lines=lines,
+            beam=telescope.beam,
+            beam_scale=settings.beam_scale,
+            time_response=response if settings.time_constant else None,
+            time_constant=settings.time_constant_s,
+            offsets=settings.offsets,
+            drift=drift,
+            fixed=settings.fixed,
+            point_sources=settings.point_sources,
+        )
+
+    @property
+    def observation(self) -> TimelineObservation:
+        return self._observation
+
+    def identity(self) -> dict[str, str]:
+        arrays = (
+            array
+            for leg in self.timelines.legs
+            for array in (
+                leg.time_s,
+                leg.good,
+                *(a[leg.good] for a in (leg.signal_jy_beam, leg.ra_deg, leg.dec_deg)),
+            )
+        )
+        return {"beam": self.telescope.identity, "data": digest(arrays)}
+
+    def record(self) -> dict[str, str]:
+        timelines = self.timelines
+        return {
+            "input": "timelines",
+            "input_unit": timelines.unit,
+            "unit_source": "signal",
+            "data_unit": timelines.unit,
+            "target": timelines.target,
+            "obs_ids": " ".join(map(str, timelines.obs_ids)),
+            "zero_level": _ZERO_LEVELS[self.observation.offsets != "none"],
+        }
+
+    def channels(self, posterior: Posterior) -> Channels:
+        lines, noise = self.lines, posterior.problem.noise
+        assert isinstance(noise, LineNoise)
+        glitches = self.observation.glitches(posterior.fit.nuisances).sum(axis=1)
+        by_line = lines.good.sum(axis=1) - glitches
+        samples = np.bincount(lines.detector, by_line)
+        # What was taken out of the data goes back: its mean to the sky, the rest to the offsets.
+        level = float(np.average(self.observation.baselines, weights=by_line))
+        removed = np.bincount(lines.detector, by_line * (self.observation.baselines - level))
+        offsets = posterior.plan.unit * posterior.chains.traces["offsets"] + removed / samples
+        residuals = noise.residual_statistics(*posterior.last_residual())
+        glitches = np.bincount(lines.detector, glitches)
+        table = channel_table(posterior, lines.names, offsets, samples, glitches, residuals)
+        return Channels(table, offsets if noise.free_level else None, level)
+
+    def naive(
+        self, posterior: Posterior, channels: Channels, output: OutputGrid
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pixels finer than the usual bin would be mostly empty, so they are binned in blocks."""
+        good = self.lines.good & ~self.observation.glitches(posterior.fit.nuisances)
+        block = max(1, round(self.telescope.bin_arcsec / pixel_arcsec(output.wcs)))
+        noise = np.asarray(channels.table["noise"])
+        return self.binned(output.wcs, output.near.shape, good, noise, block)
+
+    def binned(
+        self, wcs: WCS, shape: Shape, good: np.ndarray, noise: np.ndarray, block: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """See `coadd`."""
+        group = offset_groups(self.lines.detector, self.observation.offsets)
+        return coadd(self.lines, good, noise, group, wcs, shape, block)

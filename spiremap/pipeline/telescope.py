@@ -1,0 +1,94 @@
+"""Which beam the data were taken with, and the scales that follow from it."""
+
+import hashlib
+import math
+import os
+from typing import NamedTuple
+
+from astropy.wcs import WCS
+
+from spiremap.core.beams import Beam, EllipticalBeam, area_arcsec2, fwhm_arcsec
+from spiremap.core.errors import InputError
+from spiremap.core.units import unit_factor
+from spiremap.data.maps import StatedBeam
+from spiremap.files.images.beam import load_beam
+from spiremap.pipeline.settings import Default
+from spiremap.spire.bands import BANDS, PIVOT_PER_ARCSEC
+
+# For a beam that is not a SPIRE band's, in FWHMs. All but the pixel are near SPIRE's own ratios.
+_BASIS_STEP, _PIXEL, _BIN, _PIVOT_CYCLES = 1 / 12, 1 / 8, 0.4, 0.24
+
+
+class NoBeamError(InputError):
+    """Neither the data nor the user name a beam."""
+
+
+class Telescope(NamedTuple):
+    """A beam, where it came from, and the lengths that go with it."""
+
+    beam: Beam
+    label: str  # for people
+    identity: str  # for checkpoints: a file is known by its content, so that it may move
+    source: str  # the card or argument that gave it
+    beam_area_arcsec2: float  # what "per beam" means in the data's unit
+    wavelength_um: float | None
+    fwhm_arcsec: float
+    basis_step_arcsec: float  # the sky is taken to have no detail below this
+    pixel_arcsec: float  # of the output, by default
+    bin_arcsec: float  # of a naive map
+    pivot_per_arcsec: float  # see `PowerLaw`
+
+    @classmethod
+    def of(cls, band: str, asked: str, stated: StatedBeam | None, origin: str) -> "Telescope":
+        """The beam `asked` for; by default the one `stated` in a header, or else the band's."""
+        spire, by_default = BANDS.get(band), isinstance(asked, Default)
+        if by_default and stated is not None:
+            beam: Beam = EllipticalBeam.of(*stated[:3])
+            label = identity = "{:.6g} x {:.6g} arcsec at {:.4g} deg".format(*stated[:3])
+            source, nominal = stated.source, False
+        elif by_default and spire is None:
+            raise NoBeamError(
+                f"{origin}: states no beam, and is not SPIRE's; give its FWHM in arcsec, or an "
+                "image of it, with --beam (beam=)"
+            )
+        else:
+            beam, source = load_beam(asked, spire), f"band {band}" if by_default else "--beam"
+            label, identity, nominal = _described(asked)
+        if spire is not None and nominal:
+            steps = spire.basis_step_arcsec, spire.basis_step_arcsec, spire.archive_pixel_arcsec
+            scales = spire.fwhm_arcsec, *steps, PIVOT_PER_ARCSEC
+        else:
+            fwhm = fwhm_arcsec(beam)
+            pixel = float(f"{_PIXEL * fwhm:.2g}")
+            scales = fwhm, _BASIS_STEP * fwhm, pixel, _BIN * fwhm, _PIVOT_CYCLES / fwhm
+        if stated is not None:
+            area = gaussian_area_arcsec2(stated.major_arcsec, stated.minor_arcsec)
+        else:
+            area = area_arcsec2(beam) if spire is None else spire.beam_area_arcsec2
+        wavelength_um = None if spire is None else spire.wavelength_um
+        return cls(beam, label, identity, source, area, wavelength_um, *scales)
+
+    def to_mjy_sr(self, unit: str, wcs: WCS) -> float | None:
+        """What multiplies data in `unit`, on this grid, to give MJy/sr; None if nothing does."""
+        try:
+            return 1 / unit_factor(unit, wcs, self.beam_area_arcsec2, self.wavelength_um)[0]
+        except InputError:
+            return None
+
+
+def gaussian_area_arcsec2(major_arcsec: float, minor_arcsec: float) -> float:
+    """Of a Gaussian of unit peak with these FWHMs."""
+    return math.pi / math.log(16) * major_arcsec * minor_arcsec
+
+
+def _described(asked: str) -> tuple[str, str, bool]:
+    """The label and identity of a beam that has loaded, and whether it may be a band's own."""
+    if asked.lower() in ("spire", "gaussian"):
+        return str(asked), str(asked), True
+    try:
+        label = f"{float(asked):.10g} arcsec"
+        return label, label, False
+    except ValueError:
+        with open(asked, "rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        return os.path.basename(asked), f"image {digest}", True

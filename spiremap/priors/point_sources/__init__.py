@@ -1,0 +1,1 @@
+"""Point sources beside the diffuse sky, under flat priors."""
