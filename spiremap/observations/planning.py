@@ -14,6 +14,8 @@ from spiremap.core.splines import spline_error
 from spiremap.observations.base import Spectrum
 
 READING_ERROR = 0.2  # allowed at the brightest peak, in units of one sample's noise
+LEAST_SQUARE_STEP = 0.02  # over the noise's variance, for an empty sky
+MEDIAN_SQUARE = special.ndtri(0.75) ** 2  # of a unit Gaussian
 _MARGIN_FWHM = 3.5  # keeps the beam's core from wrapping round the periodic grid
 _PIXELS_PER_FWHM = (4.0, 10.0)
 _BEAM_ALLOWANCE = 0.85  # a grid serves a fitted beam this much narrower than its estimate

@@ -10,6 +10,7 @@ from spiremap.files.checkpoint import CheckpointFile
 from spiremap.observations.base import Plan
 from spiremap.pipeline import memory
 from spiremap.pipeline.dataset import Dataset
+from spiremap.pipeline.from_maps import MapDataset
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.output import Output, Path
 from spiremap.pipeline.settings import Settings
@@ -24,7 +25,7 @@ from spiremap.sample.fit import Options, Store, plan_for
 def dataset_of(data: Timelines | Maps, settings: Settings, shards: int = 1) -> Dataset:
     if isinstance(data, Timelines):
         return TimelineDataset(data, settings, shards)
-    raise InputError("maps can be read, but not yet deconvolved")
+    return MapDataset(data, settings)
 
 
 def prior_for(dataset: Dataset, settings: Settings) -> Prior:

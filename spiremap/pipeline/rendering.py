@@ -91,8 +91,8 @@ class OutputGrid:
         radius = max(footprint.radius_arcsec, _HALF_DIAGONAL * self.pixel)
         ra, dec = pixel_positions(wcs, shape)
         self.near, blocks = np.zeros(shape, bool), []
-        for first in range(0, shape[0], _ROWS_PER_BLOCK):
-            rows = slice(first, first + _ROWS_PER_BLOCK)
+        self.blocks = [slice(i, i + _ROWS_PER_BLOCK) for i in range(0, shape[0], _ROWS_PER_BLOCK)]
+        for rows in self.blocks:
             where = np.nan_to_num(grid.to_pixels(*self.plane.project(ra[rows], dec[rows])), nan=-9)
             self.near[rows] = (
                 ndimage.map_coordinates(distance, where, order=1, cval=2 * radius) <= radius

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from spiremap.core.beams import Beam, fwhm_arcsec, line_amplitude
-from spiremap.observations.planning import READING_ERROR
+from spiremap.observations.planning import LEAST_SQUARE_STEP, MEDIAN_SQUARE, READING_ERROR
 from spiremap.observations.timelines.lines import Lines
 from spiremap.observations.timelines.resampling import Resampler, design_resampler, resample
 from spiremap.observations.timelines.scanner import node_positions
@@ -14,7 +14,6 @@ from spiremap.observations.timelines.scanner import node_positions
 _LONGEST_STRIDE, _LONGEST_STRIDE_FWHM = 8, 0.4  # samples; two and a half nodes to the beam
 _MEDIAN_FWHM, _MEDIAN_SAMPLES = 0.45, 7  # so short a median keeps peaks, and loses glitches
 _LEAST_STEP_FWHM = 4e-5  # stands in for the speed of a detector that stares
-_LEAST_SQUARE_STEP = 0.02  # over the noise's variance, for an empty sky
 _STEEPEST_SLOPE = 1.4  # of a Gaussian, in peaks per FWHM
 _RARITY = 10  # a kink in a path seldom falls on the steepest flank of the brightest peak
 _LARGE_SCALE_BOOST, _LARGE_SCALE_FWHM = 30, 8  # the sky has most of its power on such scales
@@ -61,9 +60,9 @@ def measure(lines: Lines, fwhm: float) -> Statistics:
     squares = squares[np.isfinite(squares)] if np.isfinite(squares).any() else np.ones(1)
     # Less what noise gives to the difference of two medians, each of variance pi / (2 n + 1.14).
     mean, quiet = (
-        max(float(typical) - np.pi / (block + 0.57), _LEAST_SQUARE_STEP)
+        max(float(typical) - np.pi / (block + 0.57), LEAST_SQUARE_STEP)
         * float(np.median(noise)) ** 2
-        for typical in (squares.mean(), np.median(squares) / special.ndtri(0.75) ** 2)
+        for typical in (squares.mean(), np.median(squares) / MEDIAN_SQUARE)
     )
     return Statistics(noise, float(contrast), lag * block * sample_arcsec, mean, quiet)
 

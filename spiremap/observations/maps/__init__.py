@@ -1,0 +1,1 @@
+"""Maps that others have made: the sky through a beam, averaged over pixels."""

@@ -1,0 +1,91 @@
+"""One map laid on the tangent plane."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from spiremap.core.beams import Beam, fwhm_arcsec
+from spiremap.core.images import fill_from_nearest
+
+_LEAST_PIXELS_PER_FWHM = 3.5  # after binning; a beam passes under 1e-4 at their Nyquist frequency
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Image:
+    """Arrays are (ny, nx); `values` are NaN where blank."""
+
+    values: np.ndarray
+    y_arcsec: np.ndarray
+    x_arcsec: np.ndarray
+    beam: Beam
+    error: np.ndarray | None = None  # one sigma, in the unit of `values`
+    coverage: np.ndarray | None = None
+    binning: int = 1  # of the map's own pixels, along each side of one of these
+
+    @functools.cached_property
+    def good(self) -> np.ndarray:
+        return np.isfinite(self.values)
+
+    @functools.cached_property
+    def cell_arcsec(self) -> np.ndarray:
+        """(2, 2): its columns are the typical (y, x) offsets of the next row and column."""
+        return np.array(
+            [
+                [np.nanmedian(np.diff(along, axis=axis)) for axis in (0, 1)]
+                for along in (self.y_arcsec, self.x_arcsec)
+            ]
+        )
+
+    @property
+    def pixel_arcsec(self) -> float:
+        return float(np.sqrt(abs(np.linalg.det(self.cell_arcsec))))
+
+    @functools.cached_property
+    def fwhm_pixels(self) -> float:
+        return fwhm_arcsec(self.beam) / self.pixel_arcsec
+
+    @functools.cached_property
+    def square_slope(self) -> np.ndarray:
+        """The squared gradient per arcsec, by differences: a first guess, before there is a model."""
+        slopes = np.gradient(fill_from_nearest(self.values, ~self.good))
+        return np.sum(np.square(slopes), axis=0) / self.pixel_arcsec**2
+
+    def cycles_per_pixel(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+        """Frequencies along the rows and columns, (2, ny, nx), of the plane's 1-D ones."""
+        return np.stack([dy * fy[:, None] + dx * fx for dy, dx in self.cell_arcsec.T])
+
+    def window(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+        """Transfer function of averaging over a pixel."""
+        return np.prod(np.sinc(self.cycles_per_pixel(fy, fx)), axis=0)
+
+    def without(self, flagged: np.ndarray) -> "Image":
+        return dataclasses.replace(self, values=np.where(flagged, np.nan, self.values))
+
+    def binned(self) -> "Image":
+        """Averaged in blocks if the pixels are needlessly fine, which loses nothing of the sky.
+
+        It saves time, and shortens any correlation of the noise to a few pixels.
+        """
+        longest = np.hypot(*self.cell_arcsec).max() / self.pixel_arcsec
+        side = int(self.fwhm_pixels / longest / _LEAST_PIXELS_PER_FWHM)
+        while (
+            side > 1 and np.isfinite(_mean(self.values, side)).sum() < self.good.sum() / side**2 / 2
+        ):
+            side -= 1  # too many blocks would have a blank
+        if side < 2:
+            return self
+        return Image(
+            values=_mean(self.values, side),
+            y_arcsec=_mean(self.y_arcsec, side),
+            x_arcsec=_mean(self.x_arcsec, side),
+            beam=self.beam,
+            error=None if self.error is None else np.sqrt(_mean(self.error**2, side)) / side,
+            coverage=None if self.coverage is None else _mean(self.coverage, side) * side**2,
+            binning=side,
+        )
+
+
+def _mean(image: np.ndarray, side: int) -> np.ndarray:
+    ny, nx = (size // side for size in image.shape)
+    return image[: ny * side, : nx * side].reshape(ny, side, nx, side).mean(axis=(1, 3))

@@ -1,0 +1,191 @@
+"""The noise of maps, whose good pixels lie end to end in one vector."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spiremap.core.pytrees import Array, adjoint, static, to_host
+from spiremap.observations.maps.whitening import Whitening
+from spiremap.observations.noise import Noise, NoiseState, factorised
+
+# Of a precision's logarithm about its first estimate. Where the centroid term outweighs the white
+# noise everywhere, the data set no upper limit to the precision.
+_PRIOR_WIDTH = 2.0
+_WALK_STEPS, _WALK_LENGTH = 12, 2.4  # enough for an independent draw; the optimum, in deviations
+_SCORING_STEPS = 8
+
+
+class PixelFactors(NamedTuple):
+    """N^-1 before the zero levels are integrated out."""
+
+    inverse_sigma: Array  # (pixels,)
+    flat: Array  # (pixels,): N^-1 1
+    flat_sum: Array  # (maps,): 1^T N^-1 1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PixelNoise(Noise):
+    """``N = S C S``, with ``S^2 = white / gamma + excess``, and a zero level for each map.
+
+    C is the correlation between pixels. Where there is any, the map's `gamma` is held at the fit to
+    its spectrum: most modes lie beyond the beam, and would let an error of shape set the level.
+    """
+
+    white: Array  # (pixels,), 1 in a map's typical pixel
+    excess: Array  # (pixels,): the variance that grows with the sky's gradient
+    guess: Array  # (maps,): of gamma
+    neighbours: Array | None  # see `Whitening`; None if no map's noise is correlated
+    coefficients: Array | None
+    sizes: tuple[int, ...] = static()
+    free: tuple[bool, ...] = static()  # whether each map's gamma is sampled
+    zero_levels: bool = static()
+
+    @staticmethod
+    def joined(filters: Sequence[Whitening]) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """`neighbours` and `coefficients` for these maps together."""
+        width = max(len(each.lags) for each in filters)
+        if width == 1:
+            return None, None
+        firsts = np.cumsum([0, *(len(each.neighbours) for each in filters)], dtype=np.int32)
+        pads = [[(0, 0), (0, width - len(each.lags))] for each in filters]
+        parts = list(zip(filters, firsts, pads, strict=False))
+        return (
+            np.concatenate([np.pad(each.neighbours + first, pad) for each, first, pad in parts]),
+            np.concatenate([np.pad(each.coefficients, pad) for each, _, pad in parts]),
+        )
+
+    @property
+    def good(self) -> Array:
+        return jnp.ones_like(self.white)
+
+    @property
+    def free_level(self) -> bool:
+        return self.zero_levels
+
+    @property
+    def sampled(self) -> bool:
+        return any(self.free)
+
+    @property
+    def slices(self) -> list[slice]:
+        """Each map's pixels."""
+        ends = itertools.accumulate(self.sizes, initial=0)
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    def start(self) -> NoiseState:
+        return NoiseState(self.guess, np.zeros(0), np.zeros(len(self.sizes)))
+
+    def weights(self, gamma: np.ndarray) -> np.ndarray:
+        return np.asarray(1 / (self.white / np.repeat(gamma, self.sizes) + self.excess))
+
+    def factorise(self, state: NoiseState) -> PixelFactors:
+        inverse_sigma = self._variance(state.gamma) ** -0.5
+        flat = self._unwhiten(inverse_sigma, self._whiten(inverse_sigma, self.good))
+        return PixelFactors(inverse_sigma, flat, self._by_map(flat))
+
+    def weigh(self, factors: PixelFactors, residual: Array) -> Array:
+        return self._unwhiten(factors.inverse_sigma, self.whitened(factors, residual))
+
+    def whitened(self, factors: PixelFactors, residual: Array) -> Array:
+        """``K S^-1 (r - its zero levels)``: unit white noise, if the model is right."""
+        residual = residual - self._by_pixel(self._levels(factors, residual))
+        return self._whiten(factors.inverse_sigma, residual)
+
+    def chi_square(self, factors: PixelFactors, residual: Array) -> Array:
+        return jnp.sum(self.whitened(factors, residual) ** 2, dtype=jnp.float64)
+
+    def perturbation(self, key: Array, factors: PixelFactors) -> Array:
+        normal = jax.random.normal(key, self.white.shape, self.white.dtype)
+        drawn = self._unwhiten(factors.inverse_sigma, normal)
+        if not self.zero_levels:
+            return drawn
+        return drawn - factors.flat * self._by_pixel(self._by_map(drawn) / factors.flat_sum)
+
+    def draw(
+        self, key: Array, state: NoiseState, proposal: Array, residual: Array
+    ) -> tuple[NoiseState, PixelFactors]:
+        """Metropolis steps on each map's log gamma, whose energy is
+
+        E = sum_pixels (r^2 / S^2 + log S^2) / 2 + (log(gamma / guess) / width)^2 / 2
+        """
+        squares = (residual - self._by_pixel(state.offsets)) ** 2
+        length = _WALK_LENGTH * np.array(self.free) / jnp.sqrt(self._information(self.guess))
+
+        def step(here: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+            (gamma, energy), (step_key, accept_key) = here, jax.random.split(key)
+            there = gamma * jnp.exp(length * jax.random.normal(step_key, gamma.shape))
+            found = self._energy(there, squares)
+            accept = jnp.log(jax.random.uniform(accept_key, gamma.shape)) < energy - found
+            return (jnp.where(accept, there, gamma), jnp.where(accept, found, energy)), None
+
+        if self.sampled:
+            start = state.gamma, self._energy(state.gamma, squares)
+            (gamma, _), _ = jax.lax.scan(step, start, jax.random.split(key, _WALK_STEPS))
+            state = state._replace(gamma=gamma)
+        return state, self.factorise(state)
+
+    def draw_offsets(self, key: Array, factors: PixelFactors, residual: Array) -> Array:
+        """``o ~ N(1^T N^-1 r / 1^T N^-1 1, 1 / 1^T N^-1 1)`` for each map."""
+        normal = jax.random.normal(key, factors.flat_sum.shape) * self.zero_levels
+        drawn = self._levels(factors, residual) + normal / jnp.sqrt(factors.flat_sum)
+        return drawn.astype(residual.dtype)
+
+    def fit(
+        self, state: NoiseState, proposal: np.ndarray, residual: Array
+    ) -> tuple[NoiseState, np.ndarray]:
+        gamma = to_host(_likeliest(self, state.gamma, factorised(self, state), residual))
+        return state._replace(gamma=gamma), proposal
+
+    def _variance(self, gamma: Array) -> Array:
+        return self.white / self._by_pixel(gamma) + self.excess
+
+    def _energy(self, gamma: Array, squares: Array) -> Array:
+        variance = self._variance(gamma)
+        prior = (jnp.log(gamma / self.guess) / _PRIOR_WIDTH) ** 2
+        return (self._by_map(squares / variance + jnp.log(variance)) + prior) / 2
+
+    def _information(self, gamma: Array) -> Array:
+        """Fisher's, on each log gamma."""
+        share = 1 - self.excess / self._variance(gamma)
+        return self._by_map(share**2) / 2 + _PRIOR_WIDTH**-2
+
+    def _levels(self, factors: PixelFactors, residual: Array) -> Array:
+        if not self.zero_levels:
+            return jnp.zeros_like(factors.flat_sum)
+        return self._by_map(factors.flat * residual) / factors.flat_sum
+
+    def _whiten(self, inverse_sigma: Array, residual: Array) -> Array:
+        scaled = inverse_sigma * residual
+        if self.coefficients is None:
+            return scaled
+        near = jnp.asarray(scaled).at[self.neighbours].get(mode="promise_in_bounds")
+        return jnp.sum(self.coefficients * near, axis=1)
+
+    def _unwhiten(self, inverse_sigma: Array, whitened: Array) -> Array:
+        return adjoint(lambda residual: self._whiten(inverse_sigma, residual), whitened)(whitened)
+
+    def _by_map(self, pixels: Array) -> Array:
+        return jnp.stack([jnp.sum(pixels[each], dtype=jnp.float64) for each in self.slices])
+
+    def _by_pixel(self, maps: Array) -> Array:
+        dtype = self.white.dtype
+        return jnp.concatenate([jnp.full(n, maps[i], dtype) for i, n in enumerate(self.sizes)])
+
+
+@jax.jit
+def _likeliest(noise: PixelNoise, gamma: Array, factors: PixelFactors, residual: Array) -> Array:
+    """By Fisher scoring, a factor of e at most in each step."""
+    squares = (residual - noise._by_pixel(noise._levels(factors, residual))) ** 2
+
+    def step(_: int, gamma: Array) -> Array:
+        slope = gamma * jax.grad(lambda gamma: noise._energy(gamma, squares).sum())(gamma)
+        change = jnp.clip(slope / noise._information(gamma), -1, 1)
+        return gamma * jnp.exp(-change * np.array(noise.free))
+
+    return jax.lax.fori_loop(0, _SCORING_STEPS, step, gamma)

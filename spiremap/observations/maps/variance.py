@@ -1,0 +1,189 @@
+"""Each pixel's noise, found before there is any model of the sky.
+
+A pixel is the mean of n samples that fell anywhere in it, so with m the blurred sky
+
+    variance = (sigma^2 + delta^2 |grad m|^2) / n
+
+Nothing here depends on the sky's prior, so the second term cannot swallow a source: delta comes
+from the pixel's geometry, and the rest from frequencies that the beam does not pass.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from spiremap.core.grid import FWHM_PER_SIGMA
+from spiremap.core.images import fill_from_nearest
+from spiremap.observations.maps.correlation import Spectrum, fit_spectrum
+from spiremap.observations.maps.image import Image
+from spiremap.observations.planning import MEDIAN_SQUARE
+
+# delta in pixels. Scattered samples give 1 / sqrt(12); those of scans share tracks, and give more.
+CENTROID_SCATTER = 0.35
+_HIGH_PASS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # along each axis; white noise keeps its rms
+_FEWEST_PIXELS = 30  # for a median good to a third
+_LEAST_CORNER_SHARE = 0.01  # noise smoother than this leaves the high-pass nothing to measure
+_NARROW_PIXELS, _BROAD_PIXELS = 2.5, 10.0  # windows in which a variance is good to 25% and 6%
+_NARROW_EXCESS = 1.3  # by which the narrow estimate must exceed the broad to count
+_NARROW_CLIP, _BROAD_CLIP = 25.0, 9.0  # of a square over the variance, so that a spike stays one
+_SHARES_TRIED = np.append(0, np.geomspace(1e-3, 1, 10))  # of the largest centroid term, at n = 1
+_SIGNIFICANT = 12.0  # gain in twice the log-likelihood that a centroid term must bring
+_SLOPE_SIGMA = 2.5  # a slope counts from this many times that of the noise
+_SPIKE_SIGMA = 6.0
+_SPIKE_MARGIN = 0.5  # on the share of a peak that its neighbour must have
+
+
+class PixelVariance(NamedTuple):
+    """Arrays are (ny, nx)."""
+
+    white: np.ndarray  # sigma^2 / n, in the map's unit squared
+    centroid: np.ndarray  # delta^2 / n, in arcsec^2
+    spectrum: Spectrum | None  # if the noise is correlated
+    source: str  # what gave n: "coverage", "error" or "image"
+
+    def total(self, square_slope: np.ndarray) -> np.ndarray:
+        return self.white + self.centroid * square_slope
+
+
+def estimate_variance(image: Image, independent: bool = False) -> PixelVariance:
+    """If `independent`, no correlation between pixels is looked for."""
+    source, relative = _stated(image)
+    spectrum = None if independent else fit_spectrum(image, relative)
+    squares, sharp = _high_pass_squares(image)
+    delta = CENTROID_SCATTER * image.pixel_arcsec
+    slope = np.zeros(relative.shape)
+    if spectrum is None and source == "coverage" and _counts(image):
+        # The level is first measured where the centroid term is least.
+        quiet = image.square_slope <= np.median(image.square_slope[sharp])
+        level = _level(squares / _filtered(relative), sharp & quiet)
+        return PixelVariance(level * relative, delta**2 * relative, None, source)
+
+    ratio = 0.0  # of delta^2 to sigma^2
+    if spectrum is None or spectrum.corner_share > _LEAST_CORNER_SHARE:
+        # Noise makes slopes too, and would pass for its own cause.
+        noise = _local_mean(squares, image.good) / (spectrum.corner_share if spectrum else 1)
+        slope = _filtered(
+            np.maximum(image.square_slope - _SLOPE_SIGMA**2 * noise / image.pixel_arcsec**2, 0)
+        )
+        scaled = squares / _filtered(relative)
+        largest = delta**2 / (_level(scaled, sharp) * np.median(relative[image.good]))
+        ratio = _centroid_ratio(scaled, slope, sharp, largest)
+        if source == "image":
+            relative = _local_mean(squares / (1 + ratio * slope), image.good)
+            spectrum = spectrum and fit_spectrum(image, relative)
+    if spectrum is None:
+        level = _level(squares / _filtered(relative) / (1 + ratio * slope), sharp)
+    else:
+        level = spectrum.variance
+    return PixelVariance(level * relative, ratio * level * relative, spectrum, source)
+
+
+def find_spikes(image: Image, variance: np.ndarray) -> np.ndarray:
+    """Mask of the pixels that stand out from their neighbours more than the beam allows."""
+    share = _SPIKE_MARGIN * np.exp(-0.5 * (FWHM_PER_SIGMA / image.fwhm_pixels) ** 2)
+    ring = np.pad([[False]], 1, constant_values=True)
+    values, good = fill_from_nearest(image.values, ~image.good), image.good
+    background = ndimage.median_filter(values, 5)
+    spikes = np.zeros_like(good)
+    for sign in (1, -1):
+        height = np.where(good, sign * (values - background), 0)
+        beside = np.where(good, sign * values, -np.inf)
+        beside = ndimage.maximum_filter(beside, footprint=ring, mode="constant", cval=-np.inf)
+        allowed = np.maximum(beside - sign * background, 0) / share
+        spikes |= height - allowed > _SPIKE_SIGMA * np.sqrt(variance)
+    # Where pixels are as wide as the beam, a source is a spike too.
+    return spikes & (image.fwhm_pixels > 2) & (_sum_of_neighbours(1.0 * good) > 4)
+
+
+def _stated(image: Image) -> tuple[str, np.ndarray]:
+    """What the map says of its relative variance.
+
+    Counts come first, as an error made from a pixel's few samples is itself noisy, or zero.
+    """
+    if image.coverage is not None and (image.error is None or _counts(image)):
+        source, relative = "coverage", 1 / np.where(image.coverage > 0, image.coverage, np.nan)
+    elif image.error is not None:
+        source, relative = "error", image.error**2
+    else:
+        return "image", np.ones(image.values.shape)
+    known = image.good & (relative > 0) & np.isfinite(relative)
+    if not known.any():
+        return "image", np.ones(image.values.shape)
+    relative = fill_from_nearest(relative, ~known)
+    if source == "error":
+        relative = np.maximum(relative, ndimage.median_filter(relative, 3))
+    return source, relative
+
+
+def _counts(image: Image) -> bool:
+    """Whether the coverage is a number of samples, and no mask or weight."""
+    assert image.coverage is not None
+    values = image.coverage[image.good & (image.coverage > 0)]
+    return bool(
+        len(values) and np.ptp(values) > 1 and np.allclose(values, np.rint(values), 0, 1e-3)
+    )
+
+
+def _high_pass_squares(image: Image) -> tuple[np.ndarray, np.ndarray]:
+    """Squares whose mean is the white variance, and a mask of those that the sky hardly enters.
+
+    Next to a blank the filter does not fit, and a pixel is compared with its neighbours instead.
+    """
+    good, values = image.good, np.where(image.good, image.values, 0)
+    sharp = ndimage.minimum_filter(good, len(_HIGH_PASS), mode="constant")
+    count = np.maximum(_sum_of_neighbours(1.0 * good), 1)
+    beside = (values - _sum_of_neighbours(values) / count) ** 2 / (1 + 1 / count)
+    squares = good * np.where(sharp, _separable(values, _HIGH_PASS) ** 2, beside)
+    return squares, sharp if sharp.sum() >= _FEWEST_PIXELS else good
+
+
+def _level(squares: np.ndarray, chosen: np.ndarray) -> float:
+    """The variance that these squares have, robustly."""
+    level = np.median(squares[chosen]) / MEDIAN_SQUARE
+    return float(level or squares[chosen].mean() or squares.max() or 1.0)
+
+
+def _centroid_ratio(
+    squares: np.ndarray, slope: np.ndarray, chosen: np.ndarray, largest: float
+) -> float:
+    """The likeliest k, up to the `largest`, for squares of mean ``v (1 + k slope)``."""
+
+    def deviance(ratio: float) -> float:
+        mean = 1 + ratio * slope[chosen]
+        mean *= _level(squares / (1 + ratio * slope), chosen)
+        # Student's t of five degrees of freedom, so that a spike or a noisy rim has little say.
+        return float(np.sum(np.log(mean) + 6 * np.log1p(squares[chosen] / mean / 5)))
+
+    found = np.array([deviance(share * largest) for share in _SHARES_TRIED])
+    tied = np.sum(np.convolve(_HIGH_PASS, _HIGH_PASS) ** 2) ** 2  # pixels that vary as one
+    significant = (found[0] - found.min()) / tied > _SIGNIFICANT
+    return float(significant * largest * _SHARES_TRIED[found.argmin()])
+
+
+def _local_mean(squares: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """A smooth mean of the squares, which follows them closely only where they are high."""
+
+    def mean(values: np.ndarray, sigma: float) -> np.ndarray:
+        total, weight = (ndimage.gaussian_filter(a, sigma) for a in (good * values, 1.0 * good))
+        return total / np.maximum(weight, 1e-30)
+
+    broad = np.full(squares.shape, _level(squares, good))
+    least = broad / _NARROW_CLIP
+    for _ in range(3):
+        broad = np.maximum(mean(np.minimum(squares, _BROAD_CLIP * broad), _BROAD_PIXELS), least)
+    narrow = mean(np.minimum(squares, _NARROW_CLIP * broad), _NARROW_PIXELS)
+    return fill_from_nearest(np.maximum(broad, narrow / _NARROW_EXCESS), ~good)
+
+
+def _filtered(variance: np.ndarray) -> np.ndarray:
+    """The variance of the high-pass, given that of independent pixels."""
+    return _separable(variance, _HIGH_PASS**2)
+
+
+def _separable(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    return ndimage.correlate1d(ndimage.correlate1d(image, kernel, 0), kernel, 1)
+
+
+def _sum_of_neighbours(image: np.ndarray) -> np.ndarray:
+    return ndimage.correlate(image, np.pad([[0.0]], 1, constant_values=1), mode="constant")
