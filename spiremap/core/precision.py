@@ -83,6 +83,7 @@ class ApproximatePrecision:
     transfer: np.ndarray
     root: np.ndarray
     local: LocalVariance | None
+    fine_exposure: np.ndarray | None = None  # the weight less any noise that the sky itself causes
 
     @functools.cached_property
     def blur(self) -> np.ndarray:
@@ -135,12 +136,19 @@ class ApproximatePrecision:
     @functools.cached_property
     def covered(self) -> np.ndarray:
         """Mask of the pixels with a fair share of the data."""
-        return self.smooth_weight > _COVERED_SHARE * self.typical_weight
+        return self._relative_exposure > _COVERED_SHARE
 
     @functools.cached_property
     def sampled(self) -> np.ndarray:
         """Mask of the pixels with any data to speak of."""
-        return self.smooth_weight >= _SAMPLED_SHARE * self.typical_weight
+        return self._relative_exposure >= _SAMPLED_SHARE
+
+    @functools.cached_property
+    def _relative_exposure(self) -> np.ndarray:
+        if self.fine_exposure is None:
+            return self.smooth_weight / self.typical_weight
+        plain = dataclasses.replace(self, fine_weight=self.fine_exposure, fine_exposure=None)
+        return plain._relative_exposure
 
     @functools.cached_property
     def near_data(self) -> np.ndarray:

@@ -54,6 +54,10 @@ class Noise(Protocol):
     def weights(self, gamma: np.ndarray) -> np.ndarray:
         """Each sample's inverse variance, on the host, for the preconditioner."""
 
+    def exposure(self, gamma: np.ndarray) -> np.ndarray | None:
+        """`weights` without the noise that the sky itself causes; None if it causes none."""
+        return None
+
     def factorise(self, state: NoiseState) -> Factors:
         """N^-1 at this state."""
 

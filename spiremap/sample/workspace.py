@@ -102,9 +102,12 @@ class Workspace:
         """The sky's posterior precision in outline, at this fit."""
         self._hold(fit.nuisances)
         values = self.space(fit).values(fit.theta)
-        weights = self.likelihood.noise.weights(np.asarray(fit.noise.gamma))
+        noise, gamma = self.likelihood.noise, np.asarray(fit.noise.gamma)
+        weight, transfer = self._response(values, noise.weights(gamma))
+        if (exposure := noise.exposure(gamma)) is not None:
+            exposure = self._response(values, exposure)[0]
         root = np.asarray(fit.prior.root(values, self.host.fourier))
-        return ApproximatePrecision(*self._response(values, weights), root, fit.prior.local)
+        return ApproximatePrecision(weight, transfer, root, fit.prior.local, exposure)
 
     def solver(self, fit: Fit, precision: ApproximatePrecision) -> Solver:
         assert fit.tiling is not None

@@ -84,6 +84,9 @@ class PixelNoise(Noise):
     def weights(self, gamma: np.ndarray) -> np.ndarray:
         return np.asarray(1 / (self.white / np.repeat(gamma, self.sizes) + self.excess))
 
+    def exposure(self, gamma: np.ndarray) -> np.ndarray | None:
+        return np.asarray(np.repeat(gamma, self.sizes) / self.white) if self.excess.any() else None
+
     def factorise(self, state: NoiseState) -> PixelFactors:
         inverse_sigma = self._variance(state.gamma) ** -0.5
         flat = self._unwhiten(inverse_sigma, self._whiten(inverse_sigma, self.good))
