@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy.nddata import NDData
@@ -29,7 +29,7 @@ from spiremap.sample.fit import fit
 from spiremap.sample.progress import Progress
 from spiremap.spire.bands import NOMINAL_ETA
 
-MapLike = Maps | NDData | tuple[ArrayLike, WCS]
+MapLike: TypeAlias = Maps | NDData | tuple[ArrayLike, WCS]
 
 # More than a tenth of the draws this far below the narrowest beam planned for are read poorly.
 _NARROW_SHARE, _TOO_NARROW = 0.1, 0.8
@@ -91,7 +91,8 @@ def make_map(
         Parameters to hold at given values, named and in units as in `Result.chains`. With all of
         them given, the map is the supervised solution.
     pixel : float or Quantity, optional
-        Output pixel in arcsec; 1.5, 2 and 3 for PSW, PMW and PLW by default, else an eighth of the beam.
+        Output pixel in arcsec; 1.5, 2 and 3 for PSW, PMW and PLW by default, else an eighth of
+        the beam.
     frame : "icrs" or "galactic"
     like : path or (WCS, shape), optional
         Make the map on this image's grid, in place of `pixel` and `frame`.

@@ -124,11 +124,16 @@ def area_arcsec2(beam: Beam) -> float:
     return float(1 / _core_image(beam)[0].max())
 
 
+def host_transfer(beam: Beam, fy: np.ndarray, fx: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """`beam.transfer` in NumPy."""
+    return np.asarray(beam.transfer(fy, fx, scale, np))
+
+
 def line_amplitude(beam: Beam, f_per_arcsec: np.ndarray, scale: float = 1.0) -> np.ndarray:
     """The larger of the beam's transfer functions along the two axes."""
     zero = np.zeros(1)
-    along_y = abs(beam.transfer(f_per_arcsec, zero, scale, np)[:, 0])
-    return np.maximum(along_y, abs(beam.transfer(zero, f_per_arcsec, scale, np)[0]))
+    along_y = abs(host_transfer(beam, f_per_arcsec, zero, scale)[:, 0])
+    return np.maximum(along_y, abs(host_transfer(beam, zero, f_per_arcsec, scale)[0]))
 
 
 def _core_image(beam: Beam) -> tuple[np.ndarray, float]:
@@ -136,15 +141,15 @@ def _core_image(beam: Beam) -> tuple[np.ndarray, float]:
     beam = type(beam)(*(np.asarray(leaf) for leaf in beam))
     # A first width, from where the transfer function falls to a tenth, sets the sampling.
     f = _SEARCHED_FREQUENCIES
-    passed = abs(beam.transfer(f, np.zeros(1), 1.0, np)[:, 0]) > 0.1
+    passed = abs(host_transfer(beam, f, np.zeros(1))[:, 0]) > 0.1
     width = 0.8 / f[passed].max(initial=f[0])
     # A beam that is long in y passes higher frequencies along x.
-    across = f[abs(beam.transfer(np.zeros(1), f, 1.0, np)[0]) > 0.1].max(initial=f[0]) * width / 0.8
+    across = f[abs(host_transfer(beam, np.zeros(1), f)[0]) > 0.1].max(initial=f[0]) * width / 0.8
     width, nodes = width * max(1, 0.8 / across), 96 * round(min(max(across, 1 / across), 8))
     f, spacing = np.linspace(-nodes, nodes, 2 * nodes + 1) / (32 * width), 1 / (32 * width)
     offsets, step = np.linspace(-1.5 * width, 1.5 * width, 601, retstep=True)
     waves = spacing * np.exp(2j * np.pi * np.outer(offsets, f))
-    return (waves @ beam.transfer(f, f, 1.0, np) @ waves.T).real, float(step)
+    return (waves @ host_transfer(beam, f, f) @ waves.T).real, float(step)
 
 
 def _scaled(fy: Array, fx: Array, scale: Scalar, xp: ModuleType) -> tuple[Array, Array]:

@@ -109,6 +109,12 @@ def _from_half(half: Array, shape: tuple[int, ...], xp: ModuleType) -> Array:
     )
 
 
+@overload
+def convolve(modes: np.ndarray, transfer: np.ndarray) -> np.ndarray: ...
+@overload
+def convolve(modes: jax.Array, transfer: Array) -> jax.Array: ...
+@overload
+def convolve(modes: Array, transfer: Array) -> Array: ...
 def convolve(modes: Array, transfer: Array) -> Array:
     """Modes of a sky convolved with the kernel whose Fourier transform is `transfer`."""
     if not np.iscomplexobj(transfer):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import logistic
 
-from spiremap.core.pytrees import Array, select
+from spiremap.core.pytrees import Array, Scalar, select
 
 LONGEST_STEP_SIZE = 1.8  # at 2 the proposal would have no noise
 _SHORTEST_STEP_SIZE = 0.02
@@ -36,8 +36,8 @@ class NewtonProposal(NamedTuple):
 
         theta' = theta - h H^-1 g + sqrt(h (2 - h)) H^-1/2 e,   e ~ N(0, I)
 
-    A step size h of 1 is an independent draw from the local Gaussian, a small one a Langevin step, and
-    one above 1 overshoots on purpose, which undoes the drag of the variables being conditioned on.
+    A step size h of 1 is an independent draw from the local Gaussian, a small one a Langevin step,
+    and one above 1 overshoots on purpose, which undoes the drag of the variables conditioned on.
     """
 
     scale: Array  # (d, d): scale @ scale.T is the inverse Hessian
@@ -67,7 +67,7 @@ class NewtonProposal(NamedTuple):
         return jnp.sqrt(self.step_size * (2 - self.step_size))
 
 
-def adapted(step_size: Array, acceptance: Array) -> Array:
+def adapted(step_size: Scalar, acceptance: Scalar) -> jax.Array:
     """The next step size during warm-up."""
     change = jnp.exp(_ADAPTATION_RATE * (acceptance - _TARGET_ACCEPTANCE))
     return jnp.clip(step_size * change, _SHORTEST_STEP_SIZE, LONGEST_STEP_SIZE)
@@ -111,7 +111,7 @@ def _walk(
 ) -> Array:
     """``propose(key, step number, here)`` gives a point and the log of its Hastings factor."""
 
-    def step(state: tuple[Array, Array], number: Array) -> tuple[Array, None]:
+    def step(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
         (here, energy), keys = state, jax.random.split(jax.random.fold_in(key, number))
         there, asymmetry = propose(keys[0], number, here)
         # Step 0 goes nowhere and only finds the energy, which is thus compiled once.
@@ -124,7 +124,7 @@ def _walk(
 
 
 def scale_from(hessian: np.ndarray) -> np.ndarray:
-    """A square root of the inverse Hessian, safe where that is flat or curved the wrong newton."""
+    """A square root of the inverse Hessian, safe where that is flat or curved the wrong way."""
     curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
     return directions / np.sqrt(np.maximum(abs(curvatures), _LEAST_CURVATURE))
 

@@ -53,7 +53,7 @@ class LocalVariance(Protocol):
 
 
 def local_whitener(local: LocalVariance, root: Array | float) -> Operator:
-    """From modes to the (terms, ny, nx) whose squares are twice the energy, for u = root * modes."""
+    """From modes to the (terms, ny, nx) whose squares sum to 2 E, for u = root * modes."""
     (gain, taper), weights = local.mode_gains(), local.weights()
     multiplier = root * taper / gain  # outside the solver's loop
 

@@ -95,8 +95,12 @@ class CheckpointFile:
             return
         plan, fit, chains = snapshot
         record = {"identity": self.identity, "plan": plan._asdict(), "finished": finished}
-        fields = {"fit": fit._asdict() | {"prior": fit.prior.fitted()}, "chains": chains}
-        fields |= {"spiremap_checkpoint": FORMAT_VERSION, "record": json.dumps(record)}
+        fields = {
+            "fit": fit._asdict() | {"prior": fit.prior.fitted()},
+            "chains": chains,
+            "spiremap_checkpoint": FORMAT_VERSION,
+            "record": json.dumps(record),
+        }
         try:
             with atomic_write(self.path, overwrite=True) as file:
                 np.savez(file, **_flattened("", fields))

@@ -7,7 +7,7 @@ output. The brighter the field, the finer that grid must be.
 import numpy as np
 from scipy import special
 
-from spiremap.core.beams import Beam, fwhm_arcsec, line_amplitude
+from spiremap.core.beams import Beam, fwhm_arcsec, host_transfer, line_amplitude
 from spiremap.core.grid import Grid
 from spiremap.core.parameters import Parameter
 from spiremap.core.splines import spline_error
@@ -64,7 +64,7 @@ def guess_gamma_x(
     Offsets do not touch such steps.
     """
     f = np.geomspace(*_CYCLES_PER_FWHM, 200) / (scale * fwhm_arcsec(beam))
-    power = abs(beam.transfer(f, np.zeros(1), scale, np)[:, 0]) ** 2 * spectrum(f)
+    power = abs(host_transfer(beam, f, np.zeros(1), scale)[:, 0]) ** 2 * spectrum(f)
     steps = 2 * (1 - special.j0(2 * np.pi * f * lag_arcsec))
     return float(np.trapezoid(2 * np.pi * f * power * steps, f) / mean_square_step)
 

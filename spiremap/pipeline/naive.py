@@ -23,8 +23,8 @@ def coadd(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The naive map in the signal's unit, NaN where empty, and the samples per pixel.
 
-    Samples are binned in squares of `block` pixels. `noise` is by detector, and lines of one `group`
-    share an offset.
+    Samples are binned in squares of `block` pixels. `noise` is by detector, and lines of one
+    `group` share an offset.
     """
     sky = lines.plane.deproject(lines.y_arcsec[good], lines.x_arcsec[good])
     row, column = (np.floor((p + 0.5) / block).astype(int) for p in world_to_pixel(wcs, *sky))

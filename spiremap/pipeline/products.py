@@ -7,7 +7,7 @@ from astropy.table import Table
 
 from spiremap.core.beams import fwhm_arcsec
 from spiremap.core.plane import ARCSEC_PER_RADIAN
-from spiremap.core.pytrees import take
+from spiremap.core.pytrees import Array, take
 from spiremap.files.cards import Scalar
 from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
 from spiremap.pipeline.output import Output
@@ -130,9 +130,10 @@ class Products:
             draw += self._points(self._sources(sky.amplitudes, 0 * sky.amplitudes), "flux")
         return draw
 
-    def _sources(self, amplitudes: np.ndarray, variance: np.ndarray) -> Table:
+    def _sources(self, amplitudes: Array, variance: Array) -> Table:
         anchors, step = self.posterior.fit.anchors, self.grid.step_arcsec
-        amplitudes, error = amplitudes[: len(anchors)], np.sqrt(variance[: len(anchors)])
+        amplitudes = np.asarray(amplitudes[: len(anchors)])
+        error = np.sqrt(variance[: len(anchors)])
         flux = amplitudes[:, :1]
         where = self.grid.to_arcsec(*(anchors + amplitudes[:, 1:] / flux).T)
         ra, dec = self.dataset.footprint.plane.deproject(*where)

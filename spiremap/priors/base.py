@@ -52,7 +52,7 @@ class Prior(Protocol):
         return None
 
     def root(self, values: Values, fourier: Fourier) -> Array:
-        """One over the standard deviation of each mode, (ny, nx), before `local`; 0 for the mean."""
+        """One over each mode's standard deviation, (ny, nx), before `local`; 0 for the mean."""
         precision = self.precision(values, fourier.frequency)
         root = (values["gamma_x"] * fourier.pixel_area * precision) ** 0.5
         return root * (np.arange(root.shape[0])[:, None] + np.arange(root.shape[1]) > 0)

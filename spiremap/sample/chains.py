@@ -208,14 +208,15 @@ class Sampler:
                 return kept
             return np.concatenate([kept, *draws.swapaxes(0, 1)])[:keep_draws]
 
+        noise, offsets = self.workspace.likelihood.noise, np.asarray(states.noise.offsets)
         new = {
             "theta": states.theta,
             "noise_theta": states.noise.theta,
             "gamma": states.noise.gamma,
-            "offsets": self.workspace.likelihood.noise.channel_offsets(states.noise.offsets),
+            "offsets": noise.channel_offsets(offsets),
             "cg_steps": info.sky.steps,
-            "sweep_steps": info.sky.steps + info.theta.steps,
-            "acceptance": info.theta.acceptance,
+            "sweep_steps": info.sky.steps + np.asarray(info.theta.steps),
+            "acceptance": np.asarray(info.theta.acceptance),
         }
         old, index = chains.traces, np.indices(info.sky.steps.shape).transpose(1, 2, 0)
         return chains._replace(

@@ -108,7 +108,7 @@ class WarmStart:
             # While the sky's model is far off, its misfit would pass for noise or for sources.
             moved = abs(self.fit.theta - theta) * (number < _EARLY_ROUNDS)
             near = np.linalg.norm(moved) < _SHORT_STEP
-            sharp = np.all(moved[self.problem.instrument_parameters] < _SHORT_STEP / 2)
+            sharp = bool(np.all(moved[self.problem.instrument_parameters] < _SHORT_STEP / 2))
             self._refit_nuisances(mean)
             changed = searching and self._revise_sources(mean, sharp and number < _MOST_SEARCHES)
             if near and not no_sources_yet:

@@ -1,6 +1,6 @@
 """What the warm start settles, and the problem and solver that follow from it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -123,7 +123,9 @@ class Workspace:
             return
         held = self.observation.holding(self.plan, self.host.likelihood, nuisances)
         parts = zip(Likelihood._fields, held, self.likelihood, strict=True)
-        changed = {name: self._put(new) for name, new, old in parts if new is not old}
+        changed: dict[str, Any] = {
+            name: self._put(new) for name, new, old in parts if new is not old
+        }
         self.problem = self.problem._replace(**changed)
         self.likelihood, self._nuisances = held, nuisances
 

@@ -10,12 +10,13 @@ from scipy import linalg
 from spiremap.core.pytrees import usable_cores
 
 _MOST_THREADS = 8  # beyond this they wait for memory and for the interpreter
+_RIDGE_EPS, _LEAST_RIDGE = 10, 1e-13  # keep an inverse positive once it is rounded
 
 
 def inverse(matrix: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """Of a positive-definite float64 matrix, which is overwritten."""
-    # The ridge keeps the inverse positive once it is rounded to `dtype`.
-    np.einsum("ii->i", matrix)[:] *= 1 + max(10 * np.finfo(np.dtype(dtype)).eps, 1e-13)
+    """Of a positive-definite float64 matrix, which is overwritten; fit to round to `dtype`."""
+    rounded: np.dtype = np.dtype(dtype)
+    np.einsum("ii->i", matrix)[:] *= 1 + max(_RIDGE_EPS * np.finfo(rounded).eps, _LEAST_RIDGE)
     factor = linalg.cholesky(matrix.T, lower=False, overwrite_a=True, check_finite=False)
     upper = linalg.lapack.dpotri(factor, overwrite_c=True)[0]
     full = upper + upper.T

@@ -9,6 +9,7 @@ if it is stationary; if not, by wavelets with a gain at each pixel, and by `Patc
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
@@ -81,11 +82,11 @@ class Preconditioner(NamedTuple):
         follow = jnp.sqrt((self.root**2 + self.data_precision) / (root**2 + self.data_precision))
         return lambda modes: follow * self._invert(follow * modes)
 
-    def _invert(self, modes: Array) -> Array:
+    def _invert(self, modes: jax.Array) -> Array:
         rest, low = self.rest, self.tiling.low
 
-        def invert(tiles: Array) -> Array:
-            others = jnp.zeros_like(tiles) if isinstance(rest, Detail) else rest * tiles
+        def invert(tiles: jax.Array) -> jax.Array:
+            others = jnp.zeros_like(tiles) if isinstance(rest, Detail) else tiles * rest
             return others.at[:, low].add(jnp.einsum("tij,tj->ti", self.dense, tiles[:, low]))
 
         core = convolve(modes, self.sharpen.conj())

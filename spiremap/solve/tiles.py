@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import fft, ndimage, special
@@ -46,12 +48,14 @@ class Tiling(NamedTuple):
         tiles = image[self.rows][:, :, self.columns].transpose(0, 2, 1, 3)
         return tiles.reshape(-1, *self.window.shape)
 
-    def within_tiles(self, operate: Callable[[Array], Array], modes: Array) -> Array:
+    def within_tiles(
+        self, operate: Callable[[jax.Array], jax.Array], modes: jax.Array
+    ) -> jax.Array:
         """Apply a symmetric operator on the tiles' flattened modes, to the modes of the grid."""
 
-        def split(modes: Array) -> Array:
+        def split(modes: jax.Array) -> jax.Array:
             tiles = modes[None] if self.whole else hartley(self.window * self.cut(hartley(modes)))
-            return tiles.reshape(len(tiles), -1)
+            return jnp.reshape(tiles, (len(tiles), -1))
 
         return adjoint(split, modes)(operate(split(modes)))
 

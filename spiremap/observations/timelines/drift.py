@@ -101,7 +101,7 @@ class DriftBasis:
         return amplitudes @ self.cosines.T
 
     def energy(self, values: Values, seen: Projection) -> Array:
-        """Minus the log-likelihood of the spectrum: ``(log|I + S U^T U S| - r^T U C U^T r) / 2``."""
+        """The spectrum's negative log-likelihood: ``(log|I + S U^T U S| - r^T U C U^T r) / 2``."""
 
         def of_line(size: Array, gram: Array, projected: Array) -> tuple[Array, Array]:
             factor = _factor(size, gram)

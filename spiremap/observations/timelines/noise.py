@@ -100,7 +100,7 @@ class LineNoise(Noise):
         return NoiseState(self.guess, self.space.start(), np.zeros(len(self.mask)))
 
     def weights(self, gamma: np.ndarray) -> np.ndarray:
-        return self.mask * gamma[self.detector, None]
+        return np.asarray(self.mask) * gamma[self.detector, None]
 
     def factorise(self, state: NoiseState) -> LineFactors:
         precision = state.gamma[self.detector].astype(self.mask.dtype)

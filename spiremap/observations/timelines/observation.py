@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from spiremap.core.beams import Beam, fwhm_arcsec
+from spiremap.core.beams import Beam, fwhm_arcsec, host_transfer
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import Values
 from spiremap.observations import planning
@@ -103,7 +103,7 @@ class TimelineObservation(Observation):
         def response(values: Values, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             scale = values.get("beam_scale", self.beam_scale)
             weight = np.bincount(cells, weights.ravel(), shape[0] * shape[1]).reshape(shape)
-            return weight, np.asarray(self.beam.transfer(*grid.frequencies, scale, np))
+            return weight, host_transfer(self.beam, *grid.frequencies, scale)
 
         return response
 

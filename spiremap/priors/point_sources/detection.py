@@ -53,8 +53,8 @@ def revise_sources(
 ) -> tuple[np.ndarray, bool]:
     """Recentre the (n, 2) anchors, drop weak ones and add new peaks; also, did much change?
 
-    `amplitudes` (n, 3) and `backprojection` (ny, nx) are those of the sky's conditional mean; without
-    the backprojection there is no search for new sources.
+    `amplitudes` (n, 3) and `backprojection` (ny, nx) are those of the sky's conditional mean;
+    without the backprojection there is no search for new sources.
     """
     fwhm = precision.fwhm_pixels
     flux = amplitudes[:, 0]

@@ -52,7 +52,7 @@ class Sources(NamedTuple):
 
     def modes(self, amplitudes: Array) -> Array:
         """Modes of the sky that (slots, 3) amplitudes make; a flux is a sum over pixels."""
-        image = adjoint(self.pointing.read, self.prefilter)(amplitudes)
+        image = adjoint(self.pointing.read, self.prefilter)(jnp.asarray(amplitudes))
         return self.prefilter * hartley(image)
 
     def log_volume(self, values: Values) -> Array:
