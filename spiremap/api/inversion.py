@@ -80,7 +80,8 @@ def invert(
     parameters : mapping, optional
         The prior of each parameter of `forward`.
     prior : "power-law", "gradient" or "adaptive"
-        With the pixel as unit of length.
+        With the pixel as unit of length. Under "adaptive", `error` has no allowance for fine
+        structure that the data cannot see, as that of `make_map` has.
     min_ess, max_draws, chains, seed, progress, checkpoint, resume, overwrite
         As in `make_map`.
     devices : list of JAX devices, optional
@@ -93,7 +94,7 @@ def invert(
         observation = FunctionObservation(forward, data, shape, own)
     seen = np.ones(shape)
     seen[0, 0] = observation.sees_mean
-    # A function is known by what it makes of one random image.
+    # A function is known only by the norm of what it makes of one random image.
     identity = settings.record() | {"data": digest([data]), "shape": str(shape)}
     identity |= {"forward": f"of gain {observation.gain:.4g}", "parameters": str(own)}
     options = Options(

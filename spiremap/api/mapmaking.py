@@ -83,8 +83,9 @@ def make_map(
     fit_beam : bool, Gaussian or Uniform
         Sample the beam's width `eta` (arcsec per metre), under 2.96e4 +- 1e4 or the prior given.
     time_constant : float or Quantity, Gaussian or Uniform, optional
-        Apply the read-out filter and a bolometer with this time constant in seconds, or sample it
-        under the prior given. Leave it off for Level-1 data, which are already corrected.
+        Apply a detector's lag with this time constant in seconds, or sample it under the prior
+        given. In a SPIRE band the read-out filter comes with it, so leave it off for archive
+        data, which are corrected for that filter's delay.
     point_sources : bool
         Find point sources and model them beside the diffuse sky.
     fixed : mapping, optional

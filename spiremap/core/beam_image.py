@@ -10,7 +10,8 @@ from spiremap.core.errors import InputError
 _RANK_TOLERANCE = 3e-6
 # Table nodes per cycle of the farthest pixel's wave; six-point interpolation is then good to 5e-6.
 _NODES_PER_CYCLE = 20
-_LARGE_PIXELS = 1024
+_LARGE_PIXELS = 1024  # a wider image is thinned, to save memory
+_PEAK_SMOOTHING = 0.1  # sigma over the root of the area above half the peak; empirical
 
 
 def image_beam(image: np.ndarray, cell_arcsec: np.ndarray, needed_per_arcsec: float) -> ImageBeam:
@@ -54,7 +55,7 @@ def _peak(image: np.ndarray) -> np.ndarray:
     """Sub-pixel position of the maximum, after a light smoothing against noise."""
     smooth = ndimage.gaussian_filter(image, 1.0, mode="constant")
     start = np.array(np.unravel_index(smooth.argmax(), image.shape), np.float64)
-    sigma = max(1.0, 0.1 * np.sqrt(np.sum(smooth > smooth.max() / 2)))
+    sigma = max(1.0, _PEAK_SMOOTHING * np.sqrt(np.sum(smooth > smooth.max() / 2)))
     rows, columns = (np.arange(n) for n in image.shape)
 
     def depth(at: np.ndarray) -> float:

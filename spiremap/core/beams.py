@@ -19,6 +19,12 @@ from spiremap.core.pytrees import Array, Scalar
 _STENCIL = range(-2, 4)
 # Per arcsec, in steps of 5%: they bracket any beam from microarcseconds to degrees.
 _SEARCHED_FREQUENCIES = 1e-4 * 2e4 ** (np.arange(-130, 480) / 199)
+_PASSED = 0.1  # where the transfer function falls to this sets a first width of the beam ...
+_PASSED_CYCLES = 0.8  # ... as a Gaussian's does at this many cycles per FWHM
+# For an image of the core: cycles per width that are kept, nodes per cycle, and its half side.
+_CORE_CYCLES, _NODES_PER_CYCLE, _CORE_WIDTHS = 3, 32, 1.5
+_CORE_PIXELS = 601  # along a side
+_MOST_ELONGATION = 8  # bounds the nodes, and so the memory
 
 
 class GaussianBeam(NamedTuple):
@@ -139,15 +145,18 @@ def line_amplitude(beam: Beam, f_per_arcsec: np.ndarray, scale: float = 1.0) -> 
 def _core_image(beam: Beam) -> tuple[np.ndarray, float]:
     """The middle of the beam per arcsec^2, and the side of its pixels in arcsec."""
     beam = type(beam)(*(np.asarray(leaf) for leaf in beam))
-    # A first width, from where the transfer function falls to a tenth, sets the sampling.
     f = _SEARCHED_FREQUENCIES
-    passed = abs(host_transfer(beam, f, np.zeros(1))[:, 0]) > 0.1
-    width = 0.8 / f[passed].max(initial=f[0])
+    passed = abs(host_transfer(beam, f, np.zeros(1))[:, 0]) > _PASSED
+    width = _PASSED_CYCLES / f[passed].max(initial=f[0])
     # A beam that is long in y passes higher frequencies along x.
-    across = f[abs(host_transfer(beam, np.zeros(1), f)[0]) > 0.1].max(initial=f[0]) * width / 0.8
-    width, nodes = width * max(1, 0.8 / across), 96 * round(min(max(across, 1 / across), 8))
-    f, spacing = np.linspace(-nodes, nodes, 2 * nodes + 1) / (32 * width), 1 / (32 * width)
-    offsets, step = np.linspace(-1.5 * width, 1.5 * width, 601, retstep=True)
+    passed = abs(host_transfer(beam, np.zeros(1), f)[0]) > _PASSED
+    across = f[passed].max(initial=f[0]) * width / _PASSED_CYCLES
+    width *= max(1, _PASSED_CYCLES / across)
+    elongation = round(min(max(across, 1 / across), _MOST_ELONGATION))
+    nodes, period = _CORE_CYCLES * _NODES_PER_CYCLE * elongation, _NODES_PER_CYCLE * width
+    f, spacing = np.linspace(-nodes, nodes, 2 * nodes + 1) / period, 1 / period
+    half = _CORE_WIDTHS * width
+    offsets, step = np.linspace(-half, half, _CORE_PIXELS, retstep=True)
     waves = spacing * np.exp(2j * np.pi * np.outer(offsets, f))
     return (waves @ host_transfer(beam, f, f) @ waves.T).real, float(step)
 

@@ -18,7 +18,6 @@ from spiremap.core.pytrees import Array, module_of
 BASIS_WIDTH = 0.6
 """Sigma of the paper's Gaussian basis functions, in units of their spacing."""
 
-
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 

@@ -12,14 +12,15 @@ from jax.scipy.stats import logistic
 from spiremap.core.pytrees import Array, Scalar, select
 
 LONGEST_STEP_SIZE = 1.8  # at 2 the proposal would have no noise
-_SHORTEST_STEP_SIZE = 0.02
+_SHORTEST_STEP_SIZE = 0.02  # empirical
 _TARGET_ACCEPTANCE = 0.65  # a little above the optimum of a Langevin step
 _ADAPTATION_RATE = 0.4  # settles the step size within a chunk of warm-up
 _WALK_LENGTH, _WALK_LENGTH_SCATTER = 1.5, 0.5  # standard deviations; log-normal, to suit any shape
 _LEAST_CURVATURE = 0.4  # about what the logistic coordinates alone give
 _RIGHT_CURVATURES = (0.6, 1.6)  # met over assumed; within these, acceptance hardly suffers
 _MOST_WIDENING = 5.0  # of a variance, in one chunk of warm-up
-_LONGEST_NEWTON_STEP = 8.0  # standard deviations
+_LONGEST_NEWTON_STEP = 8.0  # standard deviations; empirical
+_STEEPEST_SECANT = 4  # met over assumed curvature: a step that hit a wall must not outweigh all
 _EXACT_STEPS, _ROUGH_STEPS = 4, 60  # the rough ones together cost less than one exact
 
 Energy = Callable[[Array], Array]
@@ -57,11 +58,8 @@ class NewtonProposal(NamedTuple):
     def _drift(self, point: Point) -> Array:
         # Far from the Gaussian shape the Newton point can be anywhere, so the step is capped.
         newton = self.scale.T @ point.gradient
-        return (
-            -self.step_size
-            * newton
-            / jnp.maximum(1, jnp.linalg.norm(newton) / _LONGEST_NEWTON_STEP)
-        )
+        excess = jnp.maximum(1, jnp.linalg.norm(newton) / _LONGEST_NEWTON_STEP)
+        return -self.step_size * newton / excess
 
     def _deviation(self) -> Array:
         return jnp.sqrt(self.step_size * (2 - self.step_size))
@@ -150,8 +148,8 @@ def rescaled(scale: np.ndarray, secants: np.ndarray) -> tuple[np.ndarray, bool]:
     """`scale` corrected by the curvature met on (n, 2, d) secants, and if it was about right."""
     steps, changes = np.linalg.solve(scale, secants[:, 0].T), scale.T @ secants[:, 1].T
     length = np.linalg.norm(steps, axis=0) + 1e-30
-    # A step that hit a wall must not outweigh all the others.
-    changes = np.nan_to_num(changes / np.maximum(length, np.linalg.norm(changes, axis=0) / 4))
+    steepness = np.linalg.norm(changes, axis=0) / _STEEPEST_SECANT
+    changes = np.nan_to_num(changes / np.maximum(length, steepness))
     steps, prior = steps / length, np.eye(len(scale)) / 2
     hessian = np.linalg.solve(steps @ steps.T + prior, steps @ changes.T + prior)
     curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)

@@ -10,10 +10,10 @@ from scipy import ndimage
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.pytrees import Array, Operator, module_of
 
-_COVERED_SHARE, _SAMPLED_SHARE = 0.25, 0.02  # of the typical weight
+_COVERED_SHARE, _SAMPLED_SHARE = 0.25, 0.02  # of the typical weight; empirical
 SURROUNDINGS_PIXELS = 3.0  # a peak narrower than this is left to the preconditioner's patches
-_ROUGHER_PERCENTILE = 90
-# The share of the beam's logarithm that stays in the tiles; each gave the fewest CG steps.
+_ROUGHER_PERCENTILE = 90  # empirical
+# The share of the beam's logarithm that stays in the tiles; empirical.
 _STATIONARY_CORE, _LOCAL_CORE = 0.3, 0.5
 _FOLLOWED_SNR = 0.7  # in amplitude: a transfer function below this leaves the data little say
 
@@ -49,7 +49,7 @@ class LocalVariance(Protocol):
         """For long waves, the weight of the gradient's components yy, xx and xy: (3, ny, nx)."""
 
     def lift(self, modes: Array) -> Array:
-        """Terms that the transpose of ``whitener(1)`` takes to these zero-mean modes."""
+        """Terms that the transposed ``local_whitener(self, 1)`` takes to these zero-mean modes."""
 
 
 def local_whitener(local: LocalVariance, root: Array | float) -> Operator:

@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
     grid: Grid
     gamma_x: float  # a first guess, in the sampler's unit
-    unit: float = 1.0  # of data and sky in the sampler: about one sample's noise, in the data's
+    unit: float = 1.0  # of data and sky in the sampler: about a sample's noise, in the data's unit
     precision: str = "float64"
     narrowest: float = 0.0  # the smallest `beam_scale` that the grid serves; 0 for any
     stride: int = 1  # the grid is read at one sample in this many

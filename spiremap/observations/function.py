@@ -15,7 +15,7 @@ from spiremap.core.pytrees import Array, Operator, Values, adjoint, static
 from spiremap.observations.base import Likelihood, Observation, Plan, Response, Spectrum
 from spiremap.observations.noise import WhiteNoise
 
-_PROBES = 8  # enough for a transfer function good to a factor of two
+_PROBES = 8  # empirical: only the preconditioner depends on them
 _NOISE_SHARE = 0.1  # of the data's rms, as a first guess
 _LINEAR_WITHIN, _BLIND_BELOW = 1e-4, 1e-6  # relative; both allow for a function in float32
 

@@ -136,6 +136,5 @@ class WhiteNoise(Noise):
         self, state: NoiseState, proposal: np.ndarray, residual: Array
     ) -> tuple[NoiseState, np.ndarray]:
         mask, residual = to_host((self.mask, residual))
-        return state._replace(
-            gamma=1 / np.mean(residual[mask > 0] ** 2.0, dtype=float)[None]
-        ), proposal
+        variance = np.mean(residual[mask > 0] ** 2.0, dtype=float)
+        return state._replace(gamma=1 / variance[None]), proposal

@@ -11,7 +11,7 @@ from spiremap.sample.devices import Devices
 from spiremap.sample.sweep import CHUNK
 
 GIB = 2**30
-NAIVE_BYTES_PER_PIXEL = 40.0
+NAIVE_BYTES_PER_PIXEL = 40.0  # empirical
 _BASELINE = 0.9 * GIB  # Python, JAX and the compiler
 
 

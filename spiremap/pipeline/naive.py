@@ -9,7 +9,7 @@ from spiremap.core.wcs import world_to_pixel
 from spiremap.observations.timelines.lines import Lines
 
 _RIDGE = 1e-9  # fixes the level that the offsets share, which the bins would absorb
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # relative, of the solve for the offsets; empirical
 
 
 def coadd(
@@ -48,9 +48,8 @@ def coadd(
             lambda c: (1 + _RIDGE) * own * c - hits @ (per_cell * (hits.T @ c)),
         )
         misfit = np.bincount(group, weight * (signal - binned(signal)[cell]))
-        offsets = linalg.cg(normal, misfit, rtol=_TOLERANCE, M=sparse.diags_array(1 / own))[0][
-            group
-        ]
+        by_group = linalg.cg(normal, misfit, rtol=_TOLERANCE, M=sparse.diags_array(1 / own))[0]
+        offsets = by_group[group]
         signal = signal - offsets + offsets.mean()
 
     def on_image(bins: np.ndarray, blank: float) -> np.ndarray:

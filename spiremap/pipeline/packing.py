@@ -13,13 +13,14 @@ from spiremap.spire.bands import BEAMS_PER_S
 
 _LONGEST_GAP_BEAMS = 37.5  # a longer pause starts a new line, with an offset of its own
 _FEWEST_SAMPLES = 8  # fewer say nothing once an offset and a noise level are taken out
+_CENTRE_STRIDE = 16  # the plane's centre needs only some of the samples
 
 
 def pack(timelines: Timelines, beams_per_s: float = BEAMS_PER_S) -> Lines:
     """Project the pointing and lay the timelines out as lines, given the scan's speed."""
     plane = TangentPlane.around(
-        np.concatenate([leg.ra_deg[leg.good][::16] for leg in timelines.legs]),
-        np.concatenate([leg.dec_deg[leg.good][::16] for leg in timelines.legs]),
+        np.concatenate([leg.ra_deg[leg.good][::_CENTRE_STRIDE] for leg in timelines.legs]),
+        np.concatenate([leg.dec_deg[leg.good][::_CENTRE_STRIDE] for leg in timelines.legs]),
     )
     longest_gap_s = _LONGEST_GAP_BEAMS / beams_per_s
     found = [line for leg in timelines.legs for line in _lines_of(leg, plane, longest_gap_s)]

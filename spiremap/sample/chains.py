@@ -23,6 +23,7 @@ _QUICK_DRAWS = 8  # per chain and chunk; smoothed, they give an error map good t
 _MOST_WARM_UP = 10 * CHUNK
 _WARM_ACCEPTANCE = 0.45  # in the worst chain; below it the step size is still falling
 _START_SIGMA = 2.5  # of the proposal, which is about 1.4 times narrower than the posterior
+_FARTHEST_START = 1  # in the logistic coordinates, which keeps a loose parameter off its bounds
 
 
 class StoppingRule(NamedTuple):
@@ -89,7 +90,7 @@ class Sampler:
         def scattered(theta: Array, scale: Array) -> np.ndarray:
             signs = random.choice([-1, 1], (-(-count // 2), len(theta)))
             steps = _START_SIGMA * np.concatenate([signs, -signs])[:count] @ scale.T
-            return theta + np.clip(steps, -1, 1)
+            return theta + np.clip(steps, -_FARTHEST_START, _FARTHEST_START)
 
         state = stack([state._replace(mean=sky)] * count)
         state = state._replace(

@@ -54,7 +54,7 @@ class Solution(NamedTuple):
     model: Array  # A x
     weighted_residual: Array  # N^-1 (y + n - A x)
     whitened: Array  # R x - e
-    backprojection: Array  # (ny, nx): A^T of the first, as R^T of the second, which is exact
+    backprojection: Array  # (ny, nx): A^T weighted_residual, found as R^T whitened, its equal
     info: CGInfo
 
 

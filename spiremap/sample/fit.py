@@ -154,9 +154,8 @@ class _Planner:
         grid = plan_for(self.observation, self.prior, beam_scale, pixels_per_fwhm).grid
         finer = plan._replace(grid=grid)
         roomy = not self.options.shortage(finer) or jax.process_count() > 1  # all must choose alike
-        return (
-            finer if roomy and _WORTH_REFINING * grid.step_arcsec < plan.grid.step_arcsec else None
-        )
+        worthwhile = _WORTH_REFINING * grid.step_arcsec < plan.grid.step_arcsec
+        return finer if roomy and worthwhile else None
 
     def _workspace(self, plan: Plan) -> Workspace:
         observation, options = self.observation, self.options

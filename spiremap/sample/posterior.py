@@ -21,12 +21,8 @@ class Posterior:
     """A finished run. It holds no preconditioner, which leaves room for making maps."""
 
     def __init__(self, sampler: Sampler, chains: Chains, rule: StoppingRule) -> None:
-        self.plan, self.fit, self.chains, self.rule = (
-            sampler.workspace.plan,
-            sampler.fit,
-            chains,
-            rule,
-        )
+        self.plan, self.fit = sampler.workspace.plan, sampler.fit
+        self.chains, self.rule = chains, rule
         self.problem, self.precision, self.view = sampler.problem, sampler.precision, sampler.view
         self.parameters = sampler.parameters(chains)
         self.convergence = None if rule.quick else sampler.convergence(chains)
@@ -86,6 +82,4 @@ class Posterior:
             )
 
 
-@jax.jit
-def _residual(problem: Problem, theta: Array, sky: Sky) -> Array:
-    return problem.data - problem.operator(problem.values(theta))(sky)
+_residual = jax.jit(Problem.residual)

@@ -82,6 +82,10 @@ class Problem(NamedTuple):
         forward, whole = self.forward.operator(values), self.whole_sky(values)
         return lambda sky: forward(whole(sky))
 
+    def residual(self, theta: Array, sky: Sky) -> Array:
+        """y - A x."""
+        return self.data - self.operator(self.values(theta))(sky)
+
     def whitener(self, values: Values) -> Operator:
         """R, with R^T R the prior's precision on the modes."""
         return self.prior.whitener(values, self.fourier)

@@ -101,7 +101,7 @@ def draw_noise(key: Array, state: State, model: Model) -> tuple[State, None]:
     For white noise on n samples that is Gamma(n / 2, rate = |r|^2 / 2).
     """
     problem = model.problem
-    residual = problem.data - problem.operator(problem.values(state.theta))(state.sky)
+    residual = problem.residual(state.theta, state.sky)
     noise, factors = problem.noise.draw(key, state.noise, model.tuning.noise_scale, residual)
     return state._replace(noise=noise, factors=factors, residual=residual), None
 

@@ -32,12 +32,12 @@ from spiremap.sample.problem import Problem, Sky
 from spiremap.sample.workspace import FIRST_SCALE, Fit, Workspace
 from spiremap.solve.tiles import plan_tiling
 
-_MOST_ROUNDS = 25
+_MOST_ROUNDS = 25  # empirical
 _EARLY_ROUNDS = 6  # after these the sky's model is as near as a stationary prior brings it
 _MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go for ever
 _FIT_TOLERANCE, _UPDATE_TOLERANCE = 5.0, 50.0  # times the sampler's: these solves give no draws
 _CLOSE_SIGMA = 2.0  # the chains start farther out than this
-_STEADY_NOISE = 0.02  # change of a precision's logarithm
+_STEADY_NOISE = 0.02  # change of a precision's logarithm; empirical
 _LAGGING_STEPS = 50  # about the cost of building a preconditioner
 # Steps in the logistic coordinates, where 0.1 is a factor of three in gamma_x.
 _LONGEST_STEP, _SHORT_STEP, _LONGEST_DIFFERENCE = 0.4, 0.1, 0.2
@@ -170,10 +170,8 @@ class WarmStart:
 
     def _estimate(self, mean: Solution | None = None, probe: Solution | None = None) -> Estimate:
         fit, host = self.fit, self.workspace.host
-        values, modes = (
-            self.workspace.space(fit).values(fit.theta),
-            np.asarray(fit.mean.modes, float),
-        )
+        values = self.workspace.space(fit).values(fit.theta)
+        modes = np.asarray(fit.mean.modes, float)
         estimate = Estimate(modes, values, host.space.names, host.fourier, self.precision)
         if mean is None or probe is None:
             return estimate

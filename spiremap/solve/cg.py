@@ -8,9 +8,8 @@ import jax.numpy as jnp
 
 from spiremap.core.pytrees import Array, Scalar, Tree, dot, select
 
-_LAST_STEP_SHARE = (
-    0.25  # of its energy is taken to remain: it betrays slow modes that r.z underrates
-)
+# This share of the last step's energy is taken to remain, for slow modes that r.z underrates.
+_LAST_STEP_SHARE = 0.25
 
 
 class CGInfo(NamedTuple):

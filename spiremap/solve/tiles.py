@@ -14,10 +14,11 @@ from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, adjoint
 from spiremap.solve.dense import in_threads, inverse
 
-_DENSE_ABOVE = 2.0  # signal-to-noise power
+_DENSE_ABOVE = 2.0  # signal-to-noise power; empirical
 _MOST_DENSE_MODES = 800  # beyond this a product with the blocks costs more than the steps it saves
-_COARSE_CYCLES = 3.5  # across a tile
-_COARSE_MODES = (600, 3000)  # fewest and most
+_FEWEST_LOW_CYCLES = 4  # across the grid, so that data with no signal still leave some low modes
+_COARSE_CYCLES = 3.5  # across a tile; empirical
+_COARSE_MODES = (600, 3000)  # fewest and most; empirical
 _HALO_FWHM = 1.5  # how far the beam carries a tile's edge
 _OVERLAP_CYCLES, _OVERLAP_FWHM = 4, 6  # of the shortest low mode; of the beam
 _SIDE_OVER_OVERLAP = (2.5, 3.3)  # less wastes work on the overlaps, more on the blocks
@@ -64,7 +65,7 @@ def plan_tiling(precision: ApproximatePrecision) -> Tiling:
     """Tiles that overlap by several beams, whose low modes are those that the data dominate."""
     shape, frequency = precision.blur.shape, precision.frequency
     informed = precision.broad_variance * precision.signal_to_noise > _DENSE_ABOVE
-    cut = max(frequency[informed].max(initial=0), 4 / min(shape))
+    cut = max(frequency[informed].max(initial=0), _FEWEST_LOW_CYCLES / min(shape))
     # A window must vary slowly on the scale of the beam, or it mixes seen and unseen modes.
     overlap = int(max(_OVERLAP_CYCLES / cut, _OVERLAP_FWHM * precision.fwhm_pixels))
     widest = np.sqrt(_MOST_DENSE_MODES / np.mean(frequency <= cut))

@@ -6,7 +6,6 @@ from typing import Any
 PAPER_TIME_CONSTANT_S = 0.01945
 """The bolometer time constant of Orieux et al. (2013)."""
 
-
 LONGEST_TIME_CONSTANT_S = 2.0
 _FILTER_MEMORY_S = 0.3  # in which the read-out filter rings down
 

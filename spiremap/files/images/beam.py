@@ -10,6 +10,7 @@ from astropy.wcs import WCS
 
 from spiremap.core.beams import Beam, GaussianBeam, fwhm_arcsec
 from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.plane import TangentPlane
 from spiremap.core.units import unit_ratio, width_arcsec
 from spiremap.core.wcs import celestial_axes, sky_positions
@@ -21,7 +22,6 @@ from spiremap.spire.beams import gaussian_beam, spire_beam
 _NAMED_BEAMS: dict[str, Callable[[Band], Beam]] = {"gaussian": gaussian_beam, "spire": spire_beam}
 _MATRIX_KEYS = ("CDELT1", "CDELT2", "CD1_1", "CD1_2", "CD2_1", "CD2_2", "PC1_1", "PC1_2")
 _ARCSEC_KEYS = ("PIXSCALE", "PIXELSCL", "PIXSCAL", "PIXSCAL1", "PXSCAL1", "PIXSIZE", "SECPIX")
-_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _CUTOFF_MARGIN = 1.25  # room for a fitted beam that is narrower than the image's
 # An aperture passes nothing beyond about 1 / FWHM, and a Gaussian 1e-14 at this many times that.
 _CUTOFF_TIMES_FWHM = 3.0
@@ -51,7 +51,7 @@ def load_beam(beam: str | os.PathLike[str] | float | units.Quantity, band: Band 
     if isinstance(beam, str | os.PathLike) and os.path.exists(beam):
         loaded = _read_beam(beam, band)
     elif width := width_arcsec(beam):
-        loaded = GaussianBeam(np.array([width / _FWHM_PER_SIGMA]), np.ones(1))
+        loaded = GaussianBeam(np.array([width / FWHM_PER_SIGMA]), np.ones(1))
     else:
         raise InputError(
             f"{beam}: no such file; a beam is 'spire', 'gaussian', a FWHM in arcsec or a FITS image"

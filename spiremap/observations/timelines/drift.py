@@ -18,8 +18,9 @@ from spiremap.core.pytrees import Array, Values, dot, static
 # Frequencies in cycles per beam crossed. Above the highest a drift would be as sharp as the sky.
 _HIGHEST = 0.64
 _KNEE = Parameter(8e-5, 8.0, start=0.016, log=True)  # from nothing to a drift at all frequencies
-_SLOPE = Parameter(-3.0, -0.5, start=-1.5)
+_SLOPE = Parameter(-3.0, -0.5, start=-1.5)  # empirical
 _MOST_MODES = 64  # each line's factorisation costs their cube
+_SAMPLES_PER_MODE = 4  # at least, which leaves a short line most of its freedom
 _FLOAT_HEADROOM = 0.1  # in float32 the factor of a part-flagged line under a huge drift would fail
 
 
@@ -59,7 +60,9 @@ class Projection(NamedTuple):
 class DriftBasis:
     """With U the cosines on a line's good samples and S their amplitudes' standard deviations,
 
-    N = (I + U S^2 U^T) / gamma,   N^-1 = gamma (I - U C U^T),   C = (S^-2 + U^T U)^-1
+        N = (I + U S^2 U^T) / gamma,   N^-1 = gamma (I - U C U^T),   C = (S^-2 + U^T U)^-1
+
+    where gamma is the precision of the line's white noise.
     """
 
     cosines: Array  # (samples, modes), orthonormal
@@ -72,7 +75,7 @@ class DriftBasis:
         """In NumPy float64, for (lines, samples) that are 0 or 1."""
         samples = good.shape[1]
         wanted = int(2 * samples * drift.highest_hz / np.min(rate_hz))
-        order = 1 + np.arange(max(1, min(wanted, _MOST_MODES, samples // 4)))
+        order = 1 + np.arange(max(1, min(wanted, _MOST_MODES, samples // _SAMPLES_PER_MODE)))
         cosines = np.sqrt(2 / samples) * _cosines(samples, order)
         frequency_hz = np.outer(rate_hz, order) / (2 * samples)
         return cls(cosines, frequency_hz, _gram(good, len(order)), drift.power)

@@ -5,10 +5,13 @@ from scipy import special
 
 _THRESHOLD = 5.5  # white noise passes it once in thirty million samples
 _TAIL_THRESHOLD = 2.0  # next to a spike, this is likelier its tail than noise
-_TAIL_SAMPLES = 8
+_TAIL_SAMPLES = 8  # the longest tail that is followed; empirical
 _BLOCK = 16  # its median ignores a spike with a tail
 # The share of a peak that an imperfect beam, gain or pointing may leave in the residual.
 _MODEL_ERROR = 0.15
+# A jump is measured from the few samples before it, less a multiple of their spread, and needs only
+# a part of the allowance for that error. All three are empirical.
+_JUMP_SAMPLES, _JUMP_SPREADS, _JUMP_RELIEF = 3, 3, 10
 
 
 def find_glitches(
@@ -29,11 +32,12 @@ def find_glitches(
     around = np.clip(sample[:, None] + np.arange(-_BLOCK, _BLOCK + 1), 0, good.shape[1] - 1)
     allowance = _MODEL_ERROR * np.ptp(model[line[:, None], around], axis=1)
     # Misfit is as smooth as the beam, so a sudden jump is a glitch even on a slope.
-    before = residual[line[:, None], around[:, _BLOCK - 3 : _BLOCK]]
-    clean = good[line[:, None], around[:, _BLOCK - 3 : _BLOCK]].all(axis=1) & (sample >= 3)
-    jump = abs(residual[line, sample] - before[:, -1]) - 3 * np.ptp(before, axis=1)
+    earlier = line[:, None], around[:, _BLOCK - _JUMP_SAMPLES : _BLOCK]
+    before, clean = residual[earlier], good[earlier].all(axis=1) & (sample >= _JUMP_SAMPLES)
+    jump = abs(residual[line, sample] - before[:, -1]) - _JUMP_SPREADS * np.ptp(before, axis=1)
     limit = _THRESHOLD * sigma[line]
-    hit = (abs(spike[line, sample]) > limit + allowance) | (clean & (jump > limit + allowance / 10))
+    hit = abs(spike[line, sample]) > limit + allowance
+    hit |= clean & (jump > limit + allowance / _JUMP_RELIEF)
     line, sample = line[hit], sample[hit]
 
     glitch = np.zeros_like(good)

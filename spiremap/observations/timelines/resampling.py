@@ -1,6 +1,6 @@
 """Timelines from the sky at a few of their samples.
 
-A detector takes six to ten samples to cross the beam, so the sky is read only at every
+A SPIRE detector takes six to ten samples to cross the beam, so the sky is read only at every
 `stride`-th sample, the nodes, and one short filter fills in the rest. The same filter applies the
 time response. With a stride of 1 and no response, every sample is read where it points.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 from spiremap.core.pytrees import Array, module_of, static
 
-_HALF_WIDTH = 5  # nodes on each side of a sample
+_HALF_WIDTH = 5  # nodes on each side of a sample; empirical
 _FREQUENCIES = 192  # at which the filter is fitted, many times its taps
 _LEAST_WEIGHT, _MEAN_WEIGHT = 1e-5, 1e3  # in that fit: of any frequency; more on zero
 

@@ -9,7 +9,7 @@ from spiremap.core.grid import hartley
 from spiremap.core.pytrees import Array, module_of
 
 _CENTRAL_DIFFERENCE = (3 / 4, -3 / 20, 1 / 60)  # of sixth order
-_TAPERED_FROM = 0.35  # cycles per pixel
+_TAPERED_FROM = 0.35  # cycles per pixel; empirical
 _TAPER_POWER = 1.1  # half the slope of a typical spectrum
 
 

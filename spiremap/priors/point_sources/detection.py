@@ -6,13 +6,14 @@ from scipy import ndimage, spatial
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import ApproximatePrecision
 
-DETECTION_SIGMA = 5.0
+DETECTION_SIGMA = 5.0  # Gaussian noise passes it once in three million
 _KEEP_SIGMA = 4.3  # lower, so that a source near the threshold does not come and go
 _SIDELOBE = 0.25  # a peak this much fainter than a neighbour waits for the next round
-_SIDELOBE_BOX_FWHM = 6
+_SIDELOBE_BOX_FWHM = 6  # the side of that neighbourhood; empirical
+_LONGEST_SHIFT_FWHM = 0.25  # in one round, as a shift is known only to first order
 _BLENDED_FWHM = 0.4  # two sources closer than this cannot be told from one
 _SETTLED_FWHM = 0.03  # a shift for which the first order is exact to a part in a thousand
-_LEVELS = 16  # of the table of information against weight
+_LEVELS, _LEAST_LEVEL = 16, 1e-8  # of the table of information against weight over its largest
 
 
 def information(precision: ApproximatePrecision, at: np.ndarray | None = None) -> np.ndarray:
@@ -24,7 +25,7 @@ def information(precision: ApproximatePrecision, at: np.ndarray | None = None) -
     """
     scale = precision.scale
     weight = precision.smooth_weight * scale**2
-    levels = weight.max() * np.geomspace(1e-8, 1, _LEVELS)
+    levels = weight.max() * np.geomspace(_LEAST_LEVEL, 1, _LEVELS)
     fy, fx = Grid((weight.shape[0], weight.shape[1]), 1.0).frequencies
     table = np.empty((3, _LEVELS))
     for i, level in enumerate(levels):
@@ -60,7 +61,8 @@ def revise_sources(
     flux = amplitudes[:, 0]
     sigmas = amplitudes * np.sqrt(information(precision, anchor))
     strong = sigmas[:, 0] > _KEEP_SIGMA
-    shift = np.clip(amplitudes[strong, 1:] / flux[strong, None], -fwhm / 4, fwhm / 4)
+    longest = _LONGEST_SHIFT_FWHM * fwhm
+    shift = np.clip(amplitudes[strong, 1:] / flux[strong, None], -longest, longest)
     old = (anchor[strong] + shift)[np.argsort(-flux[strong])]
 
     new = np.zeros((0, 2)) if backprojection is None else _peaks(backprojection, precision)

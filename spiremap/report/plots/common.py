@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from spiremap.core.errors import InputError
+from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
 from spiremap.files.cards import resolution_arcsec
 from spiremap.results.record import diagnostic, per_mjy_sr
@@ -22,7 +23,6 @@ OURS, NAIVE, TRUTH = "#0b63b0", "#d9730d", "black"
 _COVERAGE_SMOOTHING_BEAMS = 0.6
 _USUAL_PIXELS_PER_BEAM = 6.0  # for a result that records no beam
 _RIM_COVERAGE = 0.4  # of the median: below the half that one of two crossed scans gives
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 
 class HasTruth(Protocol):
@@ -92,7 +92,7 @@ def truth_on_grid(result: Result, truth: Truth) -> np.ndarray:
         nearest = ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True)
         sky = sky[tuple(nearest)]
     if fwhm := resolution_arcsec(result.settings):
-        sigma = fwhm / _FWHM_PER_SIGMA / pixel_arcsec(pair[1].celestial)
+        sigma = fwhm / FWHM_PER_SIGMA / pixel_arcsec(pair[1].celestial)
         sky = ndimage.gaussian_filter(sky, sigma, mode="nearest")
     values = ndimage.map_coordinates(sky, where_or_off, mode="nearest") * per_mjy_sr(result)
     return np.where(known, values + np.mean((result.image - values)[shared]), np.nan)
