@@ -18,7 +18,6 @@ from spiremap.core.pytrees import Array, module_of
 BASIS_WIDTH = 0.6
 """Sigma of the paper's Gaussian basis functions, in units of their spacing."""
 
-
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
@@ -109,6 +108,12 @@ def _from_half(half: Array, shape: tuple[int, ...], xp: ModuleType) -> Array:
     )
 
 
+@overload
+def convolve(modes: np.ndarray, transfer: np.ndarray) -> np.ndarray: ...
+@overload
+def convolve(modes: jax.Array, transfer: Array) -> jax.Array: ...
+@overload
+def convolve(modes: Array, transfer: Array) -> Array: ...
 def convolve(modes: Array, transfer: Array) -> Array:
     """Modes of a sky convolved with the kernel whose Fourier transform is `transfer`."""
     if not np.iscomplexobj(transfer):

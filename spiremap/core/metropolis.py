@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import logistic
 
-from spiremap.core.pytrees import Array, select
+from spiremap.core.pytrees import Array, Scalar, select
 
 LONGEST_STEP_SIZE = 1.8  # at 2 the proposal would have no noise
-_SHORTEST_STEP_SIZE = 0.02
+_SHORTEST_STEP_SIZE = 0.02  # empirical
 _TARGET_ACCEPTANCE = 0.65  # a little above the optimum of a Langevin step
 _ADAPTATION_RATE = 0.4  # settles the step size within a chunk of warm-up
 _WALK_LENGTH, _WALK_LENGTH_SCATTER = 1.5, 0.5  # standard deviations; log-normal, to suit any shape
 _LEAST_CURVATURE = 0.4  # about what the logistic coordinates alone give
 _RIGHT_CURVATURES = (0.6, 1.6)  # met over assumed; within these, acceptance hardly suffers
 _MOST_WIDENING = 5.0  # of a variance, in one chunk of warm-up
-_LONGEST_NEWTON_STEP = 8.0  # standard deviations
+_LONGEST_NEWTON_STEP = 8.0  # standard deviations; empirical
+_STEEPEST_SECANT = 4  # met over assumed curvature: a step that hit a wall must not outweigh all
 _EXACT_STEPS, _ROUGH_STEPS = 4, 60  # the rough ones together cost less than one exact
 
 Energy = Callable[[Array], Array]
@@ -36,8 +37,8 @@ class NewtonProposal(NamedTuple):
 
         theta' = theta - h H^-1 g + sqrt(h (2 - h)) H^-1/2 e,   e ~ N(0, I)
 
-    A step size h of 1 is an independent draw from the local Gaussian, a small one a Langevin step, and
-    one above 1 overshoots on purpose, which undoes the drag of the variables being conditioned on.
+    A step size h of 1 is an independent draw from the local Gaussian, a small one a Langevin step,
+    and one above 1 overshoots on purpose, which undoes the drag of the variables conditioned on.
     """
 
     scale: Array  # (d, d): scale @ scale.T is the inverse Hessian
@@ -57,17 +58,14 @@ class NewtonProposal(NamedTuple):
     def _drift(self, point: Point) -> Array:
         # Far from the Gaussian shape the Newton point can be anywhere, so the step is capped.
         newton = self.scale.T @ point.gradient
-        return (
-            -self.step_size
-            * newton
-            / jnp.maximum(1, jnp.linalg.norm(newton) / _LONGEST_NEWTON_STEP)
-        )
+        excess = jnp.maximum(1, jnp.linalg.norm(newton) / _LONGEST_NEWTON_STEP)
+        return -self.step_size * newton / excess
 
     def _deviation(self) -> Array:
         return jnp.sqrt(self.step_size * (2 - self.step_size))
 
 
-def adapted(step_size: Array, acceptance: Array) -> Array:
+def adapted(step_size: Scalar, acceptance: Scalar) -> jax.Array:
     """The next step size during warm-up."""
     change = jnp.exp(_ADAPTATION_RATE * (acceptance - _TARGET_ACCEPTANCE))
     return jnp.clip(step_size * change, _SHORTEST_STEP_SIZE, LONGEST_STEP_SIZE)
@@ -111,7 +109,7 @@ def _walk(
 ) -> Array:
     """``propose(key, step number, here)`` gives a point and the log of its Hastings factor."""
 
-    def step(state: tuple[Array, Array], number: Array) -> tuple[Array, None]:
+    def step(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
         (here, energy), keys = state, jax.random.split(jax.random.fold_in(key, number))
         there, asymmetry = propose(keys[0], number, here)
         # Step 0 goes nowhere and only finds the energy, which is thus compiled once.
@@ -124,7 +122,7 @@ def _walk(
 
 
 def scale_from(hessian: np.ndarray) -> np.ndarray:
-    """A square root of the inverse Hessian, safe where that is flat or curved the wrong newton."""
+    """A square root of the inverse Hessian, safe where that is flat or curved the wrong way."""
     curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
     return directions / np.sqrt(np.maximum(abs(curvatures), _LEAST_CURVATURE))
 
@@ -150,8 +148,8 @@ def rescaled(scale: np.ndarray, secants: np.ndarray) -> tuple[np.ndarray, bool]:
     """`scale` corrected by the curvature met on (n, 2, d) secants, and if it was about right."""
     steps, changes = np.linalg.solve(scale, secants[:, 0].T), scale.T @ secants[:, 1].T
     length = np.linalg.norm(steps, axis=0) + 1e-30
-    # A step that hit a wall must not outweigh all the others.
-    changes = np.nan_to_num(changes / np.maximum(length, np.linalg.norm(changes, axis=0) / 4))
+    steepness = np.linalg.norm(changes, axis=0) / _STEEPEST_SECANT
+    changes = np.nan_to_num(changes / np.maximum(length, steepness))
     steps, prior = steps / length, np.eye(len(scale)) / 2
     hessian = np.linalg.solve(steps @ steps.T + prior, steps @ changes.T + prior)
     curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)

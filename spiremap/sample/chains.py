@@ -23,6 +23,7 @@ _QUICK_DRAWS = 8  # per chain and chunk; smoothed, they give an error map good t
 _MOST_WARM_UP = 10 * CHUNK
 _WARM_ACCEPTANCE = 0.45  # in the worst chain; below it the step size is still falling
 _START_SIGMA = 2.5  # of the proposal, which is about 1.4 times narrower than the posterior
+_FARTHEST_START = 1  # in the logistic coordinates, which keeps a loose parameter off its bounds
 
 
 class StoppingRule(NamedTuple):
@@ -89,7 +90,7 @@ class Sampler:
         def scattered(theta: Array, scale: Array) -> np.ndarray:
             signs = random.choice([-1, 1], (-(-count // 2), len(theta)))
             steps = _START_SIGMA * np.concatenate([signs, -signs])[:count] @ scale.T
-            return theta + np.clip(steps, -1, 1)
+            return theta + np.clip(steps, -_FARTHEST_START, _FARTHEST_START)
 
         state = stack([state._replace(mean=sky)] * count)
         state = state._replace(
@@ -208,14 +209,15 @@ class Sampler:
                 return kept
             return np.concatenate([kept, *draws.swapaxes(0, 1)])[:keep_draws]
 
+        noise, offsets = self.workspace.likelihood.noise, np.asarray(states.noise.offsets)
         new = {
             "theta": states.theta,
             "noise_theta": states.noise.theta,
             "gamma": states.noise.gamma,
-            "offsets": self.workspace.likelihood.noise.channel_offsets(states.noise.offsets),
+            "offsets": noise.channel_offsets(offsets),
             "cg_steps": info.sky.steps,
-            "sweep_steps": info.sky.steps + info.theta.steps,
-            "acceptance": info.theta.acceptance,
+            "sweep_steps": info.sky.steps + np.asarray(info.theta.steps),
+            "acceptance": np.asarray(info.theta.acceptance),
         }
         old, index = chains.traces, np.indices(info.sky.steps.shape).transpose(1, 2, 0)
         return chains._replace(

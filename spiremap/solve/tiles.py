@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import fft, ndimage, special
@@ -12,10 +14,11 @@ from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, adjoint
 from spiremap.solve.dense import in_threads, inverse
 
-_DENSE_ABOVE = 2.0  # signal-to-noise power
+_DENSE_ABOVE = 2.0  # signal-to-noise power; empirical
 _MOST_DENSE_MODES = 800  # beyond this a product with the blocks costs more than the steps it saves
-_COARSE_CYCLES = 3.5  # across a tile
-_COARSE_MODES = (600, 3000)  # fewest and most
+_FEWEST_LOW_CYCLES = 4  # across the grid, so that data with no signal still leave some low modes
+_COARSE_CYCLES = 3.5  # across a tile; empirical
+_COARSE_MODES = (600, 3000)  # fewest and most; empirical
 _HALO_FWHM = 1.5  # how far the beam carries a tile's edge
 _OVERLAP_CYCLES, _OVERLAP_FWHM = 4, 6  # of the shortest low mode; of the beam
 _SIDE_OVER_OVERLAP = (2.5, 3.3)  # less wastes work on the overlaps, more on the blocks
@@ -46,12 +49,14 @@ class Tiling(NamedTuple):
         tiles = image[self.rows][:, :, self.columns].transpose(0, 2, 1, 3)
         return tiles.reshape(-1, *self.window.shape)
 
-    def within_tiles(self, operate: Callable[[Array], Array], modes: Array) -> Array:
+    def within_tiles(
+        self, operate: Callable[[jax.Array], jax.Array], modes: jax.Array
+    ) -> jax.Array:
         """Apply a symmetric operator on the tiles' flattened modes, to the modes of the grid."""
 
-        def split(modes: Array) -> Array:
+        def split(modes: jax.Array) -> jax.Array:
             tiles = modes[None] if self.whole else hartley(self.window * self.cut(hartley(modes)))
-            return tiles.reshape(len(tiles), -1)
+            return jnp.reshape(tiles, (len(tiles), -1))
 
         return adjoint(split, modes)(operate(split(modes)))
 
@@ -60,7 +65,7 @@ def plan_tiling(precision: ApproximatePrecision) -> Tiling:
     """Tiles that overlap by several beams, whose low modes are those that the data dominate."""
     shape, frequency = precision.blur.shape, precision.frequency
     informed = precision.broad_variance * precision.signal_to_noise > _DENSE_ABOVE
-    cut = max(frequency[informed].max(initial=0), 4 / min(shape))
+    cut = max(frequency[informed].max(initial=0), _FEWEST_LOW_CYCLES / min(shape))
     # A window must vary slowly on the scale of the beam, or it mixes seen and unseen modes.
     overlap = int(max(_OVERLAP_CYCLES / cut, _OVERLAP_FWHM * precision.fwhm_pixels))
     widest = np.sqrt(_MOST_DENSE_MODES / np.mean(frequency <= cut))
