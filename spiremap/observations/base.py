@@ -90,6 +90,13 @@ class Observation(Protocol):
         """Better nuisances than those that `likelihood` holds; they begin as an empty mapping."""
         return nuisances
 
+    def pooled(self, nuisances: Nuisances) -> Nuisances:
+        """The nuisances with any noise that follows the sky spread evenly; else the same object.
+
+        Weights that follow the sky would give a prior the spectrum of its quiet areas alone.
+        """
+        return nuisances
+
     def holding(self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances) -> Likelihood:
         """`likelihood`, as first made, with these nuisances."""
         return likelihood

@@ -12,7 +12,7 @@ import numpy as np
 from spiremap.core.metropolis import scale_from
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Scalar, to_host
-from spiremap.observations.base import SkyFit
+from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
 from spiremap.priors.base import Estimate, Prior
 from spiremap.priors.point_sources.detection import flux_exponent, revise_sources
@@ -59,6 +59,7 @@ class WarmStart:
         self.key = key_for(seed, Stream.WARM_START)
         self.fluctuation = workspace.problem.empty_sky()
         self.solver: Solver | None = None
+        self.pooling = False  # until the prior has assessed the sky; see `Observation.pooled`
         self.slowest = 0  # CG steps of the last round
 
     def fit_stationary(self) -> Prior | None:
@@ -66,12 +67,19 @@ class WarmStart:
         prior = self.fit.prior
         # A sky far from Gaussian can keep the stationary fit creeping, to no purpose.
         brief = prior.rounds and self.workspace.host.sources is None
-        settled = self._climb(_EARLY_ROUNDS if brief else _MOST_ROUNDS)
+        self.pooling = bool(prior.rounds)
+        self._take(self.fit.nuisances)
+        settled = self._climb(_EARLY_ROUNDS if brief else _MOST_ROUNDS) or not brief
         if prior.rounds:
             self._prepare(rebuild=False)
-            if assessed := prior.assess(self._estimate(*self._probe(_FIT_TOLERANCE))):
+            assessed = prior.assess(self._estimate(*self._probe(_FIT_TOLERANCE)))
+            self.pooling = False
+            if self.nuisances is not self.fit.nuisances:  # and the noise's level is then wrong too
+                noise, settled = self.workspace.first_fit().noise, False
+                self.fit = self.fit._replace(nuisances=self.nuisances, noise=noise)
+            if assessed:
                 return assessed
-        if brief and not settled:
+        if not settled:
             self._climb(_MOST_ROUNDS)
         self._retile(self.workspace.precision(self.fit))
         return None
@@ -208,7 +216,11 @@ class WarmStart:
         found = workspace.observation.refit(
             workspace.plan, workspace.likelihood, fit.nuisances, sky
         )
-        self.fit = fit._replace(nuisances=found)
+        self._take(found)
+
+    def _take(self, nuisances: Nuisances) -> None:
+        held = self.workspace.observation.pooled(nuisances) if self.pooling else nuisances
+        self.nuisances, self.fit = nuisances, self.fit._replace(nuisances=held)
 
     def _refit_noise(self, mean: Solution, fluctuation: Solution) -> None:
         """From the residual of one draw of the sky."""

@@ -11,6 +11,7 @@ from spiremap.core.images import fill_from_nearest
 _LEAST_PIXELS_PER_FWHM = 3.5  # after binning; a beam passes under 1e-4 at their Nyquist frequency
 
 
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Image:
     """Arrays are (ny, nx); `values` are NaN where blank."""
@@ -50,6 +51,15 @@ class Image:
         """The squared gradient per arcsec, by differences: a first guess, before there is a model."""
         slopes = np.gradient(fill_from_nearest(self.values, ~self.good))
         return np.sum(np.square(slopes), axis=0) / self.pixel_arcsec**2
+
+    @functools.cached_property
+    def counts_samples(self) -> bool:
+        """Whether the coverage is a number of samples, and no mask or weight."""
+        if self.coverage is None:
+            return False
+        values = self.coverage[self.good & (self.coverage > 0)]
+        whole = np.allclose(values, np.rint(values), rtol=0, atol=1e-3)
+        return bool(len(values) and np.ptp(values) > 1 and whole)
 
     def cycles_per_pixel(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
         """Frequencies along the rows and columns, (2, ny, nx), of the plane's 1-D ones."""

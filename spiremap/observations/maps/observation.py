@@ -196,6 +196,12 @@ class MapObservation(Observation):
             found |= {"shifts_arcsec": shifts, "shift_errors_arcsec": errors}
         return found
 
+    def pooled(self, nuisances: Nuisances) -> Nuisances:
+        if not any(each.variance.centroid.any() for each in self.maps):
+            return nuisances
+        square = self._square_slope(nuisances)
+        return {**nuisances, "square_slope": np.full_like(square, square.mean())}
+
     def holding(self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances) -> Likelihood:
         data, imager, noise = likelihood
         assert isinstance(imager, Imager) and isinstance(noise, PixelNoise)
@@ -213,12 +219,14 @@ class MapObservation(Observation):
         maps = zip(self.maps, self.baselines, strict=True)
         return np.concatenate([each.flat(each.image.values) - level for each, level in maps])
 
+    def _square_slope(self, nuisances: Nuisances) -> np.ndarray:
+        if "square_slope" in nuisances:
+            return nuisances["square_slope"]
+        return np.concatenate([each.flat(each.image.square_slope) for each in self.maps])
+
     def _excess(self, plan: Plan, nuisances: Nuisances) -> np.ndarray:
-        square = nuisances.get("square_slope")
-        if square is None:
-            square = np.concatenate([each.flat(each.image.square_slope) for each in self.maps])
         centroid = np.concatenate([each.flat(each.variance.centroid) for each in self.maps])
-        return centroid * square / plan.unit**2
+        return centroid * self._square_slope(nuisances) / plan.unit**2
 
     def _windows(self, grid: Grid, nuisances: Nuisances) -> tuple[np.ndarray, ...]:
         (fy, fx), windows = grid.frequencies, []

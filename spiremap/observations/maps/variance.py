@@ -19,8 +19,9 @@ from spiremap.observations.maps.correlation import Spectrum, fit_spectrum
 from spiremap.observations.maps.image import Image
 from spiremap.observations.planning import MEDIAN_SQUARE
 
-# delta in pixels. Scattered samples give 1 / sqrt(12); those of scans share tracks, and give more.
-CENTROID_SCATTER = 0.35
+# delta in pixels, for samples spread evenly. The tracks of a scan add to it, but mostly at
+# frequencies beyond the beam, where it does no harm.
+CENTROID_SCATTER = 12**-0.5
 _HIGH_PASS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # along each axis; white noise keeps its rms
 _FEWEST_PIXELS = 30  # for a median good to a third
 _LEAST_CORNER_SHARE = 0.01  # noise smoother than this leaves the high-pass nothing to measure
@@ -53,7 +54,7 @@ def estimate_variance(image: Image, independent: bool = False) -> PixelVariance:
     squares, sharp = _high_pass_squares(image)
     delta = CENTROID_SCATTER * image.pixel_arcsec
     slope = np.zeros(relative.shape)
-    if spectrum is None and source == "coverage" and _counts(image):
+    if spectrum is None and source == "coverage" and image.counts_samples:
         # The level is first measured where the centroid term is least.
         quiet = image.square_slope <= np.median(image.square_slope[sharp])
         level = _level(squares / _filtered(relative), sharp & quiet)
@@ -101,7 +102,7 @@ def _stated(image: Image) -> tuple[str, np.ndarray]:
 
     Counts come first, as an error made from a pixel's few samples is itself noisy, or zero.
     """
-    if image.coverage is not None and (image.error is None or _counts(image)):
+    if image.coverage is not None and (image.error is None or image.counts_samples):
         source, relative = "coverage", 1 / np.where(image.coverage > 0, image.coverage, np.nan)
     elif image.error is not None:
         source, relative = "error", image.error**2
@@ -116,13 +117,6 @@ def _stated(image: Image) -> tuple[str, np.ndarray]:
     return source, relative
 
 
-def _counts(image: Image) -> bool:
-    """Whether the coverage is a number of samples, and no mask or weight."""
-    assert image.coverage is not None
-    values = image.coverage[image.good & (image.coverage > 0)]
-    return bool(
-        len(values) and np.ptp(values) > 1 and np.allclose(values, np.rint(values), 0, 1e-3)
-    )
 
 
 def _high_pass_squares(image: Image) -> tuple[np.ndarray, np.ndarray]:
