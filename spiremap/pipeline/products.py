@@ -179,7 +179,8 @@ class Products:
 
     def _diagnostics(self) -> dict[str, Scalar]:
         posterior, step, table = self.posterior, self.grid.step_arcsec, self.channels.table
-        precision, decided = posterior.precision, step * data_fwhm(posterior)
+        precision = posterior.precision
+        decided = step * data_fwhm(precision, np.asarray(posterior.mean.modes))
         found: dict[str, Scalar] = {
             name.replace("beam_scale", "eta"): value
             for name, value in posterior.diagnostics().items()

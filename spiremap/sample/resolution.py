@@ -3,35 +3,31 @@
 import numpy as np
 from scipy import special
 
-from spiremap.core.grid import hartley, smoothed
+from spiremap.core.grid import hartley
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.sample.posterior import Posterior
 
 _HALF_POWER_CYCLES = 2 * np.log(2) / np.pi  # per FWHM, where a Gaussian's transfer is one half
-_RING_WIDTH = 0.04  # cycles per FWHM of the beam: narrow, yet with many modes in each
+_RING_WIDTH = 0.1  # of its frequency: narrow, yet with many modes
+_BISECTIONS = 10  # to 1% in frequency
 _PROFILE_RINGS, _PROFILE_RADII = 400, 2000  # per cycle per pixel; across half the grid
 
 
-def data_fwhm(posterior: Posterior) -> float:
+def data_fwhm(precision: ApproximatePrecision, mean: np.ndarray) -> float:
     """The resolution down to which the data, not the prior, decide the map; NaN if nowhere.
 
-    It is the FWHM of the Gaussian that passes one half at the frequency where, over the covered
-    area, the mean's power falls to that of a draw's departure from it.
+    It is the FWHM of the Gaussian that passes one half at the frequency where the sky's signal, on
+    average over the field, falls to the noise. At a signal-to-noise power s the `mean` (modes),
+    seen through the beam, has s^2 / (1 + s) of the noise's power: one half at s = 1.
     """
-    precision, mean = posterior.precision, np.asarray(posterior.mean.modes)
-    window = smoothed(1.0 * precision.covered, precision.fwhm_pixels / 2) ** 2
-    width = max(_RING_WIDTH / precision.fwhm_pixels, 1 / min(mean.shape))
-    rings = np.rint(precision.frequency / width).astype(int).ravel()
-
-    def power(modes: np.ndarray) -> np.ndarray:
-        # Flattened first, or the window would leak the long waves' power into the short.
-        return np.bincount(
-            rings, hartley(window * hartley(precision.frequency * modes)).ravel() ** 2
-        )
-
-    errors = np.mean([power(draw - mean) for draw in posterior.chains.state.sky.modes], axis=0)
-    limit = np.sqrt(np.mean((power(mean) > errors)[rings]) / np.pi)
-    return float(_HALF_POWER_CYCLES / limit) if limit else np.nan
+    seen, weight = precision.blur * mean, precision.smooth_weight * precision.covered
+    longest = 1 / min(mean.shape)
+    low, high = longest, 0.5
+    for _ in range(_BISECTIONS):
+        middle = np.sqrt(low * high)
+        ring = abs(precision.frequency - middle) < max(_RING_WIDTH * middle, longest) / 2
+        power = np.sum(weight * hartley(ring * seen) ** 2) / precision.covered.mean() / ring.sum()
+        low, high = (middle, high) if power > 1 / 2 else (low, middle)
+    return float(_HALF_POWER_CYCLES / low) if low > longest else np.nan
 
 
 def faint_fwhm(precision: ApproximatePrecision, scale: float) -> float:

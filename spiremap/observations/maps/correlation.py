@@ -46,6 +46,11 @@ class Spectrum(NamedTuple):
         return float(self.power.min() / self.power.max())
 
     @property
+    def over_corner(self) -> float:
+        """The variance over the power at the highest frequencies."""
+        return self.variance / float(self.power.min())
+
+    @property
     def neighbours(self) -> float:
         """Correlation of adjacent pixels."""
         return float(fft.ifft2(self.power).real[0, 1] / self.variance)

@@ -11,7 +11,6 @@ from spiremap.core.images import fill_from_nearest
 _LEAST_PIXELS_PER_FWHM = 3.5  # after binning; a beam passes under 1e-4 at their Nyquist frequency
 
 
-
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Image:
     """Arrays are (ny, nx); `values` are NaN where blank."""

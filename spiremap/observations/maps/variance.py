@@ -24,13 +24,14 @@ from spiremap.observations.planning import MEDIAN_SQUARE
 CENTROID_SCATTER = 12**-0.5
 _HIGH_PASS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # along each axis; white noise keeps its rms
 _FEWEST_PIXELS = 30  # for a median good to a third
-_LEAST_CORNER_SHARE = 0.01  # noise smoother than this leaves the high-pass nothing to measure
+_LEAST_CORNER_SHARE = 0.005  # noise smoother than this leaves the high-pass nothing to measure
 _NARROW_PIXELS, _BROAD_PIXELS = 2.5, 10.0  # windows in which a variance is good to 25% and 6%
 _NARROW_EXCESS = 1.3  # by which the narrow estimate must exceed the broad to count
 _NARROW_CLIP, _BROAD_CLIP = 25.0, 9.0  # of a square over the variance, so that a spike stays one
 _SHARES_TRIED = np.append(0, np.geomspace(1e-3, 1, 10))  # of the largest centroid term, at n = 1
 _SIGNIFICANT = 12.0  # gain in twice the log-likelihood that a centroid term must bring
 _SLOPE_SIGMA = 2.5  # a slope counts from this many times that of the noise
+_FLAT_QUANTILE, _TYPICAL_QUANTILES = 0.2, (0.4, 0.8)  # of the slopes
 _SPIKE_SIGMA = 6.0
 _SPIKE_MARGIN = 0.5  # on the share of a peak that its neighbour must have
 
@@ -49,35 +50,37 @@ class PixelVariance(NamedTuple):
 
 def estimate_variance(image: Image, independent: bool = False) -> PixelVariance:
     """If `independent`, no correlation between pixels is looked for."""
-    source, relative = _stated(image)
-    spectrum = None if independent else fit_spectrum(image, relative)
-    squares, sharp = _high_pass_squares(image)
-    delta = CENTROID_SCATTER * image.pixel_arcsec
-    slope = np.zeros(relative.shape)
-    if spectrum is None and source == "coverage" and image.counts_samples:
-        # The level is first measured where the centroid term is least.
-        quiet = image.square_slope <= np.median(image.square_slope[sharp])
-        level = _level(squares / _filtered(relative), sharp & quiet)
-        return PixelVariance(level * relative, delta**2 * relative, None, source)
+    source, stated = _stated(image)
+    spectrum = None if independent else fit_spectrum(image, stated)
+    if spectrum is not None and spectrum.corner_share < _LEAST_CORNER_SHARE:
+        return PixelVariance(spectrum.variance * stated, 0 * stated, spectrum, source)
 
-    ratio = 0.0  # of delta^2 to sigma^2
-    if spectrum is None or spectrum.corner_share > _LEAST_CORNER_SHARE:
-        # Noise makes slopes too, and would pass for its own cause.
-        noise = _local_mean(squares, image.good) / (spectrum.corner_share if spectrum else 1)
-        slope = _filtered(
-            np.maximum(image.square_slope - _SLOPE_SIGMA**2 * noise / image.pixel_arcsec**2, 0)
-        )
-        scaled = squares / _filtered(relative)
-        largest = delta**2 / (_level(scaled, sharp) * np.median(relative[image.good]))
-        ratio = _centroid_ratio(scaled, slope, sharp, largest)
-        if source == "image":
-            relative = _local_mean(squares / (1 + ratio * slope), image.good)
-            spectrum = spectrum and fit_spectrum(image, relative)
-    if spectrum is None:
-        level = _level(squares / _filtered(relative) / (1 + ratio * slope), sharp)
+    squares, sharp = _high_pass_squares(image)
+    # Noise makes slopes too, and would pass for its own cause.
+    noise = _local_mean(squares, image.good) * (1 if spectrum is None else spectrum.over_corner)
+    slope = np.maximum(image.square_slope - noise * (_SLOPE_SIGMA / image.pixel_arcsec) ** 2, 0)
+    delta, scaled, seen = (
+        CENTROID_SCATTER * image.pixel_arcsec,
+        squares / _filtered(stated),
+        _filtered(slope),
+    )
+    if source == "coverage" and image.counts_samples:
+        # The level is first measured where the centroid term is least.
+        white = stated * _level(scaled, sharp & (seen <= np.median(seen[sharp])))
+        centroid = stated * delta**2
     else:
-        level = spectrum.variance
-    return PixelVariance(level * relative, ratio * level * relative, spectrum, source)
+        largest = delta**2 / (_level(scaled, sharp) * np.median(stated[image.good]))
+        ratio = _centroid_ratio(scaled, seen, sharp, largest)
+        relative = (
+            _local_mean(squares / (1 + ratio * seen), image.good) if source == "image" else stated
+        )
+        white = relative * _level(squares / _filtered(relative) / (1 + ratio * seen), sharp)
+        centroid = ratio * white
+
+    if spectrum is None or _follows_the_sky(scaled, seen, sharp):
+        return PixelVariance(white, centroid, None, source)
+    spectrum = fit_spectrum(image, white)
+    return PixelVariance(white * (spectrum.variance if spectrum else 1), centroid, spectrum, source)
 
 
 def find_spikes(image: Image, variance: np.ndarray) -> np.ndarray:
@@ -117,8 +120,6 @@ def _stated(image: Image) -> tuple[str, np.ndarray]:
     return source, relative
 
 
-
-
 def _high_pass_squares(image: Image) -> tuple[np.ndarray, np.ndarray]:
     """Squares whose mean is the white variance, and a mask of those that the sky hardly enters.
 
@@ -136,6 +137,16 @@ def _level(squares: np.ndarray, chosen: np.ndarray) -> float:
     """The variance that these squares have, robustly."""
     level = np.median(squares[chosen]) / MEDIAN_SQUARE
     return float(level or squares[chosen].mean() or squares.max() or 1.0)
+
+
+def _follows_the_sky(squares: np.ndarray, slope: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether the centroid term outweighs the rest in a typical pixel.
+
+    The noise's spectrum is then that of the scan's tracks, and tells of no smoothing.
+    """
+    flat, low, high = np.quantile(slope[chosen], [_FLAT_QUANTILE, *_TYPICAL_QUANTILES])
+    typical = chosen & (low <= slope) & (slope <= high)
+    return _level(squares, typical) > 2 * _level(squares, chosen & (slope <= flat))
 
 
 def _centroid_ratio(
