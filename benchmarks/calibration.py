@@ -14,34 +14,44 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.cases import OUT
-from spiremap.core.grid import Grid, hartley
+from spiremap.core.grid import Fourier, Grid, hartley
 from spiremap.core.parameters import Parameter, Space
 from spiremap.core.plane import TangentPlane
 from spiremap.core.pytrees import numerics
+from spiremap.observations.base import Plan
 from spiremap.observations.timelines.lines import Lines
-from spiremap.observations.timelines.noise import Noise
+from spiremap.observations.timelines.noise import LineNoise
+from spiremap.observations.timelines.observation import TimelineObservation
 from spiremap.observations.timelines.planning import resampler_for
-from spiremap.observations.timelines.scanner import Scanner, sketch_scanner
-from spiremap.priors.base import SPECTRA, Prior
-from spiremap.sample import warm_start as fitting
-from spiremap.sample.chains import Goal, Sampler
+from spiremap.observations.timelines.scanner import Scanner, TimeResponse
+from spiremap.priors.power_law import PowerLaw
+from spiremap.sample import warm_start
+from spiremap.sample.chains import Sampler, StoppingRule, View
 from spiremap.sample.devices import Devices
 from spiremap.sample.problem import Problem
 from spiremap.sample.workspace import Workspace
 from spiremap.solve.tiles import coarse_tiling
-from spiremap.spire.bands import BANDS, NOMINAL_ETA
+from spiremap.spire.bands import BANDS, NOMINAL_ETA, PIVOT_PER_ARCSEC
 from spiremap.spire.beams import gaussian_beam
+from spiremap.spire.time_response import time_transfer
 
 BEAM = gaussian_beam(BANDS["PMW"])
 PARAMETERS = {
     "gamma_x": Parameter(1e-4, 1e-2, start=1e-3, log=True),
     "slope": Parameter(-3.5, -1.5, start=-2.5),
-    "eta": Parameter(2.0e4, 4.0e4, start=NOMINAL_ETA, std=4e3),
+    "beam_scale": Parameter(2.0e4, 4.0e4, start=NOMINAL_ETA, std=4e3).over(NOMINAL_ETA),
 }
 NOISE_PRIOR = (5.0, 5.0)  # shape and rate of each detector's precision
 NAMES = (*PARAMETERS, "gamma_n", "pixel")
 _STEP_ARCSEC = 7.0
 _CHAINS = 2
+
+
+class GlitchFree(TimelineObservation):
+    """Flagging the largest residuals would be a step outside the model that is calibrated."""
+
+    def refit(self, plan, likelihood, nuisances, sky):
+        return nuisances
 
 
 def crossed_lines(grid, count, samples):
@@ -62,21 +72,29 @@ def crossed_lines(grid, count, samples):
 def small_problem(
     shape, count, samples, parameters=PARAMETERS, offsets="leg", drift=None, memory_s=0.0
 ):
-    """A problem with proper priors and no data yet, and its sketch."""
+    """A problem with proper priors and no data yet, and its observation."""
     grid = Grid(shape, _STEP_ARCSEC)
-    lines, scale = crossed_lines(grid, count, samples), None if "eta" in parameters else 1.0
+    lines, scale = crossed_lines(grid, count, samples), None if "beam_scale" in parameters else 1.0
     resampler = resampler_for(lines, BEAM, 0.8, 2, memory_s)[0]
-    noise = Noise.build(lines.good, lines.detector, lines.rate_hz, offsets, drift)
+    response = TimeResponse(time_transfer, lambda _: memory_s) if memory_s else None
+    noise = LineNoise.build(lines, np.ones(2), offsets, drift, {})
     problem = Problem(
-        data=lines.signal_jy_beam,
-        instrument=Scanner.build(lines, grid, BEAM, resampler, scale),
-        prior=Prior.on(grid, SPECTRA["power-law"]),
+        data=lines.signal,
+        forward=Scanner.build(lines, grid, BEAM, resampler, scale, response),
         noise=dataclasses.replace(noise, gamma_prior=np.array(NOISE_PRIOR)),
+        prior=PowerLaw(PIVOT_PER_ARCSEC),
+        fourier=Fourier.of(grid),
         sources=None,
         space=Space.of(parameters),
-        drift_space=Space.of({} if drift is None else dict(drift.parameters)),
     )
-    return problem, sketch_scanner(lines, grid, BEAM, scale)
+    return problem, GlitchFree(lines=lines, beam=BEAM)
+
+
+def workspace_of(problem, observation, dtype=np.float64):
+    """For a `small_problem`, on one device."""
+    grid = Grid(problem.fourier.frequency.shape, _STEP_ARCSEC)
+    plan = Plan(grid, PARAMETERS["gamma_x"].start, precision=np.dtype(dtype).name)
+    return Workspace(observation, plan, problem, Devices(_CHAINS, jax.devices()[:1]))
 
 
 def from_prior(parameter, random):
@@ -90,17 +108,17 @@ def from_prior(parameter, random):
 
 
 @jax.jit
-def _observe(instrument, values, modes):
-    return instrument.operator(values)(modes)
+def _observe(forward, values, modes):
+    return forward.operator(values)(modes)
 
 
 def simulate(problem, random):
     """The problem with data from its own model, and the truth by name."""
     truth = {name: np.float64(from_prior(p, random)) for name, p in PARAMETERS.items()}
-    root, noise = problem.prior.root(truth), problem.noise
+    root, noise = problem.prior.root(truth, problem.fourier), problem.noise
     modes = random.normal(size=root.shape) / np.where(root > 0, root, np.inf)
     gamma = random.gamma(NOISE_PRIOR[0], 1 / NOISE_PRIOR[1], len(noise.freedom))
-    data = np.array(_observe(problem.instrument, truth, modes))
+    data = np.array(_observe(problem.forward, truth, modes))
     data += random.normal(size=data.shape) / np.sqrt(gamma[noise.detector, None])
     data += 30 * random.normal(size=(len(data), 1))
     truth |= {"gamma_n": gamma.mean(), "pixel": _central_pixel(modes)}
@@ -113,14 +131,14 @@ def _central_pixel(modes):
     return image[..., image.shape[-2] // 2, image.shape[-1] // 2] - image.mean(axis=(-2, -1))
 
 
-def started(problem, sketch, seed, dtype=np.float64):
+def started(problem, observation, seed):
     """The sampler of a problem, after its warm start."""
-    shape = problem.prior.frequency.shape
-    workspace = Workspace(problem, sketch, dtype, Devices(_CHAINS, jax.devices()[:1]))
+    shape, workspace = problem.fourier.frequency.shape, workspace_of(problem, observation)
+    start = warm_start.WarmStart(workspace, workspace.first_fit(), seed, lambda _: None)
     # The preconditioner's shape follows the data, and each new shape would be compiled anew.
-    with mock.patch.object(fitting, "plan_tiling", lambda _: coarse_tiling(shape)):
-        fit, _ = fitting.fit_stationary(workspace, np.ones(2), seed, lambda _: None, glitches=False)
-    return Sampler(workspace, fit, _CHAINS, seed, np.ones(shape))
+    with mock.patch.object(warm_start, "plan_tiling", lambda _: coarse_tiling(shape)):
+        start.fit_stationary()
+    return Sampler(workspace, start.fit, _CHAINS, seed, View(np.ones(shape)))
 
 
 def calibrate(problems, size=((18, 20), 16, 32), draws=300, thin=25, seed=0):
@@ -129,13 +147,13 @@ def calibrate(problems, size=((18, 20), 16, 32), draws=300, thin=25, seed=0):
     The checks, by name, are the correlation between successive thinned draws and the posterior's
     variance over the prior's.
     """
-    blank, sketch = small_problem(*size)
-    goal, truths, thinned = Goal(np.inf, draws, _CHAINS * draws, False), [], []
+    blank, observation = small_problem(*size)
+    rule, truths, thinned = StoppingRule(np.inf, draws, _CHAINS * draws), [], []
     with numerics():
         for number in range(problems):
             problem, truth = simulate(blank, np.random.default_rng([seed, number]))
-            sampler = started(problem, sketch, seed * problems + number)
-            *_, run = sampler.advance(sampler.begin(), goal)
+            sampler = started(problem, observation, seed * problems + number)
+            *_, run = sampler.advance(sampler.begin(), rule)
             found = sampler.parameters(run) | {"pixel": np.empty((_CHAINS, draws))}
             found["pixel"][tuple(run.kept_index.T)] = _central_pixel(run.kept.modes)
             thinned.append([found[name][:, thin - 1 :: thin] for name in NAMES])

@@ -18,7 +18,7 @@ OUT = Path(__file__).parent / "out"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Case:
-    """Timelines and their truth. `spiremap.scoring` and `spiremap.figures` take it as a truth.
+    """Timelines and their truth. `score` and `spiremap.figures` take it as a truth.
 
     Attributes
     ----------

@@ -104,7 +104,7 @@ def small_observation(seed):
 
 def cuqi_posterior(python, lines, modes, y_arcsec, x_arcsec, sweeps):
     """CUQIpy's chains of gamma_x, gamma_n and the sky at these positions, and its version."""
-    data = lines.signal_jy_beam[lines.good] * _BAND.mjy_sr_per_jy_beam
+    data = lines.signal[lines.good] * _BAND.mjy_sr_per_jy_beam
     forward = modes.at(lines.y_arcsec[lines.good], lines.x_arcsec[lines.good]) * modes.beam
     # The offset is integrated out, and the zero level is that at which it is zero.
     contrasts = linalg.null_space(np.ones((1, len(data)))).T
@@ -141,8 +141,8 @@ def check(python, sweeps, seed):
     model = {"beam": "gaussian", "prior": "gradient", "noise": "white", "offsets": "detector"}
     with watching() as watched:
         ours = spiremap.make_map(timelines, **model, min_ess=sweeps / 2, seed=seed, progress=False)
-    lines, prior = pack(timelines), watched.sampler.workspace.host.prior
-    modes = Modes(np.array(prior.frequency.shape) * np.sqrt(prior.pixel_area))
+    lines, grid = pack(timelines), watched.sampler.workspace.plan.grid
+    modes = Modes(np.array(grid.shape) * grid.step_arcsec)
     rows, columns = np.indices(ours.image.shape)[:, ::3, ::3]
     y, x = lines.plane.project(*ours.wcs.array_index_to_world_values(rows, columns))
     inside = np.maximum(abs(y), abs(x)) < _FIELD_ARCSEC / 2

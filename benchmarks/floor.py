@@ -7,7 +7,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from spiremap.core.pytrees import numerics
-from spiremap.sample.criterion import Task, solve
+from spiremap.sample.criterion import DRAW, solve
 
 _REPEATS = 200
 
@@ -27,12 +27,11 @@ def looped_ffts(jaxpr, in_loop=False):
 def time_ffts(sampler):
     """The FFT calls in one CG step, and their seconds per step with the chains side by side."""
     fit, devices, chains = sampler.fit, sampler.workspace.devices, len(sampler.keys)
-    task = Task(True, True, True, False, np.float64(1))
-    given = sampler.keys[0], sampler.problem, sampler.solver, fit.theta, sampler.metric, fit.mean
+    given = sampler.keys[0], sampler.problem, sampler.solver, fit.theta, sampler.factors, fit.mean
     # As in the sampler: a thread for each chain on a CPU, one batch elsewhere.
     threads, batch = (chains, ()) if devices.threaded else (1, (chains,))
     with numerics():
-        ffts = list(looped_ffts(jax.make_jaxpr(solve)(*given, task).jaxpr))
+        ffts = list(looped_ffts(jax.make_jaxpr(solve)(*given, DRAW).jaxpr))
         random, inputs = np.random.default_rng(0), [each.invars[0].aval for each in ffts]
         arrays = [random.normal(size=batch + a.shape).astype(a.dtype) for a in inputs]
         arrays = jax.device_put(arrays, devices.first)

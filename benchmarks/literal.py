@@ -23,8 +23,8 @@ import spiremap
 from benchmarks.cases import OUT
 from benchmarks.literal_gibbs import Gibbs, Model
 from spiremap.core.grid import Grid, basis_transfer
-from spiremap.pipeline.packing import pack
 from spiremap.observations.timelines.noise import offset_groups
+from spiremap.pipeline.packing import pack
 from spiremap.sample.diagnostics import Convergence
 from spiremap.spire.bands import BANDS
 from spiremap.spire.beams import gaussian_beam
@@ -57,7 +57,7 @@ def build(timelines, offsets, time_constant_s, field_arcsec=np.inf, margin_arcse
             kernel *= time_transfer(vy * fy[:, None] + vx * fx, time_constant_s)[half]
     group = offset_groups(lines.detector, offsets)
     return Model(
-        data=lines.signal_jy_beam[good] * band.mjy_sr_per_jy_beam,
+        data=lines.signal[good] * band.mjy_sr_per_jy_beam,
         node=np.ravel_multi_index((direction[line], *pixel), (len(velocities), *grid.shape)),
         detector=_renumbered(lines.detector[line]),
         group=0 * line if group is None else _renumbered(group[line]),

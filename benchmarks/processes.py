@@ -13,8 +13,7 @@ from unittest import mock
 import numpy as np
 
 import spiremap
-from spiremap.api import mapmaking
-from spiremap.sample import memory
+from spiremap.pipeline import memory
 from spiremap.sample.chains import Sampler
 
 CHECKOUT = Path(__file__).resolve().parent.parent
@@ -45,24 +44,24 @@ def run_fresh(level1, band, output, options, floor=False):
 def watching():
     """Keep the sampler of a `make_map`, its memory estimate and each chunk's seconds per sweep."""
     seen = SimpleNamespace(sampler=None, estimate_bytes=None, sweep_seconds=[])
-    advance, estimate = Sampler.advance, mapmaking.Job.memory
+    advance, estimate = Sampler.advance, memory.estimate_bytes
 
-    def timed_advance(sampler, run, goal):
-        seen.sampler, began, before = sampler, time.perf_counter(), run.sweeps
-        for later in advance(sampler, run, goal):
+    def timed_advance(sampler, chains, rule):
+        seen.sampler, began, before = sampler, time.perf_counter(), chains.sweeps
+        for later in advance(sampler, chains, rule):
             sweeps = int(later.sweeps - before) * len(sampler.keys)
             seen.sweep_seconds.append((time.perf_counter() - began) / sweeps)
             yield later
             began, before = time.perf_counter(), later.sweeps
 
-    def kept_estimate(job, plan):
-        parts = estimate(job, plan)
+    def kept_estimate(*arguments):
+        parts = estimate(*arguments)
         seen.estimate_bytes = memory.total_bytes(parts)
         return parts
 
     with (
         mock.patch.object(Sampler, "advance", timed_advance),
-        mock.patch.object(mapmaking.Job, "memory", kept_estimate),
+        mock.patch.object(memory, "estimate_bytes", kept_estimate),
     ):
         yield seen
 

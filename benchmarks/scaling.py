@@ -18,7 +18,7 @@ import spiremap
 from benchmarks.cases import OUT
 from benchmarks.processes import PAPER_MODEL, machine, print_table, run_fresh, share_the_gpu
 from spiremap.files.level1.writer import write_legs
-from spiremap.sample.memory import GIB
+from spiremap.pipeline.memory import GIB
 
 _COLUMNS = {"samples": ".0f", "seconds": ".1f", "peak GiB": ".2f", "CG steps a draw": ".1f"}
 

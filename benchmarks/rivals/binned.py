@@ -34,7 +34,7 @@ def sanepic(case: Case, cleaned: Cleaned, judge: Judge) -> None:
         index = np.where(lines.good, cleaned.pixels(grid), -1 - np.arange(samples))
         solver = GLS(list(index.astype(np.int32)), None, weights, nthreads=1)
         seen = np.unique(index[lines.good])
-        solution = solver.solve(list(lines.signal_jy_beam * lines.good), tol=1e-12, maxiter=300)[0]
+        solution = solver.solve(list(lines.signal * lines.good), tol=1e-12, maxiter=300)[0]
         image = np.full(grid.shape, np.nan)
         image.flat[seen] = solution[0, seen] * cleaned.band.mjy_sr_per_jy_beam
         judge.offer(image, cleaned.wcs(grid), f'{pixel:g}" pixels')

@@ -14,12 +14,12 @@ from scipy.sparse import linalg
 
 from spiremap.core.grid import Grid
 from spiremap.data.timelines import Timelines
+from spiremap.observations.timelines.drift import DriftBasis, one_over_f
 from spiremap.observations.timelines.glitches import find_glitches
 from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.planning import measure
 from spiremap.pipeline.packing import pack
-from spiremap.observations.timelines.noise import DRIFTS, Noise
-from spiremap.observations.timelines.planning import survey
-from spiremap.spire.bands import BANDS, Band
+from spiremap.spire.bands import BANDS, BEAMS_PER_S, Band
 
 _OFFSET_SIZE = 1e5  # in units of the noise: as good as a flat prior
 _NO_DRIFT = {"knee": 1e-4, "noise_slope": -1.5}
@@ -35,8 +35,8 @@ class Whitener(NamedTuple):
 
     @classmethod
     def build(cls, lines: Lines, noise_jy_beam: np.ndarray, drift: dict[str, float]) -> "Whitener":
-        model, (count, samples) = _noise_model(lines), lines.good.shape
-        power = model.drift.power(drift, model.frequency_hz)
+        model, (count, samples) = _drift_basis(lines), lines.good.shape
+        power = model.power(drift, model.frequency_hz)
         used = power.max(axis=0) > 0.02
         basis = np.column_stack([np.full(samples, samples**-0.5), model.cosines[:, used]])
         size = np.column_stack([np.full(count, _OFFSET_SIZE), np.sqrt(power[:, used])])
@@ -101,8 +101,8 @@ class Cleaned(NamedTuple):
 def clean(timelines: Timelines) -> Cleaned:
     """Fit the spline, the glitches and the noise in turn."""
     band, lines = BANDS[timelines.band], pack(timelines)
-    look, detector = survey(lines, band.fwhm_arcsec), lines.detector
-    noise, drift = look.noise_jy_beam, _NO_DRIFT
+    look, detector = measure(lines, band.fwhm_arcsec), lines.detector
+    noise, drift = look.noise, _NO_DRIFT
     grid = _covering(lines, band.fwhm_arcsec / 4, band.fwhm_arcsec)
     reading, spline, unflagged = _spline_matrix(lines, grid), np.zeros(grid.shape), lines.good
     # The sky's second differences on this grid are about a fifth of its steps across a beam.
@@ -110,7 +110,7 @@ def clean(timelines: Timelines) -> Cleaned:
     for _ in range(3):
         spline = _fit(reading, lines, Whitener.build(lines, noise, drift), stiffness, spline)
         model = (reading @ spline.ravel()).reshape(unflagged.shape)
-        misfit = lines.signal_jy_beam - model
+        misfit = lines.signal - model
         glitches = find_glitches(misfit, model, unflagged, detector)
         lines = dataclasses.replace(lines, good=unflagged & ~glitches)
         drift = _fit_drift(lines, misfit / noise[detector, None])
@@ -136,8 +136,8 @@ def _covering(lines: Lines, step: float, margin: float) -> Grid:
     return Grid.covering(lines.y_arcsec[lines.good], lines.x_arcsec[lines.good], step, margin)
 
 
-def _noise_model(lines: Lines) -> Noise:
-    return Noise.build(lines.good, lines.detector, lines.rate_hz, "leg", DRIFTS["one-over-f"])
+def _drift_basis(lines: Lines) -> DriftBasis:
+    return DriftBasis.build(one_over_f(BEAMS_PER_S), 1.0 * lines.good, lines.rate_hz)
 
 
 def _spline_matrix(lines: Lines, grid: Grid) -> sparse.csr_array:
@@ -168,14 +168,14 @@ def _fit(
     diagonal = reading.power(2).T @ (lines.good / whiten.sigma**2).ravel() + 20 * stiffness
     operator = linalg.LinearOperator((start.size, start.size), normal, dtype=float)
     jacobi = sparse.diags_array(1 / diagonal)
-    right = back(lines.signal_jy_beam)
+    right = back(lines.signal)
     spline = linalg.cg(operator, right, start.ravel(), rtol=1e-6, maxiter=150, M=jacobi)[0]
     return spline.reshape(start.shape)
 
 
 def _fit_drift(lines: Lines, misfit: np.ndarray) -> dict[str, float]:
     """Whittle's fit of the knee and slope to residuals in units of the white noise."""
-    model, counts = _noise_model(lines), np.maximum(lines.good.sum(axis=1, keepdims=True), 1)
+    model, counts = _drift_basis(lines), np.maximum(lines.good.sum(axis=1, keepdims=True), 1)
     misfit = lines.good * (misfit - np.sum(lines.good * misfit, axis=1, keepdims=True) / counts)
     whole = counts[:, 0] >= np.median(counts)
     power = ((misfit @ model.cosines) ** 2 * misfit.shape[1] / counts)[whole]
@@ -184,7 +184,7 @@ def _fit_drift(lines: Lines, misfit: np.ndarray) -> dict[str, float]:
         return {"knee": float(np.exp(p[0])), "noise_slope": float(p[1])}
 
     def energy(p: np.ndarray) -> float:
-        expected = 1 + model.drift.power(named(p), model.frequency_hz[whole])
+        expected = 1 + model.power(named(p), model.frequency_hz[whole])
         return np.mean(power / expected + np.log(expected))
 
     return named(optimize.minimize(energy, [-3.0, -1.5], bounds=[(-9, 2), (-3, -0.5)]).x)

@@ -16,8 +16,10 @@ from benchmarks.rivals.cleaning import Cleaned, Whitener, clean, filled
 from benchmarks.rivals.judge import Judge
 from spiremap.core.grid import hartley
 from spiremap.files.images.beam import load_beam
-from spiremap.observations.timelines.planning import plan_grid, plan_stride, resampler_for, survey
-from spiremap.observations.timelines.scanner import Scanner
+from spiremap.observations.planning import plan_grid
+from spiremap.observations.timelines.planning import measure, plan_stride, resampler_for
+from spiremap.observations.timelines.scanner import Scanner, TimeResponse
+from spiremap.spire.time_response import memory_s, time_transfer
 
 
 def iterate(
@@ -42,15 +44,18 @@ def iterate(
     jft.logger.setLevel(logging.CRITICAL)  # it calls a capped Newton step an error
     cleaned = cleaned or clean(case.timelines)
     lines, beam = cleaned.lines, load_beam(case.beam, cleaned.band)
-    contrast = survey(lines, cleaned.band.fwhm_arcsec).contrast
-    grid = plan_grid(lines, beam, 1.0, contrast)
-    memory_s = case.parameters.get("time_constant") or 0.0
-    values = {"time_constant": memory_s} if memory_s else {}
+    contrast = measure(lines, cleaned.band.fwhm_arcsec).contrast
+    grid = plan_grid(*lines.positions_arcsec, beam, 1.0, contrast)
+    time_constant_s = case.parameters.get("time_constant") or 0.0
+    values = {"time_constant": time_constant_s}
+    response = TimeResponse(time_transfer, memory_s) if time_constant_s else None
     stride = plan_stride(lines, beam, 1.0, contrast)
-    resampler = resampler_for(lines, beam, 1.0, stride, memory_s and 0.3 + 10 * memory_s)[0]
-    scanner = Scanner.build(lines, grid, beam, resampler, 1.0)
+    resampler = resampler_for(
+        lines, beam, 1.0, stride, time_constant_s and memory_s(time_constant_s)
+    )[0]
+    scanner = Scanner.build(lines, grid, beam, resampler, 1.0, response)
     whiten = Whitener.build(lines, cleaned.noise, cleaned.drift)
-    data = whiten(lines.signal_jy_beam)
+    data = whiten(lines.signal)
 
     seen = ndimage.binary_closing(cleaned.binned(grid, False)[1] > 0, iterations=2)
     first = filled(np.where(seen, cleaned.smooth_map(grid), np.nan))
