@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from scipy import fft, linalg, optimize, stats
 
+from spiremap.core.precision import local_whitener
 from spiremap.sample.problem import Sky
 
 
@@ -12,7 +13,7 @@ def line_covariances(noise, values, gamma, rate_hz):
     samples = noise.good.shape[1]
     power = np.ones(samples)
     if noise.drift is not None:
-        order = 1 + np.arange(noise.cosines.shape[1])
+        order = 1 + np.arange(noise.drift.cosines.shape[1])
         power[order] += (order * rate_hz / (2 * samples) / values["knee"]) ** values["noise_slope"]
     cosines = fft.dct(np.eye(samples), norm="ortho", axis=0)
     return (cosines.T * power) @ cosines / gamma[noise.detector, None, None]
@@ -46,20 +47,21 @@ class Dense:
             unit[:, modes.size :].reshape(len(unit), *amplitudes.shape),
         )
         self.shape = np.eye(modes.size)
-        if problem.prior.roughness is not None:
-            fields = [problem.prior.roughness.apply(u.reshape(modes.shape)) for u in self.shape]
+        if problem.prior.local is not None:
+            whiten = local_whitener(problem.prior.local, 1.0)
+            fields = [whiten(u.reshape(modes.shape)) for u in self.shape]
             fields = np.reshape(fields, (modes.size, -1))
             self.shape = fields @ fields.T
         if problem.sources is not None:
             self.problem = problem._replace(sources=problem.sources._replace(exponent=0.0))
 
     def split(self, point):
-        sizes = len(self.problem.space.names), len(self.problem.drift_space.names)
+        sizes = len(self.problem.space.names), len(self.problem.noise.space.names)
         return np.split(point, np.cumsum(sizes))
 
     def values(self, point):
         theta, drift_theta, _ = self.split(point)
-        return self.problem.space.values(theta) | self.problem.drift_space.values(drift_theta)
+        return self.problem.space.values(theta) | self.problem.noise.space.values(drift_theta)
 
     def columns(self, point):
         sky = np.asarray(_sky_columns(self.problem, self.values(point), self.basis))
@@ -77,22 +79,22 @@ class Dense:
         both = good * np.concatenate([self.columns(point), problem.data[..., None]], axis=-1)
         both = np.concatenate(np.linalg.inv(noise_factor) @ both)
         products = both.T @ both
-        precision, pull, square = products[:-1, :-1], products[-1, :-1], products[-1, -1]
-        root = problem.prior.root(self.values(point)).ravel()
+        precision, projected, square = products[:-1, :-1], products[-1, :-1], products[-1, -1]
+        root = problem.prior.root(self.values(point), problem.fourier).ravel()
         prior = (root[:, None] * self.shape * root)[self.first :, self.first :]
         precision[: len(prior), : len(prior)] += prior
         factor = linalg.cholesky(precision, lower=True)
-        mean = linalg.cho_solve((factor, True), pull)
+        mean = linalg.cho_solve((factor, True), projected)
         volume = np.log(root[1:]).sum() - np.log(np.diag(factor)).sum()
         volume -= np.log(np.diagonal(noise_factor, axis1=1, axis2=2)).sum()
-        return mean, factor, volume - (square - pull @ mean) / 2
+        return mean, factor, volume - (square - projected @ mean) / 2
 
     def log_prior(self, point):
         *thetas, log_gamma = self.split(point)
         shape, rate = self.problem.noise.gamma_prior
         log_prior = np.sum(shape * log_gamma - rate * np.exp(log_gamma))
         for space, theta in zip(
-            (self.problem.space, self.problem.drift_space), thetas, strict=True
+            (self.problem.space, self.problem.noise.space), thetas, strict=True
         ):
             share = 1 / (1 + np.exp(-theta))
             gaussian = (space.low + share * (space.high - space.low) - space.mean) / space.std

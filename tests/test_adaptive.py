@@ -9,10 +9,10 @@ from scipy import ndimage
 
 from spiremap import SpiremapWarning, make_map, simulate
 from spiremap.core.grid import Grid, hartley
-from spiremap.core.precision import Landscape
+from spiremap.core.precision import ApproximatePrecision
 from spiremap.files.images.template import output_grid
 from spiremap.pipeline.packing import pack
-from spiremap.pipeline.rendering import Canvas, outline
+from spiremap.pipeline.rendering import Footprint, OutputGrid, Window
 from spiremap.priors.adaptive.recipe import Structure
 from spiremap.report import verdict
 from spiremap.simulator.scoring import on_truth_grid, score
@@ -38,6 +38,7 @@ def test_filaments_come_out_sharp_in_few_steps():
     assert not verdict.rings(result)
 
 
+@pytest.mark.slow
 def test_a_field_a_thousand_times_the_noise_converges_and_leaves_no_pattern():
     sky = simulate("bright", **FIELD)
     result = make_map(sky.timelines, **QUICK)
@@ -51,6 +52,7 @@ def test_a_field_a_thousand_times_the_noise_converges_and_leaves_no_pattern():
     assert verdict.fit(result).grade == "good"
 
 
+@pytest.mark.slow
 def test_error_bars_allow_for_a_bright_fields_grainy_background():
     cloud = simulate("bright", **FIELD)
     grain = np.random.default_rng(0).normal(0, 0.3 * cloud.truth.std(), cloud.truth.shape)
@@ -64,13 +66,13 @@ def test_a_resolved_sky_is_told_from_a_power_law(blur_pixels, sharpness):
     grid, random = Grid((128, 128), 1.0), np.random.default_rng(0)
     frequency = np.maximum(grid.radial_frequency, 1e-3)
     beam, root = np.exp(-80 * frequency**2), frequency**1.3
-    landscape = Landscape(np.full(grid.shape, 10.0), beam, root, None)
+    precision = ApproximatePrecision(np.full(grid.shape, 10.0), beam, root, None)
     sky = (
         random.normal(size=grid.shape) / root * np.exp(-2 * (np.pi * blur_pixels * frequency) ** 2)
     )
     data = 10 * beam * sky + np.sqrt(10) * random.normal(size=grid.shape)
     mean = beam * data / (10 * beam**2 + root**2)
-    assert Structure.of(mean, 1000.0, landscape).sharpness == sharpness
+    assert Structure.of(mean, 1000.0, precision, -2.6).sharpness == sharpness
 
 
 def away_from_sources(sky, arcsec):
@@ -80,6 +82,7 @@ def away_from_sources(sky, arcsec):
     return dataclasses.replace(sky, scored=sky.scored & (distance > arcsec))
 
 
+@pytest.mark.slow
 def test_point_sources_leave_the_sky_between_them_alone():
     sky = simulate("sources", **FIELD)
     result = make_map(sky.timelines, **QUICK)
@@ -87,6 +90,7 @@ def test_point_sources_leave_the_sky_between_them_alone():
     assert not verdict.rings(result)
 
 
+@pytest.mark.slow
 def test_the_rings_of_a_wrong_beam_stay_small_and_are_reported():
     sky = simulate("sources", eta=0.85 * NOMINAL_ETA, **FIELD)
     with pytest.warns(SpiremapWarning, match="rings.*--fit-beam"):
@@ -102,10 +106,12 @@ def test_the_rings_of_a_wrong_beam_stay_small_and_are_reported():
 def test_a_peak_in_one_pixel_of_the_grid_is_drawn_whole_and_without_tails(pixel_arcsec):
     lines, band = pack(simulate("cirrus", **FIELD).timelines), BANDS["PMW"]
     grid = Grid.covering(lines.y_arcsec, lines.x_arcsec, 4.0, 40.0)
-    wcs, shape = output_grid(*outline(lines, band), pixel_arcsec=pixel_arcsec)
+    footprint = Footprint(lines.plane, *lines.positions_arcsec, band.fwhm_arcsec)
+    wcs, shape = output_grid(*footprint.outline(), pixel_arcsec=pixel_arcsec)
     peak = np.zeros(grid.shape)
     peak[tuple(np.rint(grid.to_pixels(0, 0)).astype(int))] = 1
-    image = np.nan_to_num(Canvas(wcs, shape, lines, grid, band).sky(hartley(peak), peaked=True))
+    pixels = OutputGrid(wcs, shape, footprint, grid, Window(pixel_arcsec, band.basis_step_arcsec))
+    image = np.nan_to_num(pixels.sky(hartley(peak), peaked=True))
     far = ndimage.distance_transform_edt(image < image.max()) * pixel_arcsec > 25
     assert abs(image[far]).max() < 1e-3 * image.max()
     if pixel_arcsec == 2:

@@ -12,7 +12,7 @@ from fields import PAPER, PAPER_FLAGS, assert_same_run, cirrus
 import spiremap
 from spiremap.cli import commands as cli
 from spiremap.files.level1.writer import write_legs
-from spiremap.sample import fit as job
+from spiremap.sample.problem import Problem
 
 
 def run(*arguments):
@@ -46,7 +46,7 @@ def mapped(legs):
 
 @pytest.fixture
 def no_run(monkeypatch):
-    monkeypatch.setattr(job, "assemble", lambda *_: pytest.fail("the run has begun"))
+    monkeypatch.setattr(Problem, "of", lambda *_: pytest.fail("the run has begun"))
 
 
 def test_info(legs, capsys):
@@ -85,6 +85,7 @@ def test_report(mapped, capsys):
     assert run("report", mapped, "--overwrite") == 0
 
 
+@pytest.mark.slow
 def test_several_bands_go_to_a_file_each(tmp_path, capsys, request):
     write_legs([cirrus().timelines, cirrus(band="PLW").timelines], tmp_path / "legs")
     command = "map", tmp_path / "legs", "-o", tmp_path / "m.fits.gz", *PAPER_FLAGS, "--quick"

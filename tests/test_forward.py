@@ -8,21 +8,23 @@ from scipy import signal
 from spiremap.core.beams import GaussianBeam
 from spiremap.core.grid import BASIS_WIDTH, Grid, basis_transfer, convolve, hartley
 from spiremap.core.plane import TangentPlane
-from spiremap.observations.timelines.lines import Lines
-from spiremap.observations.timelines.planning import plan_grid, plan_stride, resampler_for
-from spiremap.observations.timelines.scanner import Scanner
 from spiremap.core.pytrees import adjoint
+from spiremap.observations.planning import plan_grid
+from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.planning import plan_stride, resampler_for
+from spiremap.observations.timelines.scanner import Scanner, TimeResponse
 from spiremap.priors.point_sources.model import Sources
 from spiremap.sample.problem import Problem, Sky
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
 from spiremap.spire.beams import gaussian_beam
-from spiremap.spire.time_response import time_transfer
+from spiremap.spire.time_response import memory_s, time_transfer
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 BEAM = gaussian_beam(BANDS["PMW"])
 RATE_HZ, SAMPLES, LINES = 18.6, 160, 6
 SOURCE_ARCSEC = (3.3, -1.7)
+RESPONSE = TimeResponse(time_transfer, memory_s)
 
 
 class ShiftedBeam(GaussianBeam):
@@ -76,10 +78,10 @@ def closed_form(y, x, eta=NOMINAL_ETA, step_arcsec=2.0):
 
 
 def planned(lines, contrast, beam=BEAM, narrowest=1.0, memory_s=0.0):
-    grid = plan_grid(lines, beam, narrowest, contrast)
+    grid = plan_grid(*lines.positions_arcsec, beam, narrowest, contrast)
     stride = plan_stride(lines, beam, narrowest, contrast)
     resampler = resampler_for(lines, beam, narrowest, stride, memory_s)[0]
-    return grid, Scanner.build(lines, grid, beam, resampler, None)
+    return grid, Scanner.build(lines, grid, beam, resampler, None, RESPONSE if memory_s else None)
 
 
 @jax.jit
@@ -100,11 +102,13 @@ def test_hartley_modes_convolve_like_fourier_modes(shape):
 
 def test_the_adjoint_is_the_transposed_matrix():
     lines, grid, beam = lines_on("curved"), Grid((10, 12), 8.0), ShiftedBeam(*BEAM)
-    scanner = Scanner.build(lines, grid, beam, resampler_for(lines, beam, 1.0, 3, 0.5)[0], None)
+    scanner = Scanner.build(
+        lines, grid, beam, resampler_for(lines, beam, 1.0, 3, 0.5)[0], None, RESPONSE
+    )
     sources = Sources.at(np.array([[2.3, 4.6], [9.7, 0.2]]), 2, grid.shape)
-    sources = sources._replace(eta=NOMINAL_ETA, exponent=1.5)
-    problem = Problem(None, scanner, None, None, sources, None, None)
-    values = {"eta": 2.5e4, "time_constant": 0.02}
+    sources = sources._replace(beam_scale=1.0, exponent=1.5)
+    problem = Problem(None, scanner, None, None, None, sources, None)
+    values = {"beam_scale": 2.5e4 / NOMINAL_ETA, "time_constant": 0.02}
     samples = np.random.default_rng(0).normal(size=lines.good.shape)
 
     @jax.jit
@@ -127,7 +131,7 @@ def test_a_basis_function_is_read_to_below_the_noise(kind, contrast):
     lines = lines_on(kind)
     grid, scanner = planned(lines, contrast)
     expected = closed_form(lines.y_arcsec, lines.x_arcsec)
-    found = observe(scanner, {"eta": NOMINAL_ETA}, basis_function(grid, 2.0))
+    found = observe(scanner, {"beam_scale": 1.0}, basis_function(grid, 2.0))
     assert abs(found - expected).max() < expected.max() / contrast
     assert (scanner.resampler.stride > 1) == (kind != "jittery" and contrast < 1e4)
 
@@ -137,7 +141,9 @@ def test_eta_widens_the_beam_and_an_off_centre_beam_moves_the_source():
     grid, scanner = planned(lines, 1e3, ShiftedBeam(*BEAM), eta / NOMINAL_ETA)
     dy, dx = np.array(ShiftedBeam.shift_arcsec) * eta / NOMINAL_ETA
     expected = closed_form(lines.y_arcsec - dy, lines.x_arcsec - dx, eta, grid.step_arcsec)
-    found = observe(scanner, {"eta": eta}, basis_function(grid, grid.step_arcsec))
+    found = observe(
+        scanner, {"beam_scale": eta / NOMINAL_ETA}, basis_function(grid, grid.step_arcsec)
+    )
     assert abs(found - expected).max() < 1e-3 * expected.max()
 
 
@@ -150,7 +156,7 @@ def test_a_point_source_and_its_shifts_match_the_closed_form():
     modes = jax.jit(Sources.modes)(sources, np.array([[1, *shift]]) / grid.step_arcsec**2)
     expected = closed_form(lines.y_arcsec, lines.x_arcsec, step_arcsec=0.0)
     assert (
-        abs(observe(scanner, {"eta": NOMINAL_ETA}, modes) - expected).max() < 1e-3 * expected.max()
+        abs(observe(scanner, {"beam_scale": 1.0}, modes) - expected).max() < 1e-3 * expected.max()
     )
 
 
@@ -165,7 +171,7 @@ def test_the_time_response_matches_direct_integration(time_constant_s, contrast)
     time_s = np.arange(SAMPLES * fine) / (RATE_HZ * fine)
     power = closed_form(*(each[2] for each in path("curved", time_s)))
     expected = signal.lsim(([1.0], denominator), power, time_s)[1][::fine]
-    values = {"eta": NOMINAL_ETA, "time_constant": time_constant_s}
+    values = {"beam_scale": 1.0, "time_constant": time_constant_s}
     found = observe(scanner, values, basis_function(grid, 2.0))[2]
     assert abs(found - expected).max() < power.max() / contrast
     assert abs(power[::fine] - expected).max() > 0.05 * power.max()

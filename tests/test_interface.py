@@ -5,6 +5,7 @@ An entry of these tables may gain an optional argument or a flag; none may ever 
 
 import ast
 import dataclasses
+import importlib
 import inspect
 import re
 from pathlib import Path
@@ -12,23 +13,27 @@ from pathlib import Path
 import pytest
 
 import spiremap
-from spiremap import Result, Simulation, Timelines, figures
+from spiremap import Maps, Result, Simulation, Timelines, figures
 from spiremap.cli.arguments import make_parser
+from spiremap.data.maps import SkyMap, StatedBeam
 from spiremap.pipeline.settings import Settings
 
 CALLS = {
-    spiremap.read: "inputs, band=None",
+    spiremap.read: "inputs, band=None, *, error=None",
     spiremap.make_map: (
         "timelines, *, beam='spire', prior='adaptive', noise='one-over-f', offsets='leg', "
         "fit_beam=False, time_constant=None, point_sources=False, fixed=None, pixel=None, "
         "frame='icrs', like=None, unit='MJy/sr', quick=False, min_ess=100, max_draws=2000, "
         "keep_draws=0, chains=2, seed=0, precision='auto', devices=None, checkpoint=None, "
-        "resume=False, overwrite=False, progress=True"
+        "resume=False, overwrite=False, progress=True, resolution=None"
     ),
-    spiremap.naive_map: "timelines, *, offsets='leg', pixel=None, frame='icrs', like=None",
+    spiremap.naive_map: (
+        "timelines, *, offsets='leg', pixel=None, frame='icrs', like=None, beam='spire'"
+    ),
     spiremap.invert: (
         "forward, data, shape, *, parameters=None, prior='power-law', min_ess=100, "
-        "max_draws=2000, chains=2, seed=0, progress=True"
+        "max_draws=2000, chains=2, seed=0, progress=True, devices=None, checkpoint=None, "
+        "resume=False, overwrite=False"
     ),
     spiremap.simulate: (
         "sky='cirrus', *, setup=None, band='PMW', size_arcmin=None, centre=None, brightness=None, "
@@ -40,8 +45,10 @@ CALLS = {
     spiremap.Gaussian: "mean, std",
     spiremap.Uniform: "low, high",
     Timelines.from_arrays: (
-        "signal, ra, dec, *, band, time=None, sample_rate=None, flags=None, names=None, target=''"
+        "signal, ra, dec, *, band=None, time=None, sample_rate=None, flags=None, names=None, "
+        "target='', beam=None, unit=None"
     ),
+    Maps.from_array: "image, wcs, *, band=None, unit=None, error=None, coverage=None, target=''",
     Simulation.save: "self, folder, overwrite=False",
     Result.save: "self, path, overwrite=False",
     Result.summary: "self",
@@ -66,7 +73,9 @@ ATTRIBUTES = {
     ),
     spiremap.Inversion: "image error chains diagnostics",
     Simulation: "timelines truth wcs scored sources noise offsets parameters",
-    Timelines: "band legs dropped target obs_ids",
+    Timelines: "band legs dropped target obs_ids beam unit",
+    Maps: "band maps target obs_ids",
+    SkyMap: "image wcs unit unit_source error coverage beam origin",
     spiremap.timelines.Leg: "names time_s signal_jy_beam ra_deg dec_deg good origin",
 }
 OTHER_NAMES = "InputError SolverError SpiremapError SpiremapWarning __version__ figures"
@@ -74,9 +83,9 @@ FLAGS = {
     "map": (
         "output band overwrite beam prior noise offsets point-sources fit-beam eta-prior eta-range "
         "time-constant time-constant-range fix pixel frame like unit keep-draws quick min-ess "
-        "max-draws chains seed precision resume no-checkpoint quiet"
+        "max-draws chains seed precision resume no-checkpoint quiet error resolution"
     ),
-    "info": "band",
+    "info": "band beam error",
     "report": "output overwrite",
     "simulate": (
         "output band overwrite size beam eta time-constant brightness noise knee glitches seed"
@@ -84,17 +93,28 @@ FLAGS = {
     "demo": "output overwrite",
 }
 LAYERS = [
-    "__init__ __main__",
-    "cli arguments report figures scoring",
-    "mapmaking inversion simulation",
-    "run simulator",
-    "result verdict photometry",
-    "io",
-    "inference",
-    "model",
-    "instrument",
-    "timelines screening checks pytrees errors _version",
+    "__init__ __main__ figures timelines",
+    "cli",
+    "report",
+    "api",
+    "pipeline",
+    "simulator",
+    "results",
+    "files",
+    "data",
+    "spire",
+    "sample",
+    "solve",
+    "observations",
+    "priors",
+    "core _version",
 ]
+PACKAGE = Path(spiremap.__file__).parent
+PARTICULAR = re.compile(
+    r"spiremap\.(priors\.(gradient|power_law|adaptive|PRIORS|Gradient|PowerLaw|Adaptive)"
+    r"|observations\.(timelines|maps|function)|spire)\b"
+)
+OF_SPIRE = re.compile(r"(?<![a-z])(spire|herschel|psw|pmw|plw|eta)(?![a-z])", re.IGNORECASE)
 
 
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: call.__qualname__)
@@ -109,6 +129,16 @@ def test_attributes(kind):
     assert [field.name for field in dataclasses.fields(kind)] == ATTRIBUTES[kind].split()
 
 
+def test_attributes_that_are_no_dataclass_fields():
+    assert isinstance(Simulation.maps, property)
+    assert StatedBeam._fields == ("major_arcsec", "minor_arcsec", "angle_deg", "source")
+
+
+def test_figures_and_leg_stay_importable():
+    assert importlib.import_module("spiremap.figures") is figures
+    assert importlib.import_module("spiremap.timelines").Leg is spiremap.data.timelines.Leg
+
+
 def test_no_public_name_is_missing_from_the_tables():
     listed = {each.__qualname__ for each in (*CALLS, *ATTRIBUTES)} | set(OTHER_NAMES.split())
     methods = {
@@ -117,7 +147,7 @@ def test_no_public_name_is_missing_from_the_tables():
         for name, _ in inspect.getmembers(kind, inspect.isroutine)
         if not name.startswith("_")
     }
-    assert {*spiremap.__all__, *figures.__all__, *methods} == listed - {"Leg"}
+    assert {*spiremap.__all__, *figures.__all__, *methods} == listed - {"Leg", "SkyMap"}
 
 
 @pytest.mark.parametrize("command", FLAGS)
@@ -134,12 +164,55 @@ def test_settings_have_the_defaults_of_make_map():
         assert defaults[name].default == (None if name == "fixed" else value)
 
 
+def modules(*folders):
+    """The path within the package and the syntax tree of each module of these folders."""
+    paths = [path for folder in folders for path in (PACKAGE / folder).rglob("*.py")]
+    assert paths
+    return [(p.relative_to(PACKAGE), ast.parse(p.read_text(encoding="utf-8"))) for p in paths]
+
+
+def imported(tree):
+    """The full names of all that a module takes from the package."""
+    names = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+    return [name for name in names if name.startswith("spiremap.")]
+
+
 def test_imports_run_one_way():
     depth = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
-    package = Path(spiremap.__file__).parent
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("spiremap"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert depth[name] >= depth[own], f"{path.name} imports {name}"
+    for path, tree in modules("."):
+        own = path.parts[0].removesuffix(".py")
+        for name in imported(tree):
+            assert depth[name.split(".")[1]] >= depth[own], f"{path} imports {name}"
+
+
+def particulars(*folders):
+    found = [(path, name) for path, tree in modules(*folders) for name in imported(tree)]
+    return [f"{path} imports {name}" for path, name in found if PARTICULAR.match(name)]
+
+
+def test_the_sampler_and_the_solver_name_no_particular_prior_or_observation():
+    assert not particulars("sample", "solve")
+    assert particulars("pipeline")
+
+
+def mentions_of_spire(*folders):
+    """In names and in strings; comments and docstrings may give it as an example."""
+    found = []
+    for path, tree in modules(*folders):
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+                node.value.value = ""
+        code = re.sub("(?<=[a-z])(?=[A-Z])", " ", ast.unparse(tree))
+        found += [f"{path}: {word}" for word in OF_SPIRE.findall(code)]
+    return found
+
+
+def test_the_lower_layers_know_nothing_of_spire():
+    assert not mentions_of_spire("sample", "solve", "observations", "priors", "core")
+    assert mentions_of_spire("pipeline")

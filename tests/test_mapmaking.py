@@ -96,6 +96,7 @@ def test_flux_is_conserved_in_any_pixel_and_unit(pixel, unit):
         assert np.sum(result.image[distance < 45] - background) == pytest.approx(true_jy, rel=0.02)
 
 
+@pytest.mark.slow
 def test_aperture_errors_match_the_scatter_about_the_truth():
     misses = []
     for seed in range(6):
@@ -118,6 +119,7 @@ def test_the_naive_map_removes_the_offsets():
     assert naive_error() < 0.2 * naive_error(offsets="none")
 
 
+@pytest.mark.slow
 def test_the_supervised_solution_has_no_monte_carlo_grain(paper):
     fixed = {name: float(paper.chains[name].mean()) for name in ("gamma_x", "gamma_n")}
     one, other = (make_map(cirrus().timelines, **PAPER, fixed=fixed, seed=s) for s in (0, 1))
@@ -134,6 +136,7 @@ def test_the_cap_gives_a_warning_and_a_map():
     assert error_of(result, cirrus()) < error_of(result, cirrus(), "naive")
 
 
+@pytest.mark.slow
 def test_observations_at_different_rates_and_lengths_are_mapped_together(paper):
     other = cirrus(noise=0.0).timelines.legs
     random = np.random.default_rng(0)
@@ -194,12 +197,13 @@ def hard(tmp_path_factory):
         return SkyCoord(ra, dec, unit="deg")
 
     lines = pack(sky.timelines)
-    hit = positions(lines, lines.signal_jy_beam != pack(calm.timelines).signal_jy_beam)
-    flagged = positions(pack(timelines), read_checkpoint(path).fit.glitches)
+    hit = positions(lines, lines.signal != pack(calm.timelines).signal)
+    flagged = positions(pack(timelines), read_checkpoint(path).fit.nuisances["glitches"])
     mistaken = flagged[flagged.match_to_catalog_sky(hit)[1].arcsec > 0.01]
     return sky, result, noisy, constant, mistaken
 
 
+@pytest.mark.slow
 def test_the_map_is_far_better_than_the_naive_one(hard):
     sky, result, *_ = hard
     distance = distances(sky.wcs, sky.truth.shape, SOURCE)
@@ -207,6 +211,7 @@ def test_the_map_is_far_better_than_the_naive_one(hard):
     assert error_of(result, away) < 0.5 * error_of(result, away, "naive")
 
 
+@pytest.mark.slow
 def test_glitches_are_counted_and_the_sources_peak_is_not_among_them(hard):
     sky, result, *_, mistaken = hard
     assert not np.any(mistaken.separation(SOURCE).arcsec < 30)
@@ -219,11 +224,13 @@ def test_glitches_are_counted_and_the_sources_peak_is_not_among_them(hard):
     assert found[near].sum() == pytest.approx(sky.truth[near].sum(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_knee_is_recovered(hard):
     knee = hard[1].chains["knee"]
     assert abs(knee.mean() - 0.3) < 4 * knee.std() < 0.3
 
 
+@pytest.mark.slow
 def test_bad_detectors_are_weighted_down_or_left_out(hard):
     sky, result, noisy, constant, _ = hard
     noise = dict(result.detectors.iterrows("name", "noise"))
@@ -231,6 +238,7 @@ def test_bad_detectors_are_weighted_down_or_left_out(hard):
     assert noise[noisy] == pytest.approx(100 * sky.noise[noisy], rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_verdict_is_good_and_fixed_parameters_take_no_room(hard):
     result = hard[1]
     assert np.ptp(result.chains["gamma_x"]) == np.ptp(result.chains["slope"]) == 0
@@ -239,6 +247,7 @@ def test_the_verdict_is_good_and_fixed_parameters_take_no_room(hard):
     assert labels == ["gamma_n", "knee", "noise_slope"]
 
 
+@pytest.mark.slow
 def test_cirrus_falls_back_to_the_power_law():
     timelines = simulate("cirrus", size_arcmin=3).timelines
     adaptive, stationary = (
@@ -250,6 +259,7 @@ def test_cirrus_falls_back_to_the_power_law():
     assert np.nanmedian(adaptive.error / stationary.error) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_an_empty_sky_shows_nothing_significant():
     random = np.random.default_rng(0)
     empty = with_signal(cirrus().timelines, lambda leg: random.normal(0, 0.04, leg.good.shape))

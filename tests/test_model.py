@@ -8,13 +8,15 @@ from scipy import linalg
 
 from spiremap import SolverError, Timelines
 from spiremap.core.grid import Grid, hartley
-from spiremap.core.pytrees import to_host
+from spiremap.core.precision import local_whitener
+from spiremap.core.pytrees import adjoint, to_host
+from spiremap.observations.timelines.drift import DRIFTS
+from spiremap.observations.timelines.noise import OFFSETS, LineNoise
 from spiremap.pipeline.packing import pack
-from spiremap.observations.timelines.noise import DRIFTS, OFFSETS, Noise
-from spiremap.core.pytrees import adjoint
 from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.sample.criterion import require_converged
 from spiremap.solve.cg import conjugate_gradients
+from spiremap.spire.bands import BEAMS_PER_S
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -43,7 +45,7 @@ def ragged_lines():
 def test_weighing_applies_the_inverse_covariance(kind, offsets):
     lines, random = ragged_lines(), np.random.default_rng(1)
     assert not lines.good[0, 20:27].any() and lines.good[0, 30:].any()
-    noise = Noise.build(lines.good, lines.detector, lines.rate_hz, offsets, DRIFTS[kind])
+    noise = LineNoise.build(lines, GAMMA, offsets, DRIFTS[kind](BEAMS_PER_S), DRIFT)
     noise = noise.without(random.random(lines.good.shape) < 0.1)
     good = noise.good.ravel() > 0
     covariance = linalg.block_diag(*line_covariances(noise, DRIFT, GAMMA, 10.0))[good][:, good]
@@ -52,19 +54,26 @@ def test_weighing_applies_the_inverse_covariance(kind, offsets):
     inverse -= inverse @ shared @ np.linalg.solve(shared.T @ inverse @ shared, shared.T @ inverse)
 
     residual = random.normal(size=lines.good.shape) + 20 * random.normal(size=(5, 1))
-    weigh = jax.jit(lambda noise, gamma: noise.weigh(noise.metric(DRIFT, gamma), residual))
-    weighed, chi_square = to_host(weigh(noise, GAMMA))
+
+    @jax.jit
+    def weigh(noise, state):
+        factors = noise.factorise(state)
+        return noise.weigh(factors, residual), noise.chi_square(factors, residual)
+
+    weighed, chi_square = to_host(weigh(noise, noise.start()))
     expected = inverse @ residual.ravel()[good]
     np.testing.assert_allclose(weighed.ravel()[good], expected, atol=1e-8)
     assert not weighed.ravel()[~good].any()
-    assert chi_square.sum() == pytest.approx(expected @ residual.ravel()[good])
+    assert chi_square == pytest.approx(expected @ residual.ravel()[good])
     assert noise.freedom.sum() == good.sum() - shared.shape[1]
 
 
 def roughness_matrix(roughness):
-    shape = roughness.size.shape
-    units = np.eye(roughness.size.size)[1:]
-    return np.array([roughness.apply(unit.reshape(shape)).ravel() for unit in units]).T
+    shape = roughness.scale.shape
+    units = np.eye(roughness.scale.size)[1:]
+    return np.array(
+        [local_whitener(roughness, 1.0)(unit.reshape(shape)).ravel() for unit in units]
+    ).T
 
 
 @pytest.mark.parametrize("shape", [(6, 8), (7, 5)])
@@ -84,7 +93,7 @@ def test_a_sharp_peak_pays_next_to_nothing_to_ridges_along_its_row_and_column(sl
     peak[0, :2] = 1, -1
     roughness = Roughness(np.ones(grid.shape), np.ones((2, *grid.shape)))
     whitened = grid.radial_frequency ** (-slope / 2) * hartley(peak)
-    energy = np.sum(roughness.apply(whitened) ** 2, axis=0)
+    energy = np.sum(local_whitener(roughness, 1.0)(whitened) ** 2, axis=0)
     assert energy[12:-12].sum() + energy[:, 12:-12].sum() < 1e-5 * energy.sum()
 
 
@@ -93,7 +102,7 @@ def test_lifting_undoes_the_transpose_of_the_roughness():
     roughness = Roughness(np.exp(random.normal(size=(6, 8))), random.normal(size=(2, 6, 8)))
     modes = np.append(0, random.normal(size=47)).reshape(6, 8)
     lifted = jax.jit(Roughness.lift)(roughness, modes)
-    back = jax.jit(lambda r: adjoint(r.apply, modes)(lifted))(roughness)
+    back = jax.jit(lambda r: adjoint(local_whitener(r, 1.0), modes)(lifted))(roughness)
     np.testing.assert_allclose(back, modes, atol=1e-12)
     np.testing.assert_allclose(roughness_matrix(roughness).T @ np.ravel(lifted), modes.flat[1:])
 

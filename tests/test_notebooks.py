@@ -63,11 +63,13 @@ def test_the_package_is_installed_from_its_source_and_never_by_name(monkeypatch)
     assert calls == ["./checkout"]
 
 
+@pytest.mark.slow
 def test_first_map(tmp_path):
     names = execute(FIRST)
     assert load(tmp_path / "first_map.fits").draws is not None and names["error_jy"] > 0
 
 
+@pytest.mark.slow
 def test_sources_beam_and_time_constant_are_found_together():
     names = execute(CALIBRATION)
     result, sources = names["result"], names["simulation"].sources
@@ -86,6 +88,7 @@ def test_sources_beam_and_time_constant_are_found_together():
     assert np.ptp(shown(np.nanpercentile(result.diffuse, [25, 75]))) > 0.15
 
 
+@pytest.mark.slow
 def test_your_data_and_instrument():
     width = execute(YOUR_OWN)["width"]
     assert abs(width.mean() - 1.5) < 4 * width.std() < 0.5

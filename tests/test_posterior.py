@@ -4,7 +4,6 @@ Every tolerance is four or more standard errors of the Monte-Carlo estimate that
 """
 
 import copy
-import dataclasses
 import functools
 import re
 
@@ -21,56 +20,69 @@ from spiremap import SolverError
 from spiremap.core.metropolis import scale_from
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import to_host
-from spiremap.observations.timelines.noise import DRIFTS
+from spiremap.observations.noise import NoiseState
+from spiremap.observations.timelines.drift import one_over_f
+from spiremap.priors.adaptive.prior import Adaptive
 from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.priors.point_sources.model import Sources
 from spiremap.sample import evidence
-from spiremap.sample.chains import Goal, Sampler
-from spiremap.sample.criterion import Task
-from spiremap.sample.devices import Devices, all_chains, key_for
-from spiremap.sample.sweep import State, Tuning, draw_offsets
-from spiremap.sample.workspace import Adapted, Fit, Workspace, jitted_solve
+from spiremap.sample.chains import Sampler, StoppingRule, View
+from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, TOLERANCE, jitted_solve
+from spiremap.sample.devices import all_chains, key_for
+from spiremap.sample.sweep import State, Tuning
 from spiremap.solve.tiles import Tiling, coarse_tiling
+from spiremap.spire.bands import BEAMS_PER_S
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 SIZE = SHAPE, _, _ = (10, 12), 8, 20
-GAMMA_X, SLOPE, ETA = calibration.PARAMETERS.values()
+GAMMA_X, SLOPE, BEAM_SCALE = calibration.PARAMETERS.values()
+DRIFT = one_over_f(BEAMS_PER_S)
 ANCHORS = np.array([[3.4, 4.2], [6.1, 8.7]])
 MODELS = {
     "beam": {},
     "time response": {
         "parameters": {"gamma_x": GAMMA_X, "slope": -2.5, "time_constant": Parameter(0, 0.3, 0.15)},
         "offsets": "detector",
-        "drift": DRIFTS["one-over-f"],
+        "drift": DRIFT,
         "memory_s": 3.3,
     },
     "rough, beam, sources": {
-        "parameters": {"gamma_x": 1e-3, "slope": -2.5, "eta": ETA},
+        "parameters": {"gamma_x": 1e-3, "slope": -2.5, "beam_scale": BEAM_SCALE},
         "offsets": "none",
     },
-    "rough, drift": {"parameters": {"gamma_x": 1e-3, "slope": -2.5}, "drift": DRIFTS["one-over-f"]},
+    "rough, drift": {"parameters": {"gamma_x": 1e-3, "slope": -2.5}, "drift": DRIFT},
 }
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def adapted(spectrum, roughness):
+    """The adaptive prior as a warm start might leave it."""
+    held = {"gamma_x": np.float64(1e-3), "slope": np.float64(-2.5)}
+    return Adaptive(spectrum, roughness=roughness, values=held)
 
 
 @functools.cache
 def case(name, dtype=np.float64):
     """A model with data drawn from it: its dense form, its sampler, and the point of the fit."""
-    random, adapted = np.random.default_rng(5), None
-    problem, sketch = calibration.small_problem(*SIZE, **MODELS[name])
+    random = np.random.default_rng(5)
+    problem, observation = calibration.small_problem(*SIZE, **MODELS[name])
     if "rough" in name:
         fields = ndimage.gaussian_filter(random.normal(size=(3, *SHAPE)), (0, 1, 1), mode="wrap")
         roughness = Roughness(np.exp(2 * fields[0]), 4 * fields[1:])
-        adapted = Adapted(roughness, np.float64(1e-3), np.float64(-2.5), np.float64(1))
-        problem = problem._replace(prior=dataclasses.replace(problem.prior, roughness=roughness))
+        problem = problem._replace(prior=adapted(problem.prior, roughness))
     anchors = ANCHORS[: 2 * ("sources" in name)]
     if len(anchors):
         problem = problem._replace(sources=Sources.at(anchors, 2, SHAPE))
 
     dense = Dense(problem)
-    drift_theta = np.array([1.5, 0.0])[: len(problem.drift_space.names)]
+    drift_theta = np.array([1.5, 0.0])[: len(problem.noise.space.names)]
     point = np.concatenate([problem.space.start(), drift_theta, np.log([0.7, 1.5])])
-    columns, root = dense.columns(point), problem.prior.root(dense.values(point)).ravel()[1:]
+    columns = dense.columns(point)
+    root = problem.prior.root(dense.values(point), problem.fourier).ravel()[1:]
     unknowns = 30 * random.normal(size=columns.shape[-1])
     whitener = np.linalg.cholesky(dense.shape[1:, 1:]).T * root
     modes = np.linalg.solve(whitener, random.normal(size=len(root)))
@@ -85,44 +97,43 @@ def case(name, dtype=np.float64):
     theta, drift_theta, log_gamma = dense.split(point)
     sky, drift = dense.split(np.arange(len(point)))[:2]
     scales = scale_from(1.5 * hessian[sky][:, sky]), scale_from(hessian[drift][:, drift])
-    workspace = Workspace(problem, sketch, dtype, Devices(2, jax.devices()[:1]))
-    fit = Fit(
+    workspace = calibration.workspace_of(problem, observation, dtype)
+    fit = workspace.first_fit()
+    fit = fit._replace(
         theta=theta,
-        drift_theta=drift_theta,
-        gamma=np.exp(log_gamma),
-        glitches=np.zeros(problem.data.shape, bool),
+        noise=fit.noise._replace(gamma=np.exp(log_gamma), theta=drift_theta),
         anchors=anchors,
         source_exponent=np.float64(1.2),
-        adapted=adapted,
-        mean=workspace.problem.empty_sky(),
         tuning=Tuning(*scales, np.float64(0.1)),
         tiling=coarse_tiling(SHAPE),
     )
-    return dense, Sampler(workspace, fit, 2, 0, np.ones(SHAPE)), point
+    return dense, Sampler(workspace, fit, 2, 0, View(np.ones(SHAPE))), point
 
 
 def run_chains(sampler, draws):
-    *_, run = sampler.advance(sampler.begin(), Goal(np.inf, draws, 2 * draws, False))
+    *_, run = sampler.advance(sampler.begin(), StoppingRule(np.inf, draws, 2 * draws))
     return run
 
 
-def solve(sampler, number, task):
-    arguments = sampler.problem, sampler.solver, sampler.fit.theta, sampler.metric
-    return jitted_solve(key_for(7, number), *arguments, sampler.problem.empty_sky(), task)
+def solve(sampler, number, criterion, tolerance_factor=1.0):
+    tolerance = sampler.workspace.devices.put(np.float64(tolerance_factor * TOLERANCE))
+    solver = sampler.solver._replace(tolerance=tolerance)
+    arguments = sampler.problem, solver, sampler.fit.theta, sampler.factors
+    return jitted_solve(key_for(7, number), *arguments, sampler.problem.empty_sky(), criterion)
 
 
-@pytest.mark.parametrize("name", ["beam", "time response", "rough, beam, sources"])
+@pytest.mark.parametrize("name", ["beam", slow("time response"), slow("rough, beam, sources")])
 def test_draws_have_the_exact_mean_and_covariance(name):
     (dense, sampler, point), count = case(name), 1000
-    problem, metric, group = sampler.problem, sampler.metric, dense.problem.noise.group
-    offsets_of, draws = jax.jit(draw_offsets), []
+    noise, group = sampler.problem.noise, dense.problem.noise.group
+    offsets_of, draws = jax.jit(type(noise).draw_offsets), []
     for number in range(count):
-        solved = solve(sampler, number, Task(True, True, True, False, np.float64(1)))
+        solved = solve(sampler, number, DRAW)
         modes, amplitudes = to_host(solved.sky)
         unknowns = [modes.ravel()[dense.first :], amplitudes.ravel()]
         if group is not None:
             residual = dense.problem.data - np.asarray(solved.model)
-            offsets = np.asarray(offsets_of(key_for(8, number), problem, metric, residual))
+            offsets = np.asarray(offsets_of(noise, key_for(8, number), sampler.factors, residual))
             offsets = offsets + modes[0, 0] / np.sqrt(modes.size)
             unknowns.append(offsets[np.unique(group, return_index=True)[1]])
         draws.append(np.concatenate(unknowns))
@@ -139,14 +150,19 @@ def test_draws_have_the_exact_mean_and_covariance(name):
 
 
 @pytest.mark.parametrize(
-    "name, dtype", [*((name, np.float64) for name in MODELS), ("beam", np.float32)]
+    "name, dtype",
+    [
+        ("beam", np.float64),
+        *(slow(name, np.float64) for name in MODELS if name != "beam"),
+        slow("beam", np.float32),
+    ],
 )
 def test_the_sweep_gives_the_exact_marginals(name, dtype):
     dense, sampler, _ = case(name) if dtype == np.float64 else case(name, dtype)
     run = run_chains(sampler, 3000 if name == "rough, drift" else 1500)  # its knee has a long tail
     assert run.kept.modes.dtype == dtype
     traces = run.traces
-    chains = np.dstack([traces["theta"], traces["drift_theta"], np.log(traces["gamma"])])
+    chains = np.dstack([traces["theta"], traces["noise_theta"], np.log(traces["gamma"])])
     points, skies, weights = dense.quadrature(np.concatenate(chains))
     assert 1 / np.sum(weights**2) > 200
 
@@ -170,31 +186,35 @@ def test_the_sweep_gives_the_exact_marginals(name, dtype):
         )
 
 
-@pytest.mark.parametrize("name", ["beam", "time response"])
+@pytest.mark.parametrize("name", ["beam", slow("time response")])
 def test_the_evidence_gradient_is_unbiased(name):
     dense, sampler, point = case(name)
     problem, theta, count = sampler.problem, sampler.fit.theta, 1000
-    mean = solve(sampler, 0, Task(True, False, False, False, np.float64(1e-4))).sky
+    mean = solve(sampler, 0, MEAN, 1e-4).sky
 
     @jax.jit
     def gradient(theta, dataless):
-        z = evidence.auxiliary(problem, theta, dataless)
-        return evidence.evaluate(problem, theta, sampler.metric, mean, z).gradient
+        z = evidence.Auxiliary.of(problem, theta, dataless)
+        return evidence.evaluate(problem, theta, sampler.factors, mean, z).gradient
 
-    task = Task(False, True, True, True, sampler.fit.tuning.tighten)
-    found = np.array([gradient(theta, solve(sampler, number, task)) for number in range(count)])
+    dataless = FLUCTUATION, sampler.fit.tuning.tolerance_factor
+    found = np.array(
+        [gradient(theta, solve(sampler, number, *dataless)) for number in range(count)]
+    )
     np.testing.assert_array_less(
         abs(found.mean(axis=0) - dense.gradient(point)[: len(theta)]),
         4 * found.std(axis=0) / np.sqrt(count),
     )
 
 
+@pytest.mark.slow
 def test_ranks_are_uniform():
     ranks, most, _, shrinkage = calibration.calibrate(30, SIZE, draws=50, thin=5)
     assert np.min(calibration.uniformity(ranks, most)) > 1e-3
     assert shrinkage.min() < 0.5
 
 
+@pytest.mark.slow
 def test_later_chunks_and_new_data_compile_nothing():
     compiled = []
 
@@ -220,7 +240,7 @@ def test_a_missed_tolerance_gives_no_draw(quick):
         max_steps=jax.device_put(np.int32(2), jax.devices()[0])
     )
     with pytest.raises(SolverError):
-        next(sampler.advance(run, Goal(10, 10, 0, quick)))
+        next(sampler.advance(run, StoppingRule(10, 10, 0, quick)))
 
 
 def equations(jaxpr):
@@ -234,30 +254,27 @@ def test_the_float32_chunk_lowers_for_cuda_and_stays_on_the_device():
     """Every part of the model at once, and larger, so that stray arrays stand out by their size."""
     shape, random = (40, 48), np.random.default_rng(0)
     parameters = calibration.PARAMETERS | {"time_constant": Parameter(0, 0.1, 0.05)}
-    problem, sketch = calibration.small_problem(
-        shape, 24, 80, parameters, drift=DRIFTS["one-over-f"], memory_s=1.3
+    problem, observation = calibration.small_problem(
+        shape, 24, 80, parameters, drift=DRIFT, memory_s=1.3
     )
     problem = problem._replace(sources=Sources.at(ANCHORS, 2, shape))
-    workspace = Workspace(problem, sketch, np.float32, Devices(2, jax.devices()[:1]))
+    workspace = calibration.workspace_of(problem, observation, np.float32)
     roughness = Roughness(np.exp(0.1 * random.normal(size=shape)), np.zeros((2, *shape)))
     rows, columns = (np.arange(size, dtype=np.int32).reshape(2, -1) for size in shape)
     tiling = Tiling(rows, columns, np.ones((20, 24)), np.arange(5, dtype=np.int32))
-    fit = case("beam")[1].fit._replace(
+    fit = workspace.first_fit()._replace(
         theta=np.zeros(2),
-        drift_theta=np.zeros(2),
-        glitches=np.zeros(problem.data.shape, bool),
+        noise=NoiseState(np.ones(2), np.zeros(2), np.zeros(24, np.float32)),
         anchors=ANCHORS,
-        adapted=Adapted(roughness, np.float64(1e-3), np.float64(-2.5), np.float64(1)),
-        mean=workspace.problem.empty_sky(),
+        source_exponent=np.float64(1.2),
+        prior=adapted(problem.prior, roughness),
         tuning=Tuning(np.eye(2), np.eye(2), np.float64(1)),
         tiling=tiling,
     )
-    sampler = Sampler(workspace, fit, 2, 0, np.ones(shape))
-    state = State(
-        fit.theta, fit.drift_theta, fit.gamma, np.zeros(24, np.float32), fit.mean, fit.mean, 1.0
-    )
+    sampler = Sampler(workspace, fit, 2, 0, View(np.ones(shape)))
+    state = State(fit.theta, fit.noise, fit.mean, fit.mean, 1.0)
     states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), state)
-    arguments = sampler.keys, sampler.problem, sampler.solver, fit.tuning, states, np.int64(0), True
+    arguments = sampler.keys, states, sampler.model, np.int64(0), True
     chunk, large = all_chains(workspace.devices.mesh), min(problem.data.size, np.prod(shape))
 
     traced = chunk.trace(*arguments).jaxpr
