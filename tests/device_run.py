@@ -1,7 +1,7 @@
 """Map a tiny simulation on several devices; test_devices.py runs this in its own processes.
 
 Arguments: an output folder, then either layouts such as 2x1 (chains by line shards) or
-``process NUMBER PORT``.
+``process NUMBER PORT`` or ``invert``.
 """
 
 import functools
@@ -21,12 +21,13 @@ def run(folder, name, devices, **options):
     all_chains = module.all_chains
 
     def watched(mesh):
-        def chunk(keys, problem, *others):
-            states, info = all_chains(mesh)(keys, problem, *others)
+        def chunk(keys, states, model, *others):
+            states, info = all_chains(mesh)(keys, states, model, *others)
+            problem = model.problem
             for label, array in [
                 ("data", problem.data),
-                ("pointing", problem.instrument.pointing.weights),
-                ("gram", problem.noise.gram),
+                ("pointing", problem.forward.pointing.weights),
+                ("gram", problem.noise.drift.gram),
                 ("chains", states.sky.modes),
             ]:
                 shares[label + "_share"] = len(array.addressable_shards[0].data) / len(array)
@@ -53,6 +54,21 @@ def run(folder, name, devices, **options):
         module.all_chains = all_chains
     maps = {"image": result.image, "error": result.error, "offsets": result.offsets}
     np.savez(folder / f"{name}.npz", **maps, **result.chains, **shares)
+
+
+def invert(folder):
+    """Save one inversion as made on one device and on two."""
+    data = np.random.default_rng(0).normal(size=(12, 12)).cumsum(axis=0).cumsum(axis=1)
+
+    def smear(image):
+        return image + jax.numpy.roll(image, 1, 0) / 2
+
+    data = np.asarray(smear(data)) + np.random.default_rng(1).normal(0, 3, data.shape)
+    for count in (1, 2):
+        options = {"prior": "gradient", "max_draws": 10, "devices": jax.devices()[:count]}
+        found = spiremap.invert(smear, data, data.shape, **options)
+        saved = {"image": found.image, "error": found.error, "device": found.diagnostics["device"]}
+        np.savez(folder / f"invert{count}.npz", **saved, **found.chains)
 
 
 def join_on_loopback(number, port):
@@ -85,6 +101,9 @@ def main(folder, *arguments):
         run(folder, f"process{number}", rows, checkpoint=folder / f"checkpoint{number}.npz")
         return
     jax.config.update("jax_num_cpu_devices", 4)
+    if arguments[0] == "invert":
+        invert(folder)
+        return
     for layout in arguments:
         rows, columns = map(int, layout.split("x"))
         run(folder, layout, np.reshape(jax.devices()[: rows * columns], (rows, columns)).tolist())

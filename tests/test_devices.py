@@ -58,10 +58,12 @@ def check(folder, name, rows, columns):
 
 
 @pytest.mark.parametrize("rows, columns", [(2, 1), (1, 2), (2, 2)])
+@pytest.mark.slow
 def test_chains_and_lines_spread_over_devices(folder, rows, columns):
     check(folder, f"{rows}x{columns}", rows, columns)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_and_only_the_first_speaks_or_writes(folder):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -71,6 +73,17 @@ def test_two_processes_agree_and_only_the_first_speaks_or_writes(folder):
         check(folder, f"process{number}", 2, 2)
         assert ("fitting the hyperparameters" in log) == (number == 0)
         assert (folder / f"checkpoint{number}.npz").exists() == (number == 0)
+
+
+@pytest.mark.slow
+def test_an_inversion_spreads_its_chains_over_devices(tmp_path):
+    run_together([SCRIPT, tmp_path, "invert"])
+    single, found = (np.load(tmp_path / f"invert{count}.npz") for count in (1, 2))
+    assert found["device"] == f"{single['device']} x 2"
+    assert np.max(abs(found["image"] - single["image"]) / single["error"]) < 0.02
+    np.testing.assert_allclose(found["error"], single["error"], rtol=0.02)
+    for chain in ("gamma_x", "gamma_n"):
+        assert np.max(abs(found[chain] - single[chain])) < 0.1 * single[chain].std(), chain
 
 
 def test_importing_changes_no_jax_setting():

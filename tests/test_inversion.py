@@ -1,10 +1,15 @@
 """`invert` on instruments that are not SPIRE."""
 
+import shutil
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from test_resume import interrupt
 
 from spiremap import Gaussian, InputError, Uniform, invert
+from spiremap.sample.warm_start import WarmStart
 
 SHAPE = (24, 28)
 RADIUS = np.hypot(np.fft.fftfreq(SHAPE[0])[:, None], np.fft.rfftfreq(SHAPE[1]))
@@ -32,6 +37,7 @@ def check(found, truth, sigma):
     assert abs(gamma_n.mean() - sigma**-2) < 4 * gamma_n.std() < sigma**-2
 
 
+@pytest.mark.slow
 def test_an_unknown_blur_is_recovered_and_undone():
     truth, sigma = scene(-2), 0.01
     data = noisy(blur(truth, 1.5), sigma)
@@ -55,6 +61,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.slow
 def test_other_operators_converge(name):
     forward, shape, sigma = OPERATORS[name]
     truth = scene(-2)[: shape[0], : shape[1]]
@@ -63,6 +70,85 @@ def test_other_operators_converge(name):
     found = invert(forward, data, shape, prior=prior, min_ess=20, progress=False)
     check(found, truth - truth.mean() * ("blind" in name), sigma)
     assert found.diagnostics["cg_steps"] < 50
+
+
+def soften(image):
+    return blur(image, 1.2)
+
+
+@pytest.mark.slow
+def test_the_adaptive_prior_beats_the_power_law_on_a_peaked_image():
+    truth, sigma = 0.2 * scene(-3), 0.02
+    for row, column, peak in (5, 6, 30), (17, 9, 20), (12, 21, 12):
+        square = np.sum((np.indices(SHAPE).T - [row, column]).T ** 2, axis=0)
+        truth += peak * np.exp(-square / (2 * 0.8**2))
+    data = noisy(soften(truth), sigma)
+    adaptive, stationary = (
+        invert(soften, data, SHAPE, prior=prior, min_ess=20, progress=False)
+        for prior in ("adaptive", "power-law")
+    )
+    assert adaptive.diagnostics["converged"] and adaptive.diagnostics["roughness_contrast"] > 10
+    assert np.mean((adaptive.image - truth) ** 2) < 0.5 * np.mean((stationary.image - truth) ** 2)
+    assert np.mean(abs(adaptive.image - truth) < 2 * adaptive.error) > 0.9
+    gamma_n = adaptive.chains["gamma_n"]
+    assert abs(gamma_n.mean() - sigma**-2) < 4 * gamma_n.std() < sigma**-2
+
+
+def softened(**options):
+    data = noisy(soften(scene(-2)), 0.05)
+    usual = {"forward": soften, "data": data, "shape": SHAPE, "prior": "gradient", "min_ess": 40}
+    return invert(**usual | options, progress=False)
+
+
+def assert_same(one, other):
+    for name in ("image", "error", "chains", "diagnostics"):
+        np.testing.assert_equal(getattr(one, name), getattr(other, name), err_msg=name)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    path = tmp_path_factory.mktemp("invert") / "run.npz"
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        interrupt(patch, 2)
+        softened(checkpoint=path)
+    return path
+
+
+@pytest.fixture
+def unfinished(original, tmp_path):
+    return shutil.copy(original, tmp_path)
+
+
+def test_an_interrupted_inversion_gives_the_very_same_image(unfinished, monkeypatch):
+    unbroken = softened()
+    monkeypatch.setattr(WarmStart, "__init__", lambda *_: pytest.fail("the run began afresh"))
+    assert_same(softened(checkpoint=unfinished, resume=True), unbroken)
+
+
+def test_an_unfinished_inversion_is_discarded_only_if_asked(unfinished):
+    with pytest.raises(InputError, match="unfinished run"):
+        softened(checkpoint=unfinished, seed=1)
+    assert_same(softened(checkpoint=unfinished, seed=1, overwrite=True), softened(seed=1))
+
+
+OTHERS = {
+    "wider": ({"forward": lambda image: blur(image, 1.25)}, "made with forward"),
+    "shifted": ({"forward": lambda image: jnp.roll(soften(image), 1, 0)}, "made with forward"),
+    "negative": ({"forward": lambda image: -soften(image)}, "made with forward"),
+    "data": ({"data": scene(-2)}, "made from other data"),
+    "prior": ({"prior": "power-law"}, "made with prior"),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_another_problem_is_not_resumed(unfinished, name):
+    change, cause = OTHERS[name]
+    with pytest.raises(InputError, match=cause):
+        softened(checkpoint=unfinished, resume=True, **change)
+
+
+def test_the_first_device_is_the_default():
+    assert_same(softened(devices=jax.devices()[:1]), softened())
 
 
 @pytest.mark.parametrize(
@@ -87,7 +173,9 @@ def test_other_operators_converge(name):
         ({"shape": (24, 28, 2)}, "shape"),
         ({"shape": (24.0, 28.0)}, "shape"),
         ({"shape": 24}, "shape"),
-        ({"prior": "adaptive"}, "prior"),
+        ({"prior": "smooth"}, "prior"),
+        ({"devices": ["cpu"]}, "devices"),
+        ({"resume": True}, "checkpoint"),
         ({"chains": 1}, "chains"),
     ],
 )

@@ -8,8 +8,10 @@ import signal
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -18,11 +20,12 @@ from saved_runs import RUNS, read_timelines
 
 import spiremap
 from spiremap import Gaussian, InputError, SpiremapWarning, make_map
-from spiremap.api import mapmaking
 from spiremap.cli import commands as cli
 from spiremap.files.checkpoint import read_checkpoint
-from spiremap.sample.progress import Progress
 from spiremap.pipeline.settings import Settings
+from spiremap.sample.chains import Sampler
+from spiremap.sample.progress import Progress
+from spiremap.sample.warm_start import WarmStart
 
 OPTIONS = PAPER | {"min_ess": 40, "keep_draws": 30}
 SAVED = sorted(Path(__file__).parent.glob("data/format-*"))
@@ -48,7 +51,7 @@ def interrupted(path, after, **options):
 
 def resumed(path, timelines=None, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(mapmaking.Job, "fit", lambda *_: pytest.fail("the run began afresh"))
+        patch.setattr(WarmStart, "__init__", lambda *_: pytest.fail("the run began afresh"))
         timelines = timelines or cirrus().timelines
         return make_map(timelines, **OPTIONS | options, checkpoint=path, resume=True)
 
@@ -99,6 +102,7 @@ def test_an_interrupted_quick_run_too(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_killed_command_gives_the_very_same_map(command, tmp_path):
     (words, unbroken), output = command, tmp_path / "map.fits"
     checkpoint = tmp_path / "map.checkpoint.npz"
@@ -107,13 +111,13 @@ def test_a_killed_command_gives_the_very_same_map(command, tmp_path):
     endless = [sys.executable, "-m", "spiremap", *words, output, "--min-ess", "1e9"]
     with subprocess.Popen(endless, env=environment) as process:
         try:
-            while not (checkpoint.exists() and read_checkpoint(checkpoint).run.draws):
+            while not (checkpoint.exists() and read_checkpoint(checkpoint).chains.draws):
                 assert process.poll() is None
                 time.sleep(0.01)
         finally:
             process.kill()
     assert process.returncode == -signal.SIGKILL and not output.exists()
-    assert read_checkpoint(checkpoint).run.draws < unbroken.chains["gamma_x"].shape[1]
+    assert read_checkpoint(checkpoint).chains.draws < unbroken.chains["gamma_x"].shape[1]
     assert cli.main([*words, str(output), "--resume"]) == 0
     assert_same_run(spiremap.load(output), unbroken)
 
@@ -176,8 +180,10 @@ def test_a_checkpoint_older_than_a_setting_had_its_default(unfinished, unbroken)
 def test_a_run_goes_on_with_the_lines_laid_out_for_other_devices(unfinished, unbroken):
     def pad(arrays):
         return {
-            "fit.glitches": np.pad(arrays["fit.glitches"], [(0, 3), (0, 0)]),
-            "run.state.offsets": np.pad(arrays["run.state.offsets"], [(0, 0), (0, 3)]),
+            "fit.nuisances.glitches": np.pad(arrays["fit.nuisances.glitches"], [(0, 3), (0, 0)]),
+            "chains.state.noise.offsets": np.pad(
+                arrays["chains.state.noise.offsets"], [(0, 0), (0, 3)]
+            ),
         }
 
     rewrite(unfinished, pad)
@@ -226,7 +232,7 @@ def test_a_full_disk_at_the_final_save_loses_nothing(command, tmp_path, monkeypa
         assert cli.main(words) == 1
     assert "make room and add --resume" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["map.checkpoint.npz"]
-    monkeypatch.setattr(mapmaking.Sampler, "_chunk", lambda *_: pytest.fail("it sampled again"))
+    monkeypatch.setattr(Sampler, "_chunk", lambda *_: pytest.fail("it sampled again"))
     assert cli.main([*words, "--resume"]) == 0
     assert_same_run(spiremap.load(tmp_path / "map.fits"), command[1])
 
@@ -240,6 +246,41 @@ def test_a_nan_diagnostic_loses_nothing(command, tmp_path, monkeypatch, capsys):
     result = spiremap.load(tmp_path / "map.fits")
     assert np.isnan(result.diagnostics["min_ess"]) and not result.diagnostics["converged"]
     assert_same_run(result, command[1])
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_the_migration_from_format_1_loses_no_array(name):
+    path = SAVED[0] / f"{name}.npz"
+    with np.load(path) as file:
+        old = dict(file)
+    then = json.loads(str(old.pop("record")))
+    del old["spiremap_checkpoint"]
+    record, fit, chains = read_checkpoint(path)
+
+    def contents(arrays):
+        return Counter((a.dtype.str, a.shape, a.tobytes()) for a in map(np.asarray, arrays))
+
+    offsets = np.zeros(0)  # the one array that format 2 adds
+    assert contents(jax.tree.leaves((fit, chains))) == contents([*old.values(), offsets])
+    assert record["identity"] == then["identity"]
+    assert record["plan"].pop("unit") == then["plan"].pop("unit_jy_beam")
+    assert record["plan"] == then["plan"]
+    moved = {
+        "fit.gamma": fit.noise.gamma,
+        "fit.drift_theta": fit.noise.theta,
+        "fit.glitches": fit.nuisances["glitches"],
+        "fit.tuning.drift_scale": fit.tuning.noise_scale,
+        "fit.tuning.tighten": fit.tuning.tolerance_factor,
+        "run.state.gamma": chains.state.noise.gamma,
+        "run.state.drift_theta": chains.state.noise.theta,
+        "run.state.offsets": chains.state.noise.offsets,
+        "run.state.reach": chains.state.step_size,
+        "run.traces.drift_theta": chains.traces["noise_theta"],
+    }
+    if name == "adaptive":
+        moved["fit.adapted.roughness.size"] = fit.prior["scale"]
+    for key, array in moved.items():
+        np.testing.assert_array_equal(array, old[key], err_msg=key)
 
 
 @pytest.mark.filterwarnings("ignore:the chains reached their cap")

@@ -95,7 +95,7 @@ def invert(
     seen[0, 0] = observation.sees_mean
     # A function is known by what it makes of one random image.
     identity = settings.record() | {"data": digest([data]), "shape": str(shape)}
-    identity |= {"forward": f"of gain {observation.gain:.4g}", "parameters": str(own)}
+    identity |= {"forward": f"fingerprint {observation.fingerprint:.4g}", "parameters": str(own)}
     options = Options(
         rule=rule,
         chains=chains,

@@ -49,8 +49,10 @@ class FunctionObservation(Observation):
         self.good = np.isfinite(data).ravel()
         self.data = np.where(self.good, data.ravel(), 0)
         self.start = {name: np.float64(p.start) for name, p in parameters.items()}
-        self.gain, flat_gain = _checked_gains(function, self.start, shape, data)
-        self.sees_mean = flat_gain > _BLIND_BELOW * self.gain
+        of_random, of_flat = _checked_outputs(function, self.start, shape, data)
+        self.sees_mean = np.linalg.norm(of_flat) > _BLIND_BELOW * np.linalg.norm(of_random)
+        # Unlike a norm, a random projection also tells a function from its shifts and mirrors.
+        self.fingerprint = float(np.random.default_rng(1).normal(size=len(of_random)) @ of_random)
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -97,10 +99,10 @@ def _probe(model: _Forward, values: Values, weights: Array, probes: Array) -> tu
     return hartley(backward(weights * forward(flat))), jax.vmap(backward)(probes)
 
 
-def _checked_gains(
+def _checked_outputs(
     forward: Callable[..., Array], start: Values, shape: tuple[int, int], data: np.ndarray
-) -> tuple[float, float]:
-    """The norms of the data of a random and of a flat image. Refuses what is no linear map."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The good data of a random and of a flat image. Refuses what is no linear map."""
     a, b = np.random.default_rng(0).normal(size=(2, *shape))
     traced = jax.jit(lambda image, values: forward(image, **values))
     try:
@@ -121,4 +123,4 @@ def _checked_gains(
             "forward must be finite, not zero, and linear in the image, with no constant term"
         )
     good = np.isfinite(data)
-    return float(np.linalg.norm(of_a[good])), float(np.linalg.norm(of_flat[good]))
+    return of_a[good], of_flat[good]
