@@ -119,7 +119,7 @@ def test_nothing_is_overwritten_unasked(legs, mapped, tmp_path, capsys, no_run, 
 
 BAD_FLAGS = {
     "--prior smooth": "invalid choice",
-    "--band PXW": "invalid choice",
+    "--band PXW": "unknown band",
     "--band PSW": "PSW",
     "--beam nowhere.fits": "nowhere.fits",
     "--pixel 2,5": "invalid float",

@@ -144,7 +144,7 @@ def _to_hdus(fields: Mapping[str, Any]) -> fits.HDUList:
                 hdu.header.extend(beam_cards(settings))
             add(name, hdu)
     for name, table in tables.items():
-        add(name, _table_hdu(table, _column_units(settings).get(name, {})))
+        add(name, _table_hdu(table, column_units(settings).get(name, {})))
     # Last, so that a file cut anywhere is seen to be.
     add("record", _record_hdu(record))
     return hdus
@@ -181,7 +181,8 @@ def _from_hdus(hdus: fits.HDUList) -> dict[str, Any]:
     }
 
 
-def _column_units(settings: Mapping[str, Scalar]) -> dict[str, dict[str, str]]:
+def column_units(settings: Mapping[str, Scalar]) -> dict[str, dict[str, str]]:
+    """Return the units of each table's columns."""
     carried = carried_unit(settings)
     flux = "Jy" if carried is None else f"{carried} arcsec2".strip()
     if carried and (parsed := _parsed(carried)) is not None:  # "K/beam arcsec2" would be misread

@@ -195,7 +195,7 @@ def _on_plane(
 
 
 def _statistics(pixels: Pixels, whitened: np.ndarray) -> tuple[float, float]:
-    """The rms of whitened residuals over that expected, and their neighbours' excess correlation."""
+    """The whitened residuals' rms over that expected, and their excess correlation."""
     image, (variance, adjacent) = np.zeros(pixels.image.good.shape), pixels.whitening.expected
     image[pixels.image.good] = whitened
     squares = np.sum(image**2)

@@ -3,12 +3,14 @@
 import functools
 
 import numpy as np
+from astropy import units as u
 from astropy.table import Table
 
 from spiremap.core.beams import fwhm_arcsec
 from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.core.pytrees import Array, take
 from spiremap.files.cards import Scalar
+from spiremap.files.result_file import column_units
 from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
 from spiremap.pipeline.output import Output
 from spiremap.pipeline.rendering import OutputGrid
@@ -69,12 +71,18 @@ class Products:
             sources=sources,
             chains=self._chains(),
             offsets=self.channels.offsets,
-            detectors=self.channels.table,
+            detectors=self._with_units("detectors", self.channels.table),
             draws=draws if kept else None,
             draw_index=posterior.chains.kept_index[:kept] if kept else None,
             settings=self._record(),
             diagnostics=self._diagnostics(),
         )
+
+    def _with_units(self, name: str, table: Table) -> Table:
+        units = column_units(self._record())[name]
+        for column in units.keys() & table.colnames:
+            table[column].unit = u.Unit(units[column], parse_strict="silent")
+        return table
 
     def _rendered(self, sky: Sky) -> np.ndarray:
         return self.pixels.sky(np.asarray(sky.modes), peaked=self.prior.local is not None)
@@ -141,9 +149,7 @@ class Products:
         unit = self.to_sky * step**2 * self.to_flux
         columns = {"ra": ra, "dec": dec, "flux": unit * flux[:, 0]}
         columns |= {"ra_error": ra_error, "dec_error": dec_error, "flux_error": unit * error[:, 0]}
-        jy = "Jy" if self.dataset.sky_unit == SURFACE_BRIGHTNESS else None
-        units = ("deg", "deg", jy, "arcsec", "arcsec", jy)
-        return Table(columns, units=units)[np.argsort(-flux[:, 0])]
+        return self._with_units("sources", Table(columns)[np.argsort(-flux[:, 0])])
 
     def _points(self, sources: Table, column: str) -> np.ndarray:
         """A column of the sources' fluxes, as an image in the sky's unit."""

@@ -25,6 +25,9 @@ _RADIUS_PIXELS, _SPACING_PIXELS = 6.0, 4.2  # a beam on a fine grid, and a gener
 _HALO_FWHM = 1.4  # the data beyond this hardly see the patch
 _LEAST_CONTRAST = 4.0  # in variance, over the surroundings
 _COVERED_PIXELS_PER_SLOT = 70  # enough for a field full of filaments
+# Slots: up to the first, empty ones cost less than a new compilation. The second fill 0.4 GB, and
+# any further peaks are left to the wavelets.
+_SPARE_SLOTS, _MOST_SLOTS = 2048, 8192
 _SHARE = 1 / 3  # as about three patches overlap at each pixel
 
 
@@ -52,7 +55,8 @@ class Patches(NamedTuple):
         kernels = [each.ravel()[lags] for each in local_kernels(local, precision.root * point)]
         factors = np.reshape([*local.weights(), precision.weight**0.5], (len(kernels) + 1, -1, 1))
 
-        centres = _centres(local, slots)
+        centres = _centres(local, min(slots, _MOST_SLOTS))
+        slots = min(slots, _rounded_up(max(len(centres), _SPARE_SLOTS)))
         pixels = np.zeros((slots, len(inner)), np.int32)
         inverses = np.zeros((slots, len(inner), len(inner)), dtype)
 

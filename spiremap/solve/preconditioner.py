@@ -6,7 +6,7 @@ inverted exactly on the modes that the data inform. The other modes follow the p
 if it is stationary; if not, by wavelets with a gain at each pixel, and by `Patches` on its peaks.
 """
 
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 from typing import NamedTuple
 
 import jax
@@ -114,12 +114,13 @@ def _bands(precision: ApproximatePrecision, cut_frequency: float) -> tuple[np.nd
     filters = whitened / np.maximum(precision.root, 1e-30)
     pairs = [pair for term in local.terms for pair in combinations_with_replacement(term, 2)]
     weights = local.weights()
-    fields = [precision.weight, *((1 + (i != j)) * weights[i] * weights[j] for i, j in pairs)]
-    spectra, gains = fft.rfft2(fields), []
+    fields = chain([precision.weight], ((1 + (i != j)) * weights[i] * weights[j] for i, j in pairs))
+    spectra, gains = [fft.rfft2(field) for field in fields], []
     for shape, band, wavelet in zip(shapes, filters, whitened, strict=True):
         # A wavelet at the origin, as the data and each term of the prior see it.
         seen, kernels = hartley(band * precision.blur), local_kernels(local, wavelet)
-        squares = fft.rfft2([seen**2, *(kernels[i] * kernels[j] for i, j in pairs)])
-        energy = fft.irfft2(np.sum(spectra * squares.conj(), axis=0), band.shape)
+        squares = map(fft.rfft2, chain([seen**2], (kernels[i] * kernels[j] for i, j in pairs)))
+        total = sum(a * b.conj() for a, b in zip(spectra, squares, strict=True))
+        energy = fft.irfft2(total, band.shape)
         gains.append(_BAND_GAIN * np.sum(shape**2) / energy)
     return filters, np.stack(gains)

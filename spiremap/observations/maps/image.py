@@ -47,7 +47,7 @@ class Image:
 
     @functools.cached_property
     def square_slope(self) -> np.ndarray:
-        """The squared gradient per arcsec, by differences: a first guess, before there is a model."""
+        """The squared gradient per arcsec, by differences: a guess before there is a model."""
         slopes = np.gradient(fill_from_nearest(self.values, ~self.good))
         return np.sum(np.square(slopes), axis=0) / self.pixel_arcsec**2
 

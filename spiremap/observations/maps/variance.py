@@ -56,8 +56,9 @@ def estimate_variance(image: Image, independent: bool = False) -> PixelVariance:
         return PixelVariance(spectrum.variance * stated, 0 * stated, spectrum, source)
 
     squares, sharp = _high_pass_squares(image)
+    skyless = sharp | _outweighs_the_sky(squares, image)
     # Noise makes slopes too, and would pass for its own cause.
-    noise = _local_mean(squares, image.good) * (1 if spectrum is None else spectrum.over_corner)
+    noise = _local_mean(squares, skyless) * (1 if spectrum is None else spectrum.over_corner)
     slope = np.maximum(image.square_slope - noise * (_SLOPE_SIGMA / image.pixel_arcsec) ** 2, 0)
     delta, scaled, seen = (
         CENTROID_SCATTER * image.pixel_arcsec,
@@ -72,7 +73,7 @@ def estimate_variance(image: Image, independent: bool = False) -> PixelVariance:
         largest = delta**2 / (_level(scaled, sharp) * np.median(stated[image.good]))
         ratio = _centroid_ratio(scaled, seen, sharp, largest)
         relative = (
-            _local_mean(squares / (1 + ratio * seen), image.good) if source == "image" else stated
+            _local_mean(squares / (1 + ratio * seen), skyless) if source == "image" else stated
         )
         white = relative * _level(squares / _filtered(relative) / (1 + ratio * seen), sharp)
         centroid = ratio * white
@@ -133,6 +134,16 @@ def _high_pass_squares(image: Image) -> tuple[np.ndarray, np.ndarray]:
     return squares, sharp if sharp.sum() >= _FEWEST_PIXELS else good
 
 
+def _outweighs_the_sky(squares: np.ndarray, image: Image) -> np.ndarray:
+    """Mask of the good pixels round which the squares exceed those of the map's smoother part.
+
+    Beside a blank they hold some of the sky, and a source on the edge would pass for noise.
+    """
+    good, values = image.good, np.where(image.good, image.values, 0)
+    smoother = _mean(values, good, 1.0) - _mean(values, good, _NARROW_PIXELS)
+    return good & (_mean(squares - smoother**2, good, _NARROW_PIXELS) > 0)
+
+
 def _level(squares: np.ndarray, chosen: np.ndarray) -> float:
     """The variance that these squares have, robustly."""
     level = np.median(squares[chosen]) / MEDIAN_SQUARE
@@ -168,17 +179,19 @@ def _centroid_ratio(
 
 def _local_mean(squares: np.ndarray, good: np.ndarray) -> np.ndarray:
     """A smooth mean of the squares, which follows them closely only where they are high."""
-
-    def mean(values: np.ndarray, sigma: float) -> np.ndarray:
-        total, weight = (ndimage.gaussian_filter(a, sigma) for a in (good * values, 1.0 * good))
-        return total / np.maximum(weight, 1e-30)
-
     broad = np.full(squares.shape, _level(squares, good))
     least = broad / _NARROW_CLIP
     for _ in range(3):
-        broad = np.maximum(mean(np.minimum(squares, _BROAD_CLIP * broad), _BROAD_PIXELS), least)
-    narrow = mean(np.minimum(squares, _NARROW_CLIP * broad), _NARROW_PIXELS)
+        clipped = np.minimum(squares, _BROAD_CLIP * broad)
+        broad = np.maximum(_mean(clipped, good, _BROAD_PIXELS), least)
+    narrow = _mean(np.minimum(squares, _NARROW_CLIP * broad), good, _NARROW_PIXELS)
     return fill_from_nearest(np.maximum(broad, narrow / _NARROW_EXCESS), ~good)
+
+
+def _mean(values: np.ndarray, good: np.ndarray, sigma_pixels: float) -> np.ndarray:
+    """Over the good pixels in a Gaussian window."""
+    total, weight = (ndimage.gaussian_filter(a, sigma_pixels) for a in (good * values, 1.0 * good))
+    return total / np.maximum(weight, 1e-30)
 
 
 def _filtered(variance: np.ndarray) -> np.ndarray:
