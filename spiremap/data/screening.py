@@ -52,6 +52,8 @@ class Candidate:
     ra_deg: np.ndarray
     dec_deg: np.ndarray
     origin: str
+    obs_id: int | None = None
+    angle_deg: float | None = None
     good: np.ndarray = field(init=False)
     dropped: Counter[str] = field(init=False, default_factory=Counter)
 

@@ -38,6 +38,10 @@ class Leg:
         The samples to map.
     origin : str
         The file, or a label.
+    obs_id : int or None
+        Legs of one observation share a pointing error.
+    angle_deg : float or None
+        Position angle of the array, east of north.
     """
 
     names: tuple[str, ...]
@@ -47,6 +51,8 @@ class Leg:
     dec_deg: np.ndarray
     good: np.ndarray
     origin: str
+    obs_id: int | None = None
+    angle_deg: float | None = None
 
     def __repr__(self) -> str:
         return f"<Leg {self.origin!r}: {len(self.names)} detectors, {len(self.time_s)} times>"
@@ -213,7 +219,7 @@ def assemble(
             leg.signal_jy_beam, leg.good = leg.signal_jy_beam[rows], leg.good[rows]
             leg.ra_deg, leg.dec_deg = leg.ra_deg[rows], leg.dec_deg[rows]
             arrays = leg.time_s, leg.signal_jy_beam, leg.ra_deg, leg.dec_deg, leg.good
-            legs.append(Leg(leg.names, *arrays, leg.origin))
+            legs.append(Leg(leg.names, *arrays, leg.origin, leg.obs_id, leg.angle_deg))
     if not legs:
         sample = f"{band} sample".strip()
         raise InputError(f"{source}: no usable {sample} ({list_losses(dropped)})")

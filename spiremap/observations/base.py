@@ -8,7 +8,7 @@ import numpy as np
 from spiremap.core.grid import Grid
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import Array, Operator, Values
-from spiremap.observations.noise import Noise, NoiseState
+from spiremap.observations.noise import Factors, Noise, NoiseState
 
 Nuisances = Mapping[str, np.ndarray]
 """What an observation fits in the warm start and then holds, such as flags on glitches."""
@@ -60,6 +60,8 @@ class SkyFit(NamedTuple):
     noise: NoiseState
     modes: np.ndarray  # (ny, nx), point sources included
     model: np.ndarray  # A x, shaped like the data
+    likelihood: Likelihood  # on the devices, as the sky was fitted
+    factors: Factors  # of its noise
 
 
 class Observation(Protocol):
@@ -89,6 +91,10 @@ class Observation(Protocol):
     ) -> Nuisances:
         """Better nuisances than those that `likelihood` holds; they begin as an empty mapping."""
         return nuisances
+
+    def settled(self, nuisances: Nuisances) -> bool:
+        """Whether one more `refit` would change little."""
+        return True
 
     def pooled(self, nuisances: Nuisances) -> Nuisances:
         """The nuisances with any noise that follows the sky spread evenly; else the same object.

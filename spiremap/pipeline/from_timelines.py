@@ -64,6 +64,7 @@ class TimelineDataset(Dataset):
             drift=drift,
             fixed=settings.fixed,
             point_sources=settings.point_sources,
+            calibrate=True,
         )
 
     @property
@@ -97,7 +98,7 @@ class TimelineDataset(Dataset):
     def channels(self, posterior: Posterior) -> Channels:
         lines, noise = self.lines, posterior.problem.noise
         assert isinstance(noise, LineNoise)
-        glitches = self.observation.glitches(posterior.fit.nuisances).sum(axis=1)
+        glitches = self.observation.flagged(posterior.fit.nuisances).sum(axis=1)
         by_line = lines.good.sum(axis=1) - glitches
         samples = np.bincount(lines.detector, by_line)
         # What was taken out of the data goes back: its mean to the sky, the rest to the offsets.
@@ -113,7 +114,7 @@ class TimelineDataset(Dataset):
         self, posterior: Posterior, channels: Channels, output: OutputGrid
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pixels finer than the usual bin would be mostly empty, so they are binned in blocks."""
-        good = self.lines.good & ~self.observation.glitches(posterior.fit.nuisances)
+        good = self.lines.good & ~self.observation.flagged(posterior.fit.nuisances)
         block = max(1, round(self.telescope.bin_arcsec / pixel_arcsec(output.wcs)))
         noise = np.asarray(channels.table["noise"])
         return self.binned(output.wcs, output.near.shape, good, noise, block)

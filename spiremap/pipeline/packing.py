@@ -1,6 +1,7 @@
 """From legs on the sphere to the evenly sampled lines that the forward model reads."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import interpolate
@@ -8,7 +9,7 @@ from scipy import interpolate
 from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
 from spiremap.data.timelines import Leg, Timelines
-from spiremap.observations.timelines.lines import Lines, continued
+from spiremap.observations.timelines.lines import LegLabel, Lines, continued
 from spiremap.spire.bands import BEAMS_PER_S
 
 _LONGEST_GAP_BEAMS = 37.5  # a longer pause starts a new line, with an offset of its own
@@ -23,28 +24,48 @@ def pack(timelines: Timelines, beams_per_s: float = BEAMS_PER_S) -> Lines:
         np.concatenate([leg.dec_deg[leg.good][::_CENTRE_STRIDE] for leg in timelines.legs]),
     )
     longest_gap_s = _LONGEST_GAP_BEAMS / beams_per_s
-    found = [line for leg in timelines.legs for line in _lines_of(leg, plane, longest_gap_s)]
+    by_leg = {leg: list(_lines_of(leg, plane, longest_gap_s)) for leg in timelines.legs}
+    by_leg = {leg: lines for leg, lines in by_leg.items() if lines}
+    found = [line for lines in by_leg.values() for line in lines]
     if not found:
         raise InputError(f"no timeline has {_FEWEST_SAMPLES} good samples, too few to make a map")
-    names = tuple(dict.fromkeys(name for name, *_ in found))
-    length = max(index[-1] for _, _, index, _, _ in found) + 1
+    names = tuple(dict.fromkeys(line.name for line in found))
+    length = max(np.ptp(line.ticks) for line in found) + 1
     signal, good = np.zeros((len(found), length)), np.zeros((len(found), length), bool)
     paths = np.empty((2, len(found), length))
-    for row, (_, _, index, values, path) in enumerate(found):
-        signal[row, index], good[row, index] = values, True
+    for row, line in enumerate(found):
+        index, path = line.ticks - line.ticks[0], line.path
+        signal[row, index], good[row, index] = line.signal, True
         if len(index) <= index[-1]:
             path = interpolate.CubicSpline(index, path, axis=1)(np.arange(index[-1] + 1))
         paths[:, row] = continued(path, 0, length - path.shape[1])
     number = {name: i for i, name in enumerate(names)}
-    detector = np.array([number[name] for name, *_ in found], np.int32)
-    rate_hz = np.array([rate for _, rate, *_ in found])
-    return Lines(signal, good, paths[0], paths[1], rate_hz, detector, names, plane)
+    return Lines(
+        signal=signal,
+        good=good,
+        y_arcsec=paths[0],
+        x_arcsec=paths[1],
+        rate_hz=np.array([line.rate_hz for line in found]),
+        detector=np.array([number[line.name] for line in found], np.int32),
+        names=names,
+        plane=plane,
+        leg=np.repeat(np.arange(len(by_leg)), [len(lines) for lines in by_leg.values()]),
+        first_sample=np.array([line.ticks[0] for line in found]),
+        legs=tuple(LegLabel(leg.origin, leg.obs_id, leg.angle_deg) for leg in by_leg),
+    )
 
 
-def _lines_of(
-    leg: Leg, plane: TangentPlane, longest_gap_s: float
-) -> Iterator[tuple[str, float, np.ndarray, np.ndarray, np.ndarray]]:
-    """Name, rate, sample numbers, signal and (2, n) path of the good samples of each line."""
+class _Line(NamedTuple):
+    """Its n good samples."""
+
+    name: str
+    rate_hz: float
+    ticks: np.ndarray  # (n,): sample numbers in the leg
+    signal: np.ndarray
+    path: np.ndarray  # (2, n)
+
+
+def _lines_of(leg: Leg, plane: TangentPlane, longest_gap_s: float) -> Iterator[_Line]:
     steps_s = np.diff(leg.time_s)
     if len(steps_s) < _FEWEST_SAMPLES - 1:
         return
@@ -58,8 +79,8 @@ def _lines_of(
         pauses = np.diff(ticks[kept]) > max(1.0, longest_gap_s / interval_s)
         for part in np.split(kept, np.flatnonzero(pauses) + 1):
             if len(part) >= _FEWEST_SAMPLES:
-                index = (ticks[part] - ticks[part[0]]).astype(int)
-                yield name, 1 / interval_s, index, leg.signal_jy_beam[row, part], path[:, row, part]
+                arrays = ticks[part].astype(int), leg.signal_jy_beam[row, part], path[:, row, part]
+                yield _Line(name, 1 / interval_s, *arrays)
 
 
 def scan_speed_arcsec_s(timelines: Timelines) -> float:

@@ -95,7 +95,8 @@ class WarmStart:
             self._prepare(rebuild=True)
             solutions = self._probe(_UPDATE_TOLERANCE)
             estimate = self._estimate(*solutions)
-            if number in (1, prior.rounds - 1):  # once the prior is near, and at the end
+            # Once the prior is near, and at the end.
+            if number in (1, prior.rounds - 1) or not self._nuisances_settled:
                 self._refit_nuisances(solutions[0])
                 self._refit_noise(*solutions)
         if len(self.fit.theta):
@@ -122,9 +123,14 @@ class WarmStart:
             if near and not no_sources_yet:
                 self._refit_noise(mean, fluctuation)
             steady = np.median(abs(np.log(self.fit.noise.gamma / gamma))) < _STEADY_NOISE
+            steady &= self._nuisances_settled
             if number > 0 and near and steady and not changed and distance < _CLOSE_SIGMA:
                 return True
         return False
+
+    @property
+    def _nuisances_settled(self) -> bool:
+        return self.workspace.observation.settled(self.fit.nuisances)
 
     def _adopt(self, prior: Prior) -> None:
         """Take this prior; the parameters that it now holds leave `theta`."""
@@ -212,7 +218,8 @@ class WarmStart:
         values, modes = workspace.space(fit).values(fit.theta), fit.mean.modes
         if len(fit.anchors):
             modes = to_host(whole_sky(self.problem, fit.theta, mean.sky))
-        sky = SkyFit(values, fit.noise, np.asarray(modes), to_host(mean.model))
+        model, likelihood = to_host(mean.model), self.problem.likelihood
+        sky = SkyFit(values, fit.noise, np.asarray(modes), model, likelihood, self.factors)
         found = workspace.observation.refit(
             workspace.plan, workspace.likelihood, fit.nuisances, sky
         )

@@ -149,7 +149,9 @@ def _decode(product: Product, label: str, band: str, channels: Collection[str]) 
     leg.drop_invalid(flagged)
     leg.drop_off_scan()
     meta = product.metadata
-    obs_id = _integer(meta.get("obs_id", meta.get("obsid")))
+    leg.obs_id = obs_id = _integer(meta.get("obs_id", meta.get("obsid")))
+    if isinstance(angle := meta.get("posangle"), int | float) and np.isfinite(angle):
+        leg.angle_deg = float(angle)
     target = text(meta.get("object"))
     return BandLeg(band, leg, digest.digest(), target, obs_id, _integer(meta.get("bbid")))
 

@@ -8,7 +8,7 @@ _TAIL_THRESHOLD = 2.0  # next to a spike, this is likelier its tail than noise
 _TAIL_SAMPLES = 8  # the longest tail that is followed; empirical
 _BLOCK = 16  # its median ignores a spike with a tail
 # The share of a peak that an imperfect beam, gain or pointing may leave in the residual.
-_MODEL_ERROR = 0.15
+MODEL_ERROR = 0.15
 # A jump is measured from the few samples before it, less a multiple of their spread, and needs only
 # a part of the allowance for that error. All three are empirical.
 _JUMP_SAMPLES, _JUMP_SPREADS, _JUMP_RELIEF = 3, 3, 10
@@ -30,7 +30,7 @@ def find_glitches(
 
     line, sample = np.nonzero(good & (abs(spike) > _THRESHOLD * sigma[:, None]))
     around = np.clip(sample[:, None] + np.arange(-_BLOCK, _BLOCK + 1), 0, good.shape[1] - 1)
-    allowance = _MODEL_ERROR * np.ptp(model[line[:, None], around], axis=1)
+    allowance = MODEL_ERROR * np.ptp(model[line[:, None], around], axis=1)
     # Misfit is as smooth as the beam, so a sudden jump is a glitch even on a slope.
     earlier = line[:, None], around[:, _BLOCK - _JUMP_SAMPLES : _BLOCK]
     before, clean = residual[earlier], good[earlier].all(axis=1) & (sample >= _JUMP_SAMPLES)

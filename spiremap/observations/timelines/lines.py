@@ -2,10 +2,17 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from spiremap.core.plane import TangentPlane
+
+
+class LegLabel(NamedTuple):
+    name: str
+    obs_id: int | None
+    angle_deg: float | None  # of the array, east of north
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +31,15 @@ class Lines:
     detector: np.ndarray
     names: tuple[str, ...]
     plane: TangentPlane
+    leg: np.ndarray
+    first_sample: np.ndarray  # counted from the start of its leg
+    legs: tuple[LegLabel, ...]
+
+    @functools.cached_property
+    def observation_of_leg(self) -> np.ndarray:
+        """(legs,): numbered in order of appearance."""
+        known = list(dict.fromkeys(leg.obs_id for leg in self.legs))
+        return np.array([known.index(leg.obs_id) for leg in self.legs])
 
     @property
     def positions_arcsec(self) -> tuple[np.ndarray, np.ndarray]:
@@ -34,6 +50,14 @@ class Lines:
     def steps_arcsec(self) -> np.ndarray:
         """Distance of each good sample from the sample before, flattened."""
         return np.hypot(np.diff(self.y_arcsec), np.diff(self.x_arcsec))[self.good[:, 1:]]
+
+    @functools.cached_property
+    def typical_step_arcsec(self) -> float:
+        return float(np.median(self.steps_arcsec))
+
+    def samples_per(self, length_arcsec: float) -> float:
+        """At the typical speed; a whole line at most."""
+        return length_arcsec / max(self.typical_step_arcsec, length_arcsec / self.good.shape[1])
 
     def path_at(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(y, x) at sample numbers that may lie before or after the lines."""
@@ -60,6 +84,8 @@ class Lines:
             x_arcsec=self.x_arcsec[rows],
             rate_hz=self.rate_hz[rows],
             detector=self.detector[rows],
+            leg=self.leg[rows],
+            first_sample=self.first_sample[rows],
         )
 
 

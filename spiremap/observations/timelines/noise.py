@@ -37,7 +37,7 @@ class LineNoise(Noise):
     Offsets and drifts are integrated out. Flagged samples have zero weight, and are not filled in.
     """
 
-    mask: Array  # (lines, samples), 0 or 1
+    weight: Array  # (lines, samples): 0 if flagged, else the white noise's share of the variance
     detector: Array  # (lines,)
     group: Array | None  # (lines,): lines of one group share an offset
     freedom: Array  # (detectors,): samples less offsets
@@ -61,7 +61,7 @@ class LineNoise(Noise):
         mask, group = lines.good * 1.0, offset_groups(lines.detector, offsets)
         parameters = {} if drift is None else drift.parameters
         return cls(
-            mask=mask,
+            weight=mask,
             detector=lines.detector,
             group=group,
             freedom=_freedom(mask, lines.detector, group),
@@ -73,16 +73,16 @@ class LineNoise(Noise):
             offset_per_line=offsets == "leg",
         )
 
-    def without(self, flagged: np.ndarray) -> "LineNoise":
-        """This NumPy noise model with more samples flagged."""
-        mask, detector, group = to_host((self.mask * ~flagged, self.detector, self.group))
-        drift = None if self.drift is None else self.drift.on(mask)
-        freedom = _freedom(mask, detector, group)
-        return dataclasses.replace(self, mask=mask, freedom=freedom, drift=drift)
+    def weighted(self, factor: np.ndarray) -> "LineNoise":
+        """This NumPy noise model with each sample's weight multiplied."""
+        weight, detector, group = to_host((self.weight * factor, self.detector, self.group))
+        drift = None if self.drift is None else self.drift.on(weight)
+        freedom = _freedom(1.0 * (weight > 0), detector, group)
+        return dataclasses.replace(self, weight=weight, freedom=freedom, drift=drift)
 
     @property
     def good(self) -> Array:
-        return self.mask
+        return (self.weight > 0).astype(self.weight.dtype)
 
     @property
     def space(self) -> Space:
@@ -97,18 +97,22 @@ class LineNoise(Noise):
         return not self.known
 
     def start(self) -> NoiseState:
-        return NoiseState(self.guess, self.space.start(), np.zeros(len(self.mask)))
+        return NoiseState(self.guess, self.space.start(), np.zeros(len(self.weight)))
 
     def weights(self, gamma: np.ndarray) -> np.ndarray:
-        return np.asarray(self.mask) * gamma[self.detector, None]
+        return np.asarray(self.weight) * gamma[self.detector, None]
+
+    def exposure(self, gamma: np.ndarray) -> np.ndarray | None:
+        good = np.asarray(self.good)
+        return None if np.array_equal(good, self.weight) else good * gamma[self.detector, None]
 
     def factorise(self, state: NoiseState) -> LineFactors:
-        precision = state.gamma[self.detector].astype(self.mask.dtype)
+        precision = state.gamma[self.detector].astype(self.weight.dtype)
         if self.drift is None:
-            return LineFactors(precision, None, None, self.mask)
-        deviation = self.drift.deviation(self.space.values(state.theta, self.mask.dtype))
+            return LineFactors(precision, None, None, self.weight)
+        deviation = self.drift.deviation(self.space.values(state.theta, self.weight.dtype))
         covariance = self.drift.covariance(deviation)
-        return LineFactors(precision, deviation, covariance, self._undrift(covariance, self.mask))
+        return LineFactors(precision, deviation, covariance, self._undrift(covariance, self.weight))
 
     def weigh(self, factors: LineFactors, residual: Array) -> Array:
         return self._weigh(factors, residual)[0]
@@ -118,9 +122,10 @@ class LineNoise(Noise):
 
     def perturbation(self, key: Array, factors: LineFactors) -> Array:
         white_key, drift_key = jax.random.split(key)
-        noise = jax.random.normal(white_key, self.mask.shape, self.mask.dtype)
+        noise = jax.random.normal(white_key, self.weight.shape, self.weight.dtype)
+        noise /= jnp.sqrt(jnp.where(self.weight > 0, self.weight, 1))
         if factors.deviation is not None and self.drift is not None:
-            amplitudes = jax.random.normal(drift_key, factors.deviation.shape, self.mask.dtype)
+            amplitudes = jax.random.normal(drift_key, factors.deviation.shape, self.weight.dtype)
             noise += (factors.deviation * amplitudes) @ self.drift.cosines.T
         return self.weigh(factors, noise / jnp.sqrt(factors.precision)[:, None])
 
@@ -159,8 +164,8 @@ class LineNoise(Noise):
 
     def channel_offsets(self, offsets: np.ndarray) -> np.ndarray:
         own = self.detector[:, None] == np.arange(len(self.guess))
-        samples = np.sum(self.mask, axis=1)[:, None] * own
-        return offsets @ (samples / samples.sum(axis=0))
+        samples = np.sum(self.good, axis=1)[:, None] * own
+        return offsets @ (samples / np.maximum(samples.sum(axis=0), 1))
 
     def fit(
         self, state: NoiseState, proposal: np.ndarray, residual: Array
@@ -190,8 +195,9 @@ class LineNoise(Noise):
         """
         factors = factorised(self, state)
         weighed = cast(to_host(jax.jit(LineNoise.weigh)(self, factors, residual)), np.float64)
-        good, detector = to_host((self.mask, self.detector))
-        weighed = weighed / np.sqrt(state.gamma)[detector, None]
+        weight, detector = to_host((self.weight, self.detector))
+        good = weight > 0
+        weighed = weighed / np.sqrt(state.gamma[detector, None] * np.where(good, weight, 1))
         lost = np.full(len(good), float(self.free_level))
         if self.drift is not None:
             lost += np.einsum("lij,lij->l", *to_host((factors.covariance, self.drift.gram)))
@@ -204,8 +210,8 @@ class LineNoise(Noise):
     def _weigh(self, factors: LineFactors, residual: Array) -> tuple[Array, Array]:
         """N^-1 r, and each line's chi-square."""
         # Offsets can dwarf the noise, so most of them goes before any sum of squares.
-        residual = residual - self._level(residual, self.mask)[:, None]
-        weighed = self._undrift(factors.covariance, self.mask * residual)
+        residual = residual - self._level(residual, self.weight)[:, None]
+        weighed = self._undrift(factors.covariance, self.weight * residual)
         if self.drift is not None:
             weighed -= factors.flat * self._level(residual, factors.flat)[:, None]
         weighed *= factors.precision[:, None]
@@ -232,23 +238,23 @@ class LineNoise(Noise):
     def _undrift(self, covariance: Array | None, samples: Array) -> Array:
         if covariance is None or self.drift is None:
             return samples
-        return samples - self.mask * self.drift.explained(covariance, samples)
+        return samples - self.weight * self.drift.explained(covariance, samples)
 
     def _project(self, gamma: Array, residual: Array) -> Projection:
         """What a residual, less its offsets, says about the drift."""
         assert self.drift is not None
-        on_cosines, gram = (self.mask * residual) @ self.drift.cosines, self.drift.gram
+        on_cosines, gram = (self.weight * residual) @ self.drift.cosines, self.drift.gram
         if self.offset_per_line:
             # On a short line the cosines look like an offset, and holding it would pin them down.
-            flat = self.mask @ self.drift.cosines
-            share = flat / jnp.maximum(jnp.sum(self.mask, axis=1, keepdims=True), 1)
-            on_cosines -= share * jnp.sum(self.mask * residual, axis=1, keepdims=True)
+            flat = self.weight @ self.drift.cosines
+            share = flat / jnp.maximum(jnp.sum(self.weight, axis=1, keepdims=True), 1e-20)
+            on_cosines -= share * jnp.sum(self.weight * residual, axis=1, keepdims=True)
             gram -= share[:, :, None] * flat[:, None, :]
         scale = jnp.sqrt(gamma[self.detector]).astype(on_cosines.dtype)
         return Projection(scale[:, None] * on_cosines, gram)
 
     def _posterior(self, misfit: Callable[[Values, Projection], Array], seen: Projection) -> Energy:
-        space, dtype = self.space, self.mask.dtype
+        space, dtype = self.space, self.weight.dtype
         return lambda theta: misfit(space.values(theta, dtype), seen) + space.energy(theta)
 
 

@@ -20,11 +20,14 @@ from spiremap.observations.base import (
     Spectrum,
 )
 from spiremap.observations.timelines.drift import Drift
+from spiremap.observations.timelines.flaws.refit import Flaws, Inspector
 from spiremap.observations.timelines.glitches import find_glitches
 from spiremap.observations.timelines.lines import Lines
 from spiremap.observations.timelines.noise import LineNoise, offset_groups
 from spiremap.observations.timelines.planning import Statistics, measure, plan_stride, resampler_for
 from spiremap.observations.timelines.scanner import Scanner, TimeResponse
+
+_SETTLED_CHANGE = 0.5  # chi-square per parameter: a step within the calibration's own errors
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,6 +43,8 @@ class TimelineObservation(Observation):
     drift: Drift | None = None
     fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)  # in the signal's unit
     point_sources: bool = False  # they are modelled, so the diffuse sky's level leaves them out
+    calibrate: bool = False
+    least_error: float = 0.0  # see `Inspector`
 
     @property
     def parameters(self) -> Mapping[str, Parameter | float]:
@@ -110,23 +115,43 @@ class TimelineObservation(Observation):
     def refit(
         self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances, sky: SkyFit
     ) -> Nuisances:
-        residual = np.asarray(likelihood.data, sky.model.dtype) - sky.model
-        return {
-            "glitches": find_glitches(residual, sky.model, self.lines.good, self.lines.detector)
-        }
+        signal = (self._signal() / plan.unit).astype(sky.model.dtype)
+        if not self.calibrate:
+            lines, residual = self.lines, signal - sky.model
+            return {"glitches": find_glitches(residual, sky.model, lines.good, lines.detector)}
+        scale = float(sky.values.get("beam_scale", self.beam_scale))
+        return self._inspector.refit(Flaws.of(nuisances), signal, sky, plan.grid, scale).nuisances()
+
+    def settled(self, nuisances: Nuisances) -> bool:
+        return bool(nuisances.get("change", 0) < _SETTLED_CHANGE)
 
     def holding(self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances) -> Likelihood:
-        assert isinstance(likelihood.noise, LineNoise)
-        glitches = self.glitches(nuisances)
-        noise = likelihood.noise.without(glitches) if glitches.any() else likelihood.noise
-        return likelihood._replace(noise=noise)
+        data, scanner, noise = likelihood
+        assert isinstance(noise, LineNoise)
+        factor = ~self.flagged(nuisances) * self.by_sample(nuisances, "weight", 1.0)
+        correction = self.by_sample(nuisances, "correction", 0.0)
+        return Likelihood(
+            data - correction if correction.any() else data,
+            scanner,
+            noise if (factor == 1).all() else noise.weighted(factor),
+        )
 
-    def glitches(self, nuisances: Nuisances) -> np.ndarray:
-        """Mask of (lines, samples). The empty lines at the end vary with the devices."""
-        mask = np.zeros_like(self.lines.good)
-        found = nuisances.get("glitches", mask)[: len(mask)]
-        mask[: len(found)] = found
-        return mask
+    def flagged(self, nuisances: Nuisances) -> np.ndarray:
+        """Mask, (lines, samples), of the glitches and the outliers."""
+        return self.by_sample(nuisances, "glitches", False) | self.by_sample(
+            nuisances, "outliers", False
+        )
+
+    def by_sample(self, nuisances: Nuisances, name: str, default: float) -> np.ndarray:
+        """A nuisance of (lines, samples). The empty lines at the end vary with the devices."""
+        full = np.full(self.lines.good.shape, default)
+        found = nuisances.get(name, full)[: len(full)]
+        full[: len(found)] = found
+        return full
+
+    @functools.cached_property
+    def _inspector(self) -> Inspector:
+        return Inspector(self.lines, self.beam, self.least_error)
 
     def _signal(self) -> np.ndarray:
         return self.lines.good * (self.lines.signal - self.baselines[:, None])

@@ -1,0 +1,1 @@
+"""What a real instrument does that the ideal one does not, inferred from the sky's residuals."""

@@ -1,0 +1,83 @@
+"""What the model still misses, as a variance that grows with the sky:
+
+    variance = sigma^2 + (epsilon m)^2 + (delta |grad m|)^2
+
+with m the blurred sky above its level a beam away. Both coefficients come from pairs of samples of
+different legs that fell in one place. Any misfit of the sky is common to a pair and cancels, so
+this variance cannot swallow a source.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from spiremap.core.grid import FWHM_PER_SIGMA
+from spiremap.observations.timelines.flaws.derivatives import Derivatives
+from spiremap.observations.timelines.lines import Lines
+
+_CELL_FWHM = 1 / 6  # across it a residual as smooth as the beam hardly changes
+_PAIRS = (100, 200_000)  # fewest, for a level good to 15%; most
+_REWEIGHTINGS = 8
+_CLIP_SIGMA = 4.0  # so that an outlier which escaped the flags has little say
+_SIGNIFICANT_SIGMA = 3.0
+
+
+class Excess(NamedTuple):
+    """The coefficients, and the white variance found with them over the one assumed."""
+
+    epsilon: float = 0.0
+    delta_arcsec: float = 0.0
+    white: float = 1.0
+
+    def variance(self, m: Derivatives, fwhm_arcsec: float) -> np.ndarray:
+        """(lines, samples), without the white noise."""
+        brightness, slope = _regressors(m, fwhm_arcsec)
+        return self.epsilon**2 * brightness + self.delta_arcsec**2 * slope
+
+
+def crossing_pairs(lines: Lines, fwhm_arcsec: float) -> np.ndarray:
+    """(2, pairs): flat indices of good samples of different legs that share a small cell."""
+    index = np.flatnonzero(lines.good)
+    row, column = (np.floor(a / (_CELL_FWHM * fwhm_arcsec)) for a in lines.positions_arcsec)
+    cell = row * (np.ptp(column) + 1) + column
+    order = np.argsort(cell, kind="stable")
+    cell, index = cell[order], index[order]
+    leg = lines.leg[index // lines.good.shape[1]]
+    first = np.flatnonzero((cell[1:] == cell[:-1]) & (leg[1:] != leg[:-1]))
+    first = first[:: 1 + len(first) // _PAIRS[1]]
+    return np.stack([index[first], index[first + 1]])
+
+
+def fit_excess(
+    pairs: np.ndarray, residual: np.ndarray, white: np.ndarray, m: Derivatives, fwhm_arcsec: float
+) -> Excess:
+    """The likeliest coefficients for the pairs' differences, each shrunk by its own error.
+
+    `residual` is (lines, samples), without offsets and drifts, and NaN where flagged. `white` is
+    each line's variance.
+    """
+    pairs = pairs[:, np.isfinite(residual.ravel()[pairs]).all(axis=0)]
+    if pairs.shape[1] < _PAIRS[0]:
+        return Excess()
+    squares = np.subtract(*residual.ravel()[pairs]).astype(float) ** 2
+    at = Derivatives(*(each.ravel()[pairs] for each in m))
+    terms = [white[pairs // residual.shape[1]], *_regressors(at, fwhm_arcsec)]
+    design = np.sum(terms, axis=1, dtype=float).T
+    variance = design[:, 0] + np.where(squares > _CLIP_SIGMA**2 * design[:, 0], squares, 0)
+    for _ in range(_REWEIGHTINGS):
+        scaled = design / variance[:, None]
+        norms = np.linalg.norm(scaled, axis=0) + 1e-300
+        found = optimize.nnls(scaled / norms, np.minimum(squares / variance, _CLIP_SIGMA**2))[0]
+        found /= norms
+        variance = np.maximum(design @ found, 1e-3 * design[:, 0])
+    # A square has twice its mean squared for a variance. The two terms are judged together, as
+    # each can stand in for the other.
+    excess = design[:, 1:] @ found[1:] / variance
+    sigmas = np.linalg.norm(excess - excess.mean()) / np.sqrt(2)
+    kept = max(0, 1 - (_SIGNIFICANT_SIGMA / max(sigmas, 1e-9)) ** 2)
+    return Excess(*np.sqrt(kept * found[1:]), white=max(found[0], 1e-3))
+
+
+def _regressors(m: Derivatives, fwhm_arcsec: float) -> tuple[np.ndarray, np.ndarray]:
+    return (fwhm_arcsec / FWHM_PER_SIGMA) ** 4 * m.square_curvature, m.square_slope
