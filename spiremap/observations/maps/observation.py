@@ -28,6 +28,9 @@ from spiremap.observations.maps.noise import PixelNoise
 from spiremap.observations.maps.pixels import Pixels
 from spiremap.observations.maps.shifts import Misfit, refit_shifts
 
+# A grid finer than the data need gains little, so it is given only what fits in about 3 GiB.
+_MOST_REFINED_PIXELS = 700_000
+
 
 class Imager(NamedTuple):
     """For each map, ``A = P W(shift) B(beam_scale)``: beam, pixel window, and pixel centres."""
@@ -107,6 +110,8 @@ class MapObservation(Observation):
         square = steps.median / planning.MEDIAN_SQUARE if self.point_sources else steps.mean
         square = max(square - 2 * noise, planning.LEAST_SQUARE_STEP * noise) / unit**2
         y, x = self.positions_arcsec
+        beams = np.ptp(y) * np.ptp(x) / (narrowest * fwhm_arcsec(self.beam)) ** 2
+        pixels_per_fwhm = min(pixels_per_fwhm, np.sqrt(_MOST_REFINED_PIXELS / max(beams, 1)))
         return Plan(
             grid=planning.plan_grid(y, x, self.beam, narrowest, contrast, pixels_per_fwhm),
             gamma_x=planning.guess_gamma_x(
