@@ -36,7 +36,7 @@ class ScatteredPixels(Observation):
     def response(self, plan):
         transfer, pixels = self.forward
 
-        def response(values, weights):
+        def response(values, weights, nuisances):
             return np.bincount(pixels, weights, transfer.size).reshape(transfer.shape), transfer
 
         return response

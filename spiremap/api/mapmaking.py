@@ -63,6 +63,8 @@ def make_map(
     overwrite: bool = False,
     progress: bool = True,
     resolution: float | Quantity | None = Settings.resolution,
+    calibrate: bool = Settings.calibrate,
+    turn_beam: bool = Settings.turn_beam,
 ) -> Result:
     """Infer the sky, with its error bars, from the timelines or the maps of one band.
 
@@ -126,6 +128,11 @@ def make_map(
     resolution : float or Quantity, optional
         Give the sky, its error and its draws through a round Gaussian of this FWHM in arcsec.
         Jy/beam then means that beam.
+    calibrate : bool
+        For timelines, infer the instrument's flaws with the map: gains, beam shapes, pointing, bad
+        data and shared noise. It is always off under the paper's `beam`, `prior` and `noise`.
+    turn_beam : bool
+        The `beam` image is in the array's frame; turn it by each leg's position angle.
     """
     settings = Settings(
         beam=beam_name(beam),
@@ -141,6 +148,8 @@ def make_map(
         seed=seed,
         precision=precision,
         resolution=resolution,
+        calibrate=calibrate,
+        turn_beam=turn_beam,
     )
     rule, mesh = settings.stopping_rule(min_ess, max_draws, keep_draws), Devices(chains, devices)
     data = timelines if isinstance(timelines, Timelines) else as_maps(timelines)

@@ -17,6 +17,7 @@ from spiremap.pipeline.settings import (
     Settings,
 )
 from spiremap.priors import PRIORS
+from spiremap.simulator.flaws import NAMED, Flaws
 from spiremap.simulator.presets import PRESETS
 from spiremap.spire.bands import BANDS
 
@@ -92,6 +93,17 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
     )
     add("--point-sources", action="store_true", help="find point sources and model them as points")
     add("--fit-beam", action="store_true", help="sample the beam's width, eta")
+    add(
+        "--no-calibration",
+        dest="calibrate",
+        action="store_false",
+        help="take the detectors and the pointing as ideal, and drop only glitches",
+    )
+    add(
+        "--turn-beam",
+        action="store_true",
+        help="the --beam image is in the array's frame: turn it with the observation",
+    )
     pair: dict[str, Any] = {"type": float, "nargs": 2}
     add = model.add_mutually_exclusive_group().add_argument
     add(
@@ -159,6 +171,22 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--knee", type=float, metavar="HZ", help="of the 1/f noise (default: none)")
     add("--glitches", type=float, metavar="SHARE", help="of the samples hit by unflagged glitches")
     add("--seed", type=int, metavar="N", help="default: 0")
+    add(
+        "--flaw",
+        dest="flaws",
+        action="extend",
+        type=_flaws,
+        metavar="NAME=SIZE",
+        help=f"flight, or one of {', '.join(Flaws._fields)}; may be repeated",
+    )
+
+
+def _flaws(text: str) -> list[tuple[str, float]]:
+    named = NAMED.get(text.strip().lower())
+    if named is not None:
+        return list(named._asdict().items())
+    name, size = _assignment(text)
+    return [(name.lower().replace("-", "_"), size)]
 
 
 def _assignment(text: str) -> tuple[str, float]:

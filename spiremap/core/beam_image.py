@@ -1,5 +1,7 @@
 """Turn an image of a point source into a beam."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import fft, interpolate, ndimage, optimize, signal
 
@@ -37,6 +39,17 @@ def image_beam(image: np.ndarray, cell_arcsec: np.ndarray, needed_per_arcsec: fl
     y_table, y_step = _tabulate(left, peak[0], step[0])
     x_table, x_step = _tabulate(right, peak[1], step[1])
     return ImageBeam(y_table, x_table, np.array([y_step, x_step]), cell)
+
+
+def turned(image: np.ndarray, cell_arcsec: np.ndarray, shares: Mapping[float, float]) -> np.ndarray:
+    """The mean of copies of `image`, each turned about its peak by degrees east of north."""
+    image = _fill_blanks(np.asarray(image, np.float64))
+    peak, total = _peak(image), np.zeros(image.shape)
+    for angle, share in zip(np.radians(list(shares)), shares.values(), strict=True):
+        back = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        matrix = np.linalg.solve(cell_arcsec, back @ cell_arcsec)
+        total += share * ndimage.affine_transform(image, matrix, peak - matrix @ peak, order=5)
+    return total
 
 
 def _fill_blanks(image: np.ndarray) -> np.ndarray:

@@ -37,6 +37,8 @@ CHAIN_UNITS = {
 _SKY_UNIT, _DATA_UNIT = "MJy/sr", "Jy/beam"  # unless the settings name others
 _WCSHDO_SIP = 0x80000  # the flag that keeps SIP distortions, which astropy.wcs does not export
 _MAPS = ("image", "error", "coverage", "naive")
+_ARRAYS = (*_MAPS, "diffuse", "draws", "offsets", "residual", "half_difference")
+_TABLES = ("sources", "detectors", "legs", "observations", "dropped")
 _AT_RESOLUTION = ("image", "error", "diffuse", "draws")
 _LABEL_LENGTH = 48  # of a column's name, which leaves room on its card to make it unique
 _REQUIRED = (*_MAPS, "chains", "detectors", "record")
@@ -114,7 +116,7 @@ def _check_format(path: str | os.PathLike[str], hdus: fits.HDUList) -> None:
 
 
 def _to_hdus(fields: Mapping[str, Any]) -> fits.HDUList:
-    tables = {name: fields[name] for name in ("sources", "detectors") if fields[name] is not None}
+    tables = {name: fields[name] for name in _TABLES if fields[name] is not None}
     tables["chains"] = _chains_table(fields["chains"])
     if fields["draw_index"] is not None:
         tables["draw_index"] = Table(np.asarray(fields["draw_index"]), names=("chain", "draw"))
@@ -135,10 +137,11 @@ def _to_hdus(fields: Mapping[str, Any]) -> fits.HDUList:
         hdu.header["EXTNAME"] = name  # in lower case, as in the archive
         hdus.append(hdu)
 
-    for name in (*_MAPS, "diffuse", "draws", "offsets"):
+    units = {"coverage": "1", "half_difference": "1", "offsets": data_unit(settings)}
+    for name in _ARRAYS:
         if fields[name] is not None:
             hdu = fits.ImageHDU(np.asarray(fields[name]), None if name == "offsets" else grid)
-            if unit := {"coverage": "1", "offsets": data_unit(settings)}.get(name, fields["unit"]):
+            if unit := units.get(name, fields["unit"]):
                 hdu.header["BUNIT"] = unit_value(unit)
             if name in _AT_RESOLUTION:
                 hdu.header.extend(beam_cards(settings))
@@ -154,10 +157,7 @@ def _from_hdus(hdus: fits.HDUList) -> dict[str, Any]:
     record: dict[str, dict[str, Any]] = {"settings": {}, "diagnostics": {}}
     for group, name, value in hdus["record"].data:
         record.setdefault(group, {})[json.loads(name)] = json.loads(value)
-    fields = {
-        name: _native(hdus[name].data) if name in hdus else None
-        for name in (*_MAPS, "diffuse", "draws", "offsets")
-    }
+    fields = {name: _native(hdus[name].data) if name in hdus else None for name in _ARRAYS}
     tables = {
         name: _read_table(hdus[name], columns)
         for name, columns in record["columns"].items()
@@ -173,8 +173,7 @@ def _from_hdus(hdus: fits.HDUList) -> dict[str, Any]:
         "chains": {
             name: np.array(chains[name]).reshape(n_chains, -1) for name in chains.colnames[2:]
         },
-        "detectors": tables["detectors"],
-        "sources": tables.get("sources"),
+        **{name: tables.get(name) for name in _TABLES},
         "draw_index": None if index is None else np.column_stack([index["chain"], index["draw"]]),
         "settings": record["settings"],
         "diagnostics": record["diagnostics"],
@@ -187,10 +186,14 @@ def column_units(settings: Mapping[str, Scalar]) -> dict[str, dict[str, str]]:
     flux = "Jy" if carried is None else f"{carried} arcsec2".strip()
     if carried and (parsed := _parsed(carried)) is not None:  # "K/beam arcsec2" would be misread
         flux = (parsed * u.arcsec**2).to_string()
+    shifts = dict.fromkeys(("shift_north", "shift_east", "shift_error"), "arcsec")
     return {
         "chains": chain_units(settings),
         "detectors": dict.fromkeys(("noise", "noise_error", "offset"), data_unit(settings))
-        | dict.fromkeys(("shift_north", "shift_east", "shift_error"), "arcsec"),
+        | shifts,
+        "legs": shifts,
+        "observations": shifts | {"major_axis": "deg"},
+        "dropped": {"start": "s", "end": "s", "ra": "deg", "dec": "deg"},
         "sources": dict.fromkeys(("ra", "dec"), "deg")
         | dict.fromkeys(("ra_error", "dec_error"), "arcsec")
         | dict.fromkeys(("flux", "flux_error"), flux),

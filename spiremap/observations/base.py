@@ -7,6 +7,7 @@ import numpy as np
 
 from spiremap.core.grid import Grid
 from spiremap.core.parameters import Parameter
+from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Operator, Values
 from spiremap.observations.noise import Factors, Noise, NoiseState
 
@@ -16,11 +17,11 @@ Nuisances = Mapping[str, np.ndarray]
 Spectrum = Callable[[np.ndarray], np.ndarray]
 """The prior's first guess of the sky's power against frequency per arcsec, at unit `gamma_x`."""
 
-Response = Callable[[Values, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Response = Callable[[Values, np.ndarray, Nuisances], tuple[np.ndarray, np.ndarray]]
 """``A^T N^-1 A ~ B^T W B``, for the preconditioner, in NumPy.
 
-From the parameters and `Noise.weights` it gives W, the weight that falls on each pixel of a grid a
-whole number of times finer than the sky's, and B, the (ny, nx) transfer function.
+From the parameters, `Noise.weights` and the nuisances it gives W, the weight that falls on each
+pixel of a grid a whole number of times finer than the sky's, and B, the (ny, nx) transfer function.
 """
 
 
@@ -33,6 +34,8 @@ class Plan(NamedTuple):
     precision: str = "float64"
     narrowest: float = 0.0  # the smallest `beam_scale` that the grid serves; 0 for any
     stride: int = 1  # the grid is read at one sample in this many
+    contrast: float = 0.0  # the brightest peak over the noise; 0 if the noise cannot be inflated
+    inflation: float = 1.0  # above 1, the noise is held at this many times its first guess
 
 
 class ForwardModel(Protocol):
@@ -62,6 +65,7 @@ class SkyFit(NamedTuple):
     model: np.ndarray  # A x, shaped like the data
     likelihood: Likelihood  # on the devices, as the sky was fitted
     factors: Factors  # of its noise
+    precision: ApproximatePrecision
 
 
 class Observation(Protocol):

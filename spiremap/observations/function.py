@@ -12,7 +12,7 @@ from spiremap.core.errors import InputError
 from spiremap.core.grid import Fourier, Grid, hartley
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import Array, Operator, Values, adjoint, static
-from spiremap.observations.base import Likelihood, Observation, Plan, Response, Spectrum
+from spiremap.observations.base import Likelihood, Nuisances, Observation, Plan, Response, Spectrum
 from spiremap.observations.noise import WhiteNoise
 
 _PROBES = 8  # empirical: only the preconditioner depends on them
@@ -76,7 +76,9 @@ class FunctionObservation(Observation):
     def response(self, plan: Plan) -> Response:
         return self._probed
 
-    def _probed(self, values: Values, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _probed(
+        self, values: Values, weights: np.ndarray, _: Nuisances
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The nearest "blur, then weigh each pixel", found by probing."""
         random = np.random.default_rng(0)
         probes = random.choice([-1.0, 1.0], (_PROBES, *weights.shape)) * np.sqrt(weights)

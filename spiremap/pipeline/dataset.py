@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from astropy.table import Table
 
+from spiremap.files.cards import Scalar
 from spiremap.observations.base import Observation
 from spiremap.pipeline.rendering import Footprint, OutputGrid
 from spiremap.pipeline.telescope import Telescope
@@ -21,6 +22,13 @@ class Channels(NamedTuple):
     table: Table
     offsets: np.ndarray | None  # (chain, draw, channel)
     level: float  # taken out of the data before the run, and owed to the sky
+
+
+class Inspection(NamedTuple):
+    """What a run found of the instrument and of its own fit, by the names in a `Result`."""
+
+    fields: dict[str, np.ndarray | Table]
+    diagnostics: dict[str, Scalar]
 
 
 class Dataset(Protocol):
@@ -48,6 +56,10 @@ class Dataset(Protocol):
         self, posterior: Posterior, channels: Channels, output: OutputGrid
     ) -> tuple[np.ndarray, np.ndarray]:
         """The map without deconvolution in the data's unit, and the coverage."""
+
+    def inspection(self, posterior: Posterior, output: OutputGrid, seed: int) -> Inspection:
+        """Its `residual` map is in the data's unit."""
+        return Inspection({}, {})
 
 
 def digest(arrays: Iterable[np.ndarray]) -> str:

@@ -35,6 +35,10 @@ class MapDataset(Dataset):
     def __init__(self, data: Maps, settings: Settings) -> None:
         if settings.time_constant is not None:
             raise InputError("a map has no time response; leave out --time-constant")
+        if settings.turn_beam:
+            raise InputError(
+                "a map has no array to turn with; give a beam image in the sky's frame"
+            )
         if drift := {"knee", "noise_slope"} & settings.fixed.keys():
             raise InputError(f"a map has no drift, so {min(drift)} cannot be fixed")
         self.data, self.band, maps = data, data.band, data.maps

@@ -1,5 +1,7 @@
 """Timelines as a `Dataset`."""
 
+from collections import Counter
+
 import numpy as np
 from astropy.wcs import WCS
 
@@ -7,18 +9,30 @@ from spiremap.core.checks import number
 from spiremap.core.errors import InputError
 from spiremap.core.wcs import Shape, pixel_arcsec
 from spiremap.data.timelines import Timelines
+from spiremap.files.cards import Scalar
 from spiremap.files.images.template import output_grid
 from spiremap.files.result_file import CHAIN_UNITS
+from spiremap.observations.timelines.checks import Residuals, second_half
 from spiremap.observations.timelines.drift import DRIFTS
+from spiremap.observations.timelines.flaws.refit import Flaws
 from spiremap.observations.timelines.noise import LineNoise, offset_groups
 from spiremap.observations.timelines.observation import TimelineObservation
 from spiremap.observations.timelines.scanner import SINGLE_POLE, TimeResponse
-from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Channels, Dataset, channel_table, digest
-from spiremap.pipeline.naive import coadd
+from spiremap.pipeline import instrument
+from spiremap.pipeline.dataset import (
+    SURFACE_BRIGHTNESS,
+    Channels,
+    Dataset,
+    Inspection,
+    channel_table,
+    digest,
+)
+from spiremap.pipeline.naive import Bins, coadd
 from spiremap.pipeline.packing import pack, scan_speed_arcsec_s
 from spiremap.pipeline.rendering import Footprint, OutputGrid
 from spiremap.pipeline.settings import Default, Settings, beam_name
 from spiremap.pipeline.telescope import Telescope
+from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.posterior import Posterior
 from spiremap.spire.bands import BANDS, BEAMS_PER_S
 from spiremap.spire.time_response import memory_s, time_transfer
@@ -33,7 +47,9 @@ class TimelineDataset(Dataset):
         self.timelines, self.band, asked = timelines, timelines.band, settings.beam
         if isinstance(asked, Default) and timelines.beam is not None:
             asked = beam_name(timelines.beam)
-        self.telescope = telescope = Telescope.of(self.band, asked, None, timelines.legs[0].origin)
+        angles_deg = _array_angles_deg(timelines) if settings.turn_beam else None
+        telescope = Telescope.of(self.band, asked, None, timelines.legs[0].origin, angles_deg)
+        self.telescope = telescope
         beams_per_s, response = BEAMS_PER_S, TimeResponse(time_transfer, memory_s)
         if self.band not in BANDS:
             beams_per_s = scan_speed_arcsec_s(timelines) / telescope.fwhm_arcsec
@@ -64,7 +80,7 @@ class TimelineDataset(Dataset):
             drift=drift,
             fixed=settings.fixed,
             point_sources=settings.point_sources,
-            calibrate=True,
+            calibrate=settings.calibrating,
         )
 
     @property
@@ -98,26 +114,53 @@ class TimelineDataset(Dataset):
     def channels(self, posterior: Posterior) -> Channels:
         lines, noise = self.lines, posterior.problem.noise
         assert isinstance(noise, LineNoise)
-        glitches = self.observation.flagged(posterior.fit.nuisances).sum(axis=1)
-        by_line = lines.good.sum(axis=1) - glitches
+        glitches = self.observation.by_sample(posterior.fit.nuisances, "glitches", False).sum(
+            axis=1
+        )
+        by_line = np.sum(lines.good & ~self.observation.flagged(posterior.fit.nuisances), axis=1)
         samples = np.bincount(lines.detector, by_line)
         # What was taken out of the data goes back: its mean to the sky, the rest to the offsets.
         level = float(np.average(self.observation.baselines, weights=by_line))
         removed = np.bincount(lines.detector, by_line * (self.observation.baselines - level))
-        offsets = posterior.plan.unit * posterior.chains.traces["offsets"] + removed / samples
+        offsets = posterior.plan.unit * posterior.chains.traces["offsets"] + removed / np.maximum(
+            samples, 1
+        )
         residuals = noise.residual_statistics(*posterior.last_residual())
         glitches = np.bincount(lines.detector, glitches)
         table = channel_table(posterior, lines.names, offsets, samples, glitches, residuals)
+        if flaws := Flaws.of(posterior.fit.nuisances):
+            table.update(instrument.detector_columns(flaws.calibration))
         return Channels(table, offsets if noise.free_level else None, level)
+
+    def inspection(self, posterior: Posterior, output: OutputGrid, seed: int) -> Inspection:
+        lines, noise, nuisances = self.lines, posterior.problem.noise, posterior.fit.nuisances
+        assert isinstance(noise, LineNoise)
+        residuals = Residuals.of(key_for(seed, Stream.CHECK), noise, *posterior.last_residual())
+        used, flaws = residuals.weight > 0, Flaws.of(nuisances)
+        bins = Bins.of(lines, used, output.wcs, self._block(output))
+        mean, difference = residuals.binned(bins.cell, bins.size, second_half(lines))
+        fields = {
+            "residual": bins.image(posterior.plan.unit * mean, output.near.shape),
+            "half_difference": bins.image(difference, output.near.shape),
+            "legs": instrument.leg_table(lines, used, residuals.chi_square, flaws),
+        }
+        found: dict[str, Scalar] = {}
+        if len(compared := difference[np.isfinite(difference)]):
+            found["half_difference_rms"] = float(np.sqrt(np.mean(compared**2)))
+            found["half_difference_bins"] = len(compared)
+        if flaws is not None:
+            outliers = self.observation.by_sample(nuisances, "outliers", False)
+            fields["observations"] = instrument.observation_table(lines, flaws)
+            fields["dropped"] = instrument.dropped_table(lines, outliers)
+            found |= instrument.instrument_diagnostics(flaws, posterior.plan.unit)
+        return Inspection(fields, found)
 
     def naive(
         self, posterior: Posterior, channels: Channels, output: OutputGrid
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Pixels finer than the usual bin would be mostly empty, so they are binned in blocks."""
         good = self.lines.good & ~self.observation.flagged(posterior.fit.nuisances)
-        block = max(1, round(self.telescope.bin_arcsec / pixel_arcsec(output.wcs)))
         noise = np.asarray(channels.table["noise"])
-        return self.binned(output.wcs, output.near.shape, good, noise, block)
+        return self.binned(output.wcs, output.near.shape, good, noise, self._block(output))
 
     def binned(
         self, wcs: WCS, shape: Shape, good: np.ndarray, noise: np.ndarray, block: int
@@ -125,3 +168,20 @@ class TimelineDataset(Dataset):
         """See `coadd`."""
         group = offset_groups(self.lines.detector, self.observation.offsets)
         return coadd(self.lines, good, noise, group, wcs, shape, block)
+
+    def _block(self, output: OutputGrid) -> int:
+        """Pixels finer than the usual bin would be mostly empty, so they are binned in blocks."""
+        return max(1, round(self.telescope.bin_arcsec / pixel_arcsec(output.wcs)))
+
+
+def _array_angles_deg(timelines: Timelines) -> dict[float, float]:
+    """The array's position angles to a degree, each with its share of the samples."""
+    samples: Counter[float] = Counter()
+    for leg in timelines.legs:
+        if leg.angle_deg is None:
+            raise InputError(
+                f"{leg.origin}: states no POSANGLE, so the beam cannot be turned; "
+                "give a beam image in the sky's frame, without --turn-beam (turn_beam=)"
+            )
+        samples[round(leg.angle_deg)] += int(leg.good.sum())
+    return {angle: count / samples.total() for angle, count in samples.items()}

@@ -1,5 +1,7 @@
 """The map without deconvolution: offsets fitted by least squares, then samples averaged in bins."""
 
+from typing import NamedTuple
+
 import numpy as np
 from astropy.wcs import WCS
 from scipy import sparse
@@ -10,6 +12,37 @@ from spiremap.observations.timelines.lines import Lines
 
 _RIDGE = 1e-9  # fixes the level that the offsets share, which the bins would absorb
 _TOLERANCE = 1e-7  # relative, of the solve for the offsets; empirical
+
+
+class Bins(NamedTuple):
+    """Squares of `block` pixels. They cover all the samples, even those beyond the image."""
+
+    cell: np.ndarray  # of each sample
+    first: tuple[int, int]
+    shape: tuple[int, int]
+    block: int
+
+    @classmethod
+    def of(cls, lines: Lines, good: np.ndarray, wcs: WCS, block: int) -> "Bins":
+        sky = lines.plane.deproject(lines.y_arcsec[good], lines.x_arcsec[good])
+        row, column = (np.floor((p + 0.5) / block).astype(int) for p in world_to_pixel(wcs, *sky))
+        top, left = row.min(), column.min()
+        height, width = row.max() - top + 1, column.max() - left + 1
+        return cls((row - top) * width + column - left, (top, left), (height, width), block)
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def image(
+        self, values: np.ndarray, shape: tuple[int, ...], blank: float = np.nan
+    ) -> np.ndarray:
+        """A value for each bin, on the pixels of an image of this shape."""
+        rows, columns = (
+            np.clip(np.arange(pixels) // self.block - first + 1, 0, bins + 1)
+            for pixels, first, bins in zip(shape, self.first, self.shape, strict=True)
+        )
+        return np.pad(values.reshape(self.shape), 1, constant_values=blank)[rows][:, columns]
 
 
 def coadd(
@@ -26,15 +59,11 @@ def coadd(
     Samples are binned in squares of `block` pixels. `noise` is by detector, and lines of one
     `group` share an offset.
     """
-    sky = lines.plane.deproject(lines.y_arcsec[good], lines.x_arcsec[good])
-    row, column = (np.floor((p + 0.5) / block).astype(int) for p in world_to_pixel(wcs, *sky))
-    # Samples beyond the image still tie the offsets together, so the bins cover them all.
-    top, left = row.min(), column.min()
-    height, width = row.max() - top + 1, column.max() - left + 1
-    cell = (row - top) * width + column - left
+    bins = Bins.of(lines, good, wcs, block)
+    cell = bins.cell
     line, signal = np.nonzero(good)[0], lines.signal[good]
     weight = (noise.min() / noise[lines.detector[line]]) ** 2
-    total = np.bincount(cell, weight, height * width)
+    total = np.bincount(cell, weight, bins.size)
 
     def binned(values: np.ndarray) -> np.ndarray:
         return np.bincount(cell, weight * values, len(total)) / np.where(total > 0, total, np.inf)
@@ -52,11 +81,5 @@ def coadd(
         offsets = by_group[group]
         signal = signal - offsets + offsets.mean()
 
-    def on_image(bins: np.ndarray, blank: float) -> np.ndarray:
-        framed = np.pad(bins.reshape(height, width), 1, constant_values=blank)
-        rows = np.clip(np.arange(shape[0]) // block - top + 1, 0, height + 1)
-        columns = np.clip(np.arange(shape[1]) // block - left + 1, 0, width + 1)
-        return framed[rows][:, columns]
-
-    image = np.where(total > 0, binned(signal), np.nan)
-    return on_image(image, np.nan), on_image(np.bincount(cell, minlength=len(total)) / block**2, 0)
+    image, counts = np.where(total > 0, binned(signal), np.nan), np.bincount(cell, None, bins.size)
+    return bins.image(image, shape), bins.image(counts / block**2, shape, 0)

@@ -59,6 +59,12 @@ class Products:
         draws = np.empty((kept, *image.shape), np.float32)
         for i in range(kept):
             draws[i] = per_sky * self._draw(i)
+        fields, found = self.dataset.inspection(posterior, self.pixels, self.settings.seed)
+        for name, value in fields.items():
+            if isinstance(value, Table):
+                self._with_units(name, value)
+            elif name == "residual":
+                value *= per_sky * self.dataset.sky_per_data
         return Result(
             band=self.dataset.band,
             wcs=self.output.wcs,
@@ -75,7 +81,8 @@ class Products:
             draws=draws if kept else None,
             draw_index=posterior.chains.kept_index[:kept] if kept else None,
             settings=self._record(),
-            diagnostics=self._diagnostics(),
+            diagnostics=self._diagnostics() | found,
+            **fields,
         )
 
     def _with_units(self, name: str, table: Table) -> Table:
@@ -178,6 +185,7 @@ class Products:
             "wavelength_um": dataset.telescope.wavelength_um,
             "sky_unit": dataset.sky_unit,
             "quick": rule.quick,
+            "calibrate": "gain" in self.channels.table.colnames,
             "pixel": self.output.window.pixel,
             "min_ess": rule.min_ess,
             **dataset.record(),
@@ -205,4 +213,5 @@ class Products:
             "glitches": int(table["glitches"].sum()),
             "grid_step_arcsec": step,
             "precision": posterior.plan.precision,
+            "noise_inflation": posterior.plan.inflation,
         }

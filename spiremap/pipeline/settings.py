@@ -28,6 +28,7 @@ PRECISIONS = ("auto", "float32", "float64")
 MIN_ESS, MAX_DRAWS = 100, 2000  # a mean good to a tenth of its deviation; a cap seldom met
 UNIT, FRAME = Default("MJy/sr"), "icrs"
 ETA_PRIOR = Gaussian(NOMINAL_ETA, 1e4)  # the paper's
+_PAPER_MODEL = ("gaussian", "gradient", "white")
 _ETA_RANGE = (0.1 * NOMINAL_ETA, 10 * NOMINAL_ETA)
 _ANY_SCALE = (1e-20, 1e20)  # a knee's own range follows the scan, and is checked with the data
 _FIXED_RANGES = {"eta": _ETA_RANGE, "gamma_x": _ANY_SCALE, "gamma_n": _ANY_SCALE}
@@ -50,6 +51,8 @@ class Settings:
     seed: int = 0
     precision: str = "auto"
     resolution: float | None = None
+    calibrate: bool = True
+    turn_beam: bool = False
 
     def __post_init__(self) -> None:
         choice("prior", self.prior, PRIORS)
@@ -68,12 +71,19 @@ class Settings:
             "point_sources": bool(self.point_sources),
             "fixed": self._checked_fixed(),
             "quick": bool(self.quick),
+            "calibrate": bool(self.calibrate),
+            "turn_beam": bool(self.turn_beam),
         }
         if self.resolution is not None:
             plain["resolution"] = positive("resolution", self.resolution, "arcsec")
         for name, value in plain.items():
             object.__setattr__(self, name, value)
         _ = self.beam_scale, self.time_constant_s  # their priors are refused here, if at all
+
+    @property
+    def calibrating(self) -> bool:
+        """The paper's model has an ideal instrument."""
+        return self.calibrate and (self.beam.lower(), self.prior, self.noise) != _PAPER_MODEL
 
     @property
     def beam_scale(self) -> Parameter | float:

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from astropy.wcs import WCS
@@ -39,8 +40,18 @@ class Telescope(NamedTuple):
     pivot_per_arcsec: float  # see `PowerLaw`
 
     @classmethod
-    def of(cls, band: str, asked: str, stated: StatedBeam | None, origin: str) -> "Telescope":
-        """The beam `asked` for; by default the one `stated` in a header, or else the band's."""
+    def of(
+        cls,
+        band: str,
+        asked: str,
+        stated: StatedBeam | None,
+        origin: str,
+        angles_deg: Mapping[float, float] | None = None,
+    ) -> "Telescope":
+        """The beam `asked` for; by default the one `stated` in a header, or else the band's.
+
+        `angles_deg` is as in `load_beam`.
+        """
         spire, by_default = BANDS.get(band), isinstance(asked, Default)
         if by_default and stated is not None:
             beam: Beam = EllipticalBeam.of(*stated[:3])
@@ -52,7 +63,8 @@ class Telescope(NamedTuple):
                 "image of it, with --beam (beam=)"
             )
         else:
-            beam, source = load_beam(asked, spire), f"band {band}" if by_default else "--beam"
+            beam = load_beam(asked, spire, angles_deg)
+            source = f"band {band}" if by_default else "--beam"
             label, identity, nominal = _described(asked)
         if spire is not None and nominal:
             steps = spire.basis_step_arcsec, spire.basis_step_arcsec, spire.archive_pixel_arcsec

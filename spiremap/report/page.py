@@ -6,18 +6,23 @@ import os
 from collections.abc import Iterable, Mapping
 from html import escape
 
+from astropy.table import Table
 from matplotlib.figure import Figure
 
 from spiremap.files.atomic import atomic_write, check_writable
 from spiremap.files.cards import Scalar, resolution_arcsec
 from spiremap.files.result_file import data_unit
 from spiremap.report import verdict
-from spiremap.report.plots import curves, sampler, sky
+from spiremap.report.plots import curves, instrument, sampler, sky
+from spiremap.results.checks import bad_legs, flaws_found
 from spiremap.results.record import from_maps, parameters, terms, varies
 from spiremap.results.result import Result
 from spiremap.spire.bands import BANDS
 
 _DPI = 110  # the widest figure then fills the page's column at about one pixel to one
+_SHIFTS = {
+    f"shift_{part}": (f"shift {part} (arcsec)", ".2g") for part in ("north", "east", "error")
+}
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: white;
@@ -119,6 +124,38 @@ def _sections(result: Result) -> Iterable[str]:
         yield _figure(
             sampler.detectors(result), "A good fit keeps the points near the dashed lines."
         )
+        yield from _checks(result)
+        yield from _instrument(result)
+
+
+def _checks(result: Result) -> Iterable[str]:
+    if result.legs is None or result.residual is None or result.half_difference is None:
+        return
+    yield "<h2>Checks</h2>"
+    yield _figure(
+        sky.checks(result),
+        "Both are noise if the model is right. The halves are the two scan directions, or else "
+        "alternate lines. Offsets, drifts and bad data are taken out.",
+    )
+    bad = bad_legs(result)
+    yield _figure(instrument.legs(result.legs, bad), "Bad legs are orange.")
+    if bad.any():
+        columns = {"samples": ("samples used", ",d"), "dropped": ("dropped", ",d")}
+        columns = {"name": ("bad leg", ""), **columns, "chi_square": ("chi-square", ".2f")}
+        yield _rows(result.legs[bad], columns)
+
+
+def _instrument(result: Result) -> Iterable[str]:
+    if result.observations is None:
+        return
+    found = "; ".join(flaws_found(result)) or "no flaw"
+    yield f"<h2>The instrument</h2><p>The data show: {escape(found)}.</p>"
+    yield _figure(
+        instrument.calibration(result.detectors),
+        "Against the array's mean. Where the data show no difference, all are 0.",
+    )
+    beam = {"axis_ratio": ("beam's axis ratio", ".3f"), "major_axis": ("major axis (deg)", ".0f")}
+    yield _rows(result.observations, {"obs_id": ("observation", "d"), **_SHIFTS, **beam})
 
 
 def _maps_table(result: Result) -> str:
@@ -133,16 +170,19 @@ def _maps_table(result: Result) -> str:
         "residual": ("residual (ideal: 1)", ".2f"),
         "residual_correlation": ("residual correlation (ideal: 0)", ".2f"),
     }
-    if len(result.detectors) > 1:  # a shift is relative to other maps
-        for part in ("north", "east", "error"):
-            columns[f"shift_{part}"] = f"shift {part} (arcsec)", ".2g"
-    shown = {name: columns[name] for name in columns if name in result.detectors.colnames}
+    shifts = _SHIFTS if len(result.detectors) > 1 else {}  # a shift is relative to other maps
+    return _rows(result.detectors, {"name": ("map", ""), **columns, **shifts})
+
+
+def _rows(table: Table, columns: Mapping[str, tuple[str, str]]) -> str:
+    """`columns` gives the label and the format of each that is shown, if the table has it."""
+    shown = {name: columns[name] for name in columns if name in table.colnames}
     head = "".join(f"<th>{escape(label)}</th>" for label, _ in shown.values())
     rows = ""
-    for row in result.detectors:
-        cells = [str(row["name"]), *(format(row[name], shown[name][1]) for name in shown)]
+    for row in table:
+        cells = (format(row[name], style) for name, (_, style) in shown.items())
         rows += "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>\n"
-    return f'<div class="wide"><table><tr><th>map</th>{head}</tr>\n{rows}</table></div>'
+    return f'<div class="wide"><table><tr>{head}</tr>\n{rows}</table></div>'
 
 
 def _figure(figure: Figure, caption: str) -> str:

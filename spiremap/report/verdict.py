@@ -2,10 +2,12 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from spiremap.results.checks import CHANCE_SIGMAS, bad_legs, inflated_noise, misfit_legs
 from spiremap.results.record import column, diagnostic, from_maps, terms
 from spiremap.results.resolution import angle, statements, too_fine
 from spiremap.results.result import RINGS, Result, rings
@@ -17,7 +19,7 @@ MAX_RHAT = 1.1  # the customary limit; the stopping rule is stricter
 MAX_RESIDUAL_EXCESS = 0.1
 MAX_CORRELATION = 0.1
 ODD_ROW_FACTOR = 2  # one detector or map may stray this much further than the median
-CHANCE_SIGMAS = 4  # so that none of a hundred good detectors is named by chance
+MAX_HALF_DIFFERENCE = 1.25  # in rms, over its expected error, as for a leg's chi-square
 MAX_ODD_SHARE = 0.1  # fewer poorly fitted detectors than this hardly weigh in the map
 MAX_GLITCH_SHARE = 0.01  # cosmic rays hit fewer samples than this
 NOISY_DETECTOR_RATIO = 3  # it then has about a tenth of the usual weight
@@ -122,8 +124,11 @@ def fit(result: Result) -> Verdict:
         )
     if rings(result):
         findings.append(RINGS.capitalize() + ".")
+    checked, failed = _checks(result)
+    findings += checked
     poor = (
-        abs(size - 1) > MAX_RESIDUAL_EXCESS
+        failed
+        or abs(size - 1) > MAX_RESIDUAL_EXCESS
         or abs(likeness) > MAX_CORRELATION
         or odd.mean() > MAX_ODD_SHARE
         or glitch_share > MAX_GLITCH_SHARE
@@ -133,6 +138,23 @@ def fit(result: Result) -> Verdict:
         return Verdict("good", f"The model fits the {words.data}.", findings, [])
     headline = f"The model fits the {words.data} poorly: the error bars may be too small."
     return Verdict("poor", headline, findings, _fit_advice(result))
+
+
+def _checks(result: Result) -> tuple[list[str], bool]:
+    """What the two halves and the legs say, and whether that is a failure."""
+    findings, failed = [], False
+    if math.isfinite(rms := diagnostic(result, "half_difference_rms")):
+        findings.append(
+            f"Two halves of the data differ by {rms:.2f} times their error (1 is ideal)."
+        )
+        chance = CHANCE_SIGMAS / math.sqrt(diagnostic(result, "half_difference_bins"))
+        failed = rms > max(MAX_HALF_DIFFERENCE, 1 + chance)
+    if (legs := result.legs) is not None and bad_legs(result).any():
+        findings.append(f"Bad legs, all listed below: {_listed(legs['name'][bad_legs(result)])}.")
+        failed |= legs["samples"][misfit_legs(result)].sum() > MAX_ODD_SHARE * legs["samples"].sum()
+    if warning := inflated_noise(result):
+        findings.append(warning.capitalize() + ".")
+    return findings, bool(failed)
 
 
 def _fit_advice(result: Result) -> list[str]:
@@ -152,9 +174,8 @@ def _fit_advice(result: Result) -> list[str]:
         (used("prior") != "adaptive", "Rings around bright peaks: use --prior adaptive."),
         (not used("point_sources"), "Bright compact sources: add --point-sources."),
         (
-            spire and not maps and not used("time_constant"),
-            "Timelines not corrected for the bolometers' response (the archive's are): "
-            "use --time-constant.",
+            not spire and not maps and not used("time_constant"),
+            "Sources smeared along the scans by the detectors' lag: use --time-constant.",
         ),
         (
             maps and used("noise_source") == "image",
@@ -165,12 +186,20 @@ def _fit_advice(result: Result) -> list[str]:
             "Maps that differ in calibration or beam: deconvolve each one alone and compare.",
         ),
         (maps, "Stripes or other artefacts in the input: look for them in the input map."),
-        (not maps, "A pointing shift between observations: map each one alone and compare."),
+        (
+            not maps and not used("calibrate"),
+            "Unequal detectors, pointing errors or bad data: use the defaults, which calibrate.",
+        ),
+        (not maps, "Stripes or spots in the residual map: flag the legs that cross them."),
     ]
     return [text for applies, text in options if applies]
 
 
 def _named(result: Result, chosen: np.ndarray) -> str:
-    names = [str(name) for name in result.detectors["name"][chosen]]
+    return _listed(result.detectors["name"][chosen])
+
+
+def _listed(given: Iterable[object]) -> str:
+    names = [str(name) for name in given]
     rest = len(names) - MOST_NAMED
     return ", ".join(names[:MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")

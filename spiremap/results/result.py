@@ -60,13 +60,26 @@ class Result:
         A row per detector or input map: name, noise, noise_error, offset (in the unit of
         `offsets`), samples, glitches, residual (rms of the residuals over the noise) and
         residual_correlation (of neighbouring residuals). Maps also have shift_north, shift_east,
-        shift_error (arcsec) and noise_correlation (of adjacent pixels).
+        shift_error (arcsec) and noise_correlation (of adjacent pixels). Calibrated detectors have
+        those shifts, and gain, gain_error, width and width_error.
     draws : (n, ny, nx) array or None
         Posterior draws of `image`.
     draw_index : (n, 2) array or None
         The (chain, draw) of each of `draws`.
     settings, diagnostics : dict
         How the run was asked for, and how it went.
+    residual, half_difference : (ny, nx) array or None
+        For timelines, binned like `naive`: the data less a draw's model, in `unit`; and that of
+        one half of the data less the other's, over its expected error.
+    legs : astropy.table.Table or None
+        A row per leg: name, obs_id, samples, dropped, chi_square (per degree of freedom) and, if
+        calibrated, its shift within its observation.
+    observations : astropy.table.Table or None
+        If calibrated: obs_id, the shift, and the axis_ratio and major_axis (deg east of north) by
+        which the beam given was stretched.
+    dropped : astropy.table.Table or None
+        If calibrated, the stretches that crossing scans denied: leg, detector, start and end (s
+        into the leg), samples, ra and dec.
     """
 
     band: str
@@ -85,6 +98,11 @@ class Result:
     draw_index: np.ndarray | None = None
     settings: dict[str, Scalar] = field(default_factory=dict)
     diagnostics: dict[str, Scalar] = field(default_factory=dict)
+    residual: np.ndarray | None = None
+    half_difference: np.ndarray | None = None
+    legs: Table | None = None
+    observations: Table | None = None
+    dropped: Table | None = None
 
     def __repr__(self) -> str:
         return f"<Result {headline(self)}>"

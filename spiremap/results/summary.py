@@ -11,7 +11,7 @@ from spiremap.core.wcs import pixel_arcsec
 from spiremap.files.cards import beam_area_arcsec2, wavelength_um
 from spiremap.files.discover import printable
 from spiremap.files.result_file import carried_unit, chain_units, data_unit
-from spiremap.results import resolution
+from spiremap.results import checks, resolution
 from spiremap.results.record import column, diagnostic, from_maps, parameters, terms, varies
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ def summary(result: "Result") -> str:
         *_resolution(result),
         *_assumed(result),
         *_noise(result),
+        *_instrument(result),
     ]
     if result.sources is not None:
         lines.append(f"point sources: {len(result.sources)}")
@@ -113,6 +114,17 @@ def _noise(result: "Result") -> Iterator[str]:
         yield from (_map_line(result, row) for row in range(min(count, MOST_NAMED)))
         if count > MOST_NAMED:
             yield f"and {count - MOST_NAMED} more maps"
+
+
+def _instrument(result: "Result") -> Iterator[str]:
+    if result.settings.get("calibrate"):
+        found = "; ".join(checks.flaws_found(result)) or "no flaw shows"
+        yield from textwrap.wrap(f"instrument: {found}", _WIDTH, subsequent_indent="  ")
+    if result.dropped is not None and len(result.dropped):
+        lost, bad = result.dropped["samples"].sum(), checks.bad_legs(result).sum()
+        yield f"dropped as bad data: {lost:,} samples; bad legs: {bad} (see the report)"
+    if warning := checks.inflated_noise(result):
+        yield from textwrap.wrap(f"WARNING: {warning}.", _WIDTH)
 
 
 def _map_line(result: "Result", row: int) -> str:

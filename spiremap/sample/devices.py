@@ -118,7 +118,7 @@ def all_chains(mesh: Mesh) -> jax.stages.Wrapped:
 class Stream(enum.IntEnum):
     """The uses of a run's seed."""
 
-    WARM_START, CHAIN, STARTING_POINTS, QUICK_DRAW, UNRESOLVED_DRAW = range(5)
+    WARM_START, CHAIN, STARTING_POINTS, QUICK_DRAW, UNRESOLVED_DRAW, CHECK = range(6)
 
 
 def key_for(seed: int, *path: int) -> np.ndarray:

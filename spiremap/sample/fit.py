@@ -1,13 +1,14 @@
 """The one way from an observation and a prior to their posterior."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from spiremap.core.errors import InputError, SolverError
+from spiremap.core.errors import InputError, SolverError, SpiremapWarning
 from spiremap.core.grid import Grid
 from spiremap.core.parameters import Space
 from spiremap.core.pytrees import numerics
@@ -23,6 +24,8 @@ from spiremap.sample.workspace import Fit, Workspace
 
 _SERVED_BELOW_NARROWEST = 0.92  # the grid still reads a beam this much narrower than planned
 _WORTH_REFINING = 1.1  # in the grid's step; less would not repay a compilation
+_INFLATION = 10.0  # of the noise at each fall-back, which eases a solve about as much
+_LOWEST_CAP = 10.0  # on a peak's signal to noise: below it there is nothing left to sharpen
 
 
 class Snapshot(NamedTuple):
@@ -64,26 +67,36 @@ def fit(observation: Observation, prior: Prior, options: Options, report: Progre
     A warm start finds the most probable hyperparameters, and the chains then run in chunks until
     they meet the stopping rule.
     """
-    store, rule = options.store, options.rule
-    saved = None if store is None else store.load(prior)
+    saved = None if options.store is None else options.store.load(prior)
+    planner = _Planner(observation, prior, options, report)
     with numerics(), report:
-        planner = _Planner(observation, prior, options, report)
-        workspace, fitted = planner.warm_start() if saved is None else planner.resume(saved)
-        view = options.view(workspace.plan.grid)
-        sampler = Sampler(workspace, fitted, options.chains, options.seed, view)
-        rule = rule._replace(quick=rule.quick or not sampler.sampled)
+        while True:
+            try:
+                return _sample(planner, saved)
+            except SolverError:
+                if not planner.fall_back():
+                    raise
+                saved = None
 
-        def keep(chains: Chains) -> None:
-            if store is not None:
-                snapshot = Snapshot(workspace.plan, sampler.fit, chains)
-                store.save(snapshot, sampler.finished(chains, rule))
 
-        chains = sampler.begin() if saved is None else _for_these_devices(saved.chains, fitted)
+def _sample(planner: "_Planner", saved: Snapshot | None) -> Posterior:
+    options, store = planner.options, planner.options.store
+    workspace, fitted = planner.warm_start() if saved is None else planner.resume(saved)
+    view = options.view(workspace.plan.grid)
+    sampler = Sampler(workspace, fitted, options.chains, options.seed, view)
+    rule = options.rule._replace(quick=options.rule.quick or not sampler.sampled)
+
+    def keep(chains: Chains) -> None:
+        if store is not None:
+            snapshot = Snapshot(workspace.plan, sampler.fit, chains)
+            store.save(snapshot, sampler.finished(chains, rule))
+
+    chains = sampler.begin() if saved is None else _for_these_devices(saved.chains, fitted)
+    keep(chains)
+    for chains in sampler.advance(chains, rule):  # noqa: B020
         keep(chains)
-        for chains in sampler.advance(chains, rule):  # noqa: B020
-            keep(chains)
-            report.chunk(sampler, chains, rule)
-        return Posterior(sampler, chains, rule)
+        planner.report.chunk(sampler, chains, rule)
+    return Posterior(sampler, chains, rule)
 
 
 def plan_for(
@@ -100,28 +113,41 @@ def plan_for(
     )
 
 
-@dataclasses.dataclass(frozen=True)
 class _Planner:
-    """The search for a plan that suits the data, which only a warm start can confirm."""
+    """The search for a plan that suits the data, which only a run can confirm."""
 
-    observation: Observation
-    prior: Prior
-    options: Options
-    report: Progress
+    def __init__(
+        self, observation: Observation, prior: Prior, options: Options, report: Progress
+    ) -> None:
+        self.observation, self.prior, self.options, self.report = (
+            observation,
+            prior,
+            options,
+            report,
+        )
+        self.changes: dict[str, Any] = {}  # to the observation's own plan
+        if options.precision != "auto":
+            self.changes["precision"] = options.precision
+
+    def fall_back(self) -> bool:
+        """After a solve has stalled, make the problem easier and say so; False if nothing can."""
+        plan = self.latest
+        if self.options.precision == "auto" and plan.precision != "float64":
+            self.changes["precision"], remedy = "float64", "in float64"
+        elif (cap := plan.contrast / (_INFLATION * plan.inflation)) >= _LOWEST_CAP:
+            self.changes |= {"precision": plan.precision, "inflation": _INFLATION * plan.inflation}
+            remedy = f"with more noise assumed, so that the brightest peak is {cap:.2g} times it"
+        else:
+            return False
+        warnings.warn(f"the solver stalled; starting again {remedy}", SpiremapWarning, stacklevel=4)
+        return True
 
     def warm_start(self) -> tuple[Workspace, Fit]:
-        """It is made again in float64, or for a narrower beam, if it shows the need."""
-        precision, beam_scale = self.options.precision, None
+        """It is made again for a narrower beam, if it shows the need."""
+        beam_scale = None
         while True:
-            plan = plan_for(self.observation, self.prior, beam_scale)
-            plan = plan if precision == "auto" else plan._replace(precision=precision)
-            try:
-                workspace, fitted = self._fit_on(plan, beam_scale)
-            except SolverError:
-                if self.options.precision != "auto" or plan.precision == "float64":
-                    raise
-                precision = "float64"
-                continue
+            plan = plan_for(self.observation, self.prior, beam_scale)._replace(**self.changes)
+            workspace, fitted = self._fit_on(plan, beam_scale)
             scale = workspace.space(fitted).values(fitted.theta).get("beam_scale", np.inf)
             if beam_scale or not 0 < scale < _SERVED_BELOW_NARROWEST * plan.narrowest:
                 return workspace, fitted
@@ -158,7 +184,7 @@ class _Planner:
         return finer if roomy and worthwhile else None
 
     def _workspace(self, plan: Plan) -> Workspace:
-        observation, options = self.observation, self.options
+        observation, options, self.latest = self.observation, self.options, plan
         if complaint := options.shortage(plan):
             raise InputError(complaint)
         problem = Problem.of(observation, self.prior, plan, options.fixed, options.point_sources)

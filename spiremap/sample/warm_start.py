@@ -219,7 +219,9 @@ class WarmStart:
         if len(fit.anchors):
             modes = to_host(whole_sky(self.problem, fit.theta, mean.sky))
         model, likelihood = to_host(mean.model), self.problem.likelihood
-        sky = SkyFit(values, fit.noise, np.asarray(modes), model, likelihood, self.factors)
+        sky = SkyFit(
+            values, fit.noise, np.asarray(modes), model, likelihood, self.factors, self.precision
+        )
         found = workspace.observation.refit(
             workspace.plan, workspace.likelihood, fit.nuisances, sky
         )

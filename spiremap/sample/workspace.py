@@ -103,9 +103,9 @@ class Workspace:
         self._hold(fit.nuisances)
         values = self.space(fit).values(fit.theta)
         noise, gamma = self.likelihood.noise, np.asarray(fit.noise.gamma)
-        weight, transfer = self._response(values, noise.weights(gamma))
+        weight, transfer = self._response(values, noise.weights(gamma), fit.nuisances)
         if (exposure := noise.exposure(gamma)) is not None:
-            exposure = self._response(values, exposure)[0]
+            exposure = self._response(values, exposure, fit.nuisances)[0]
         root = np.asarray(fit.prior.root(values, self.host.fourier))
         return ApproximatePrecision(weight, transfer, root, fit.prior.local, exposure)
 

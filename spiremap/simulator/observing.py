@@ -6,7 +6,6 @@ Nothing here uses the map-maker's grid or interpolation, so simulated data test 
 import numpy as np
 from scipy import fft, ndimage, special
 
-from spiremap.core.beams import Beam
 from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.simulator.skies import PeriodicGrid
 from spiremap.spire.bands import Band
@@ -23,9 +22,9 @@ _WELL_COVERED = 0.4  # of the median density of samples: leaves out only the thi
 
 
 def blur(
-    sky_mjy_sr: np.ndarray, sources: np.ndarray, grid: PeriodicGrid, beam: Beam, scale: float
+    sky_mjy_sr: np.ndarray, sources: np.ndarray, grid: PeriodicGrid, transfer: np.ndarray
 ) -> np.ndarray:
-    """Spline coefficients of the sky through the beam, in MJy/sr.
+    """Spline coefficients of the sky through a beam's transfer function, in MJy/sr.
 
     `sources` has rows of (y_arcsec, x_arcsec, flux_jy); they are added as exact Fourier modes.
     """
@@ -35,36 +34,37 @@ def blur(
     modes = fft.rfft2(sky_mjy_sr)
     rows, columns = np.exp(-2j * np.pi * np.outer(fy, y)), np.exp(-2j * np.pi * np.outer(x, fx))
     modes += (rows * in_one_pixel) @ columns
-    modes *= beam.transfer(fy, fx, scale, np)
+    modes *= transfer
     return ndimage.spline_filter(fft.irfft2(modes, grid.shape), _SPLINE_ORDER, mode="grid-wrap")
 
 
-def read_leg(
+def settling_samples(rate_hz: float, time_constant_s: float) -> int:
+    """How much longer a path must be at each end, for the filter to forget how it began."""
+    settling_s = _FADE_S + _FILTER_MEMORY_S + _BOLOMETER_MEMORY * time_constant_s
+    return int(np.ceil(settling_s * rate_hz)) if time_constant_s else 0
+
+
+def read(
     blurred: np.ndarray,
     grid: PeriodicGrid,
-    scan: Scan,
-    band: Band,
-    leg: int,
+    path: np.ndarray,
+    rate_hz: float,
     time_constant_s: float,
 ) -> np.ndarray:
-    """The noise-free signal of a leg in Jy/beam, shape (detectors, T).
+    """The noise-free signal along a (2, detectors, T) path, less its `settling_samples`.
 
     A time constant of zero means that the whole time response is already corrected.
     """
-    # The path starts early enough for the filter to forget how it began.
-    settling_s = _FADE_S + _FILTER_MEMORY_S + _BOLOMETER_MEMORY * time_constant_s
-    extra = int(np.ceil(settling_s * scan.rate_hz)) if time_constant_s else 0
-    where = [grid.index(position) for position in scan.path(band, leg, extra)]
     signal = ndimage.map_coordinates(
-        blurred, where, order=_SPLINE_ORDER, mode="grid-wrap", prefilter=False
+        blurred, grid.index(path), order=_SPLINE_ORDER, mode="grid-wrap", prefilter=False
     )
-    if extra:
+    if extra := settling_samples(rate_hz, time_constant_s):
         # Fading both ends keeps the signal band-limited, so that filtering by FFT is exact.
         length = signal.shape[1]
-        fade = special.ndtr(_FADE_SIGMAS * (np.arange(length) / scan.rate_hz / _FADE_S - 0.5))
-        gain = time_transfer(fft.rfftfreq(length, 1 / scan.rate_hz), time_constant_s)
+        fade = special.ndtr(_FADE_SIGMAS * (np.arange(length) / rate_hz / _FADE_S - 0.5))
+        gain = time_transfer(fft.rfftfreq(length, 1 / rate_hz), time_constant_s)
         signal = fft.irfft(fft.rfft(signal * fade * fade[::-1]) * gain, length)[:, extra:-extra]
-    return signal / band.mjy_sr_per_jy_beam
+    return signal
 
 
 def drifts(

@@ -2,7 +2,8 @@
 
 import functools
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from spiremap.files.truth_file import truth_hdus, write_case
 from spiremap.observations.timelines.noise import OFFSETS
 from spiremap.simulator import observing, skies
 from spiremap.simulator.binning import level2_map, square_wcs
+from spiremap.simulator.flaws import Flaws, Instrument, bad_data, coloured
 from spiremap.simulator.presets import SETUPS, USUAL_SIZE_ARCMIN, Preset
 from spiremap.simulator.scene import (
     Centre,
@@ -61,7 +63,8 @@ class Simulation:
         Each detector's offset in each leg, shape (legs,), in Jy/beam.
     parameters : dict
         The settings in force, as plain numbers in the units that `simulate` takes, with
-        ``glitch_count`` and, where the sky has them, its ``slope`` and ``gamma_x``.
+        ``glitch_count`` and, where the sky has them, its ``slope`` and ``gamma_x``. With
+        `flaws`, also the ``gain``, ``width`` and shifts that were drawn.
     """
 
     timelines: Timelines
@@ -110,6 +113,7 @@ def simulate(
     glitches: float = 0.0,
     offsets: str | None = None,
     seed: int = 0,
+    flaws: str | Mapping[str, float] | None = None,
 ) -> Simulation:
     """Observe a sky with crossed scans. Numbers may also be astropy quantities.
 
@@ -145,6 +149,11 @@ def simulate(
         One offset per detector and leg, one per detector, or none.
     seed : int
         Sky, noise, offsets and glitches each have their own stream: changing one keeps the rest.
+    flaws : "flight" or mapping, optional
+        Those of SPIRE in flight, or sizes by name: ``gain``, ``width``, ``axis_ratio``,
+        ``major_axis_deg``, ``observation_shift_arcsec``, ``leg_shift_arcsec``,
+        ``detector_shift_arcsec``, ``jitter_arcsec``, ``common_knee_hz``, ``colour``, ``bursts``,
+        ``jumps`` and ``wanders``. Each scan direction is then an observation of its own.
     """
     array = BANDS[band_name(band)]
     if brightness is not None:
@@ -174,7 +183,7 @@ def simulate(
         "offsets": choice("offsets", offsets, OFFSETS),
         "seed": count("seed", seed, 0),
     }
-    optics = load_beam(beam, array)
+    optics, sizes = load_beam(beam, array), Flaws.of(flaws)
 
     grid = skies.PeriodicGrid.around(
         60 * true["size_arcmin"], array.basis_step_arcsec, _MARGIN_ARCSEC
@@ -183,30 +192,39 @@ def simulate(
     if not np.isclose(true["size_arcmin"], USUAL_SIZE_ARCMIN):
         scan = scan.covering(grid.size_arcsec)
     scored = observing.well_covered(grid, scan, array)
-    sky_rng, source_rng, detector_rng, leg_rng = np.random.default_rng(seed).spawn(4)
+    sky_rng, source_rng, detector_rng, leg_rng, flaw_rng = np.random.default_rng(seed).spawn(5)
     diffuse, sky_parameters = diffuse_sky(scene, brightness, grid, plane, scored, array, sky_rng)
     sources = np.empty((0, 3))
     if isinstance(scene, Preset) and scene.has_sources:
         sources = skies.point_sources(source_rng, grid, scored)
-    blurred = observing.blur(diffuse, sources, grid, optics, true["eta"] / NOMINAL_ETA)
-
     names = array.detector_names
+    instrument = Instrument.draw(sizes, len(names), scan.legs, flaw_rng)
+    blurred = instrument.blur(diffuse, sources, grid, optics, true["eta"] / NOMINAL_ETA)
+
     sigma = true["noise"] * np.exp(usual.noise_scatter * detector_rng.standard_normal(len(names)))
     levels = detector_rng.normal(0, _OFFSET_SIGMA_JY_BEAM, (len(names), scan.legs))
     if offsets != "leg":
         levels[:] = levels[:, :1] if offsets == "detector" else 0.0
     legs, glitch_count = [], 0
     for index, rng in enumerate(leg_rng.spawn(scan.legs)):
-        signal = observing.read_leg(blurred, grid, scan, array, index, true["time_constant"])
-        in_sigmas, glitched = _unit_noise(rng, signal.shape, scan.rate_hz, true)
+        signal = instrument.read(blurred, grid, scan, array, index, true["time_constant"], flaw_rng)
+        in_sigmas, glitched = _unit_noise(rng, signal.shape, scan.rate_hz, true, sizes)
+        if knee_hz := sizes.common_knee_hz:
+            shape = 1, signal.shape[1]
+            signal += true["noise"] * observing.drifts(
+                rng, shape, scan.rate_hz, knee_hz, noise_slope
+            )
         signal += sigma[:, None] * in_sigmas + levels[:, index, None]
         leg, kept = _record(signal, scan, index, array, plane, grid.size_arcsec)
-        legs.append(leg)
+        legs.append(replace(leg, obs_id=1 + index // scan.legs_per_direction) if flaws else leg)
         glitch_count += int(glitched[kept].sum())
 
     seen = {name for leg in legs for name in leg.names}
+    if flaws:
+        true |= instrument.truth(list(names), seen)
+    obs_ids = tuple(sorted({leg.obs_id for leg in legs if leg.obs_id}))
     return Simulation(
-        timelines=Timelines(array.name, tuple(legs), target="simulated sky"),
+        timelines=Timelines(array.name, tuple(legs), target="simulated sky", obs_ids=obs_ids),
         truth=diffuse[grid.field].copy(),
         wcs=square_wcs(plane, grid.field_pixels, grid.step_arcsec),
         scored=scored,
@@ -222,12 +240,17 @@ def simulate(
 
 
 def _unit_noise(
-    rng: np.random.Generator, shape: tuple[int, ...], rate_hz: float, true: dict[str, Any]
+    rng: np.random.Generator,
+    shape: tuple[int, ...],
+    rate_hz: float,
+    true: dict[str, Any],
+    flaws: Flaws,
 ) -> tuple[np.ndarray, np.ndarray]:
     """All the noise of a leg in units of each detector's white noise, and where glitches hit."""
-    white_rng, drift_rng, glitch_rng = rng.spawn(3)
+    white_rng, drift_rng, glitch_rng, bad_rng = rng.spawn(4)
     spikes = observing.spikes(glitch_rng, shape, true["glitches"])
-    total = white_rng.standard_normal(shape) + spikes
+    total = coloured(white_rng.standard_normal(shape), flaws.colour) + spikes
+    total += bad_data(bad_rng, shape, rate_hz, flaws)
     if true["knee"]:
         total += observing.drifts(drift_rng, shape, rate_hz, true["knee"], true["noise_slope"])
     return total, spikes > 0
@@ -244,4 +267,4 @@ def _record(
     ra, dec = plane.deproject(y[rows], x[rows])
     origin = f"simulated leg {index + 1}"
     leg = Leg(names, scan.time_s(index), signal[rows], ra, dec, good[rows], origin)
-    return leg, good & rows[:, None]
+    return replace(leg, angle_deg=scan.position_angle_deg), good & rows[:, None]

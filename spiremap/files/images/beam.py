@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from astropy import units
@@ -29,7 +29,11 @@ _FEWEST_PIXELS_PER_FWHM = 1.5  # a single pixel above half the peak gives 1.13
 _FAR_FROM_BAND = 1.25  # the widths of SPIRE's bands are 1.36 times apart or more
 
 
-def load_beam(beam: str | os.PathLike[str] | float | units.Quantity, band: Band | None) -> Beam:
+def load_beam(
+    beam: str | os.PathLike[str] | float | units.Quantity,
+    band: Band | None,
+    angles_deg: Mapping[float, float] | None = None,
+) -> Beam:
     """The beam that the user chose.
 
     Parameters
@@ -39,7 +43,11 @@ def load_beam(beam: str | os.PathLike[str] | float | units.Quantity, band: Band 
         Quantity), or the path of a FITS image of a point source.
     band
         None for another instrument, which has no beam by name.
+    angles_deg
+        To turn an image by, east of north, each with its share of the data.
     """
+    if angles_deg and not os.path.exists(str(beam)):
+        raise InputError(f"the beam {beam} is round; --turn-beam (turn_beam=) needs a beam image")
     if isinstance(beam, str) and beam.lower() in _NAMED_BEAMS:
         if band is None:
             raise InputError(
@@ -49,7 +57,7 @@ def load_beam(beam: str | os.PathLike[str] | float | units.Quantity, band: Band 
         return _NAMED_BEAMS[beam.lower()](band)
     loaded: Beam
     if isinstance(beam, str | os.PathLike) and os.path.exists(beam):
-        loaded = _read_beam(beam, band)
+        loaded = _read_beam(beam, band, angles_deg)
     elif width := width_arcsec(beam):
         loaded = GaussianBeam(np.array([width / FWHM_PER_SIGMA]), np.ones(1))
     else:
@@ -71,15 +79,18 @@ def _warn_if_far(width: float, band: Band, label: str) -> None:
         )
 
 
-def _read_beam(path: str | os.PathLike[str], band: Band | None) -> Beam:
+def _read_beam(
+    path: str | os.PathLike[str], band: Band | None, angles_deg: Mapping[float, float] | None
+) -> Beam:
     # Imported here because scipy.signal is slow to load and other beams do not need it.
-    from spiremap.core.beam_image import image_beam
+    from spiremap.core.beam_image import image_beam, turned
 
     with open_fits(path) as hdus:
         found = main_image(hdus, str(path))
         image, cell = found.pixels(), _cell_arcsec(found)
     try:
-        return image_beam(image, cell, _needed_per_arcsec(image, cell, band))
+        needed = _needed_per_arcsec(image, cell, band)
+        return image_beam(turned(image, cell, angles_deg) if angles_deg else image, cell, needed)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

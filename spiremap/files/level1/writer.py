@@ -106,8 +106,10 @@ def _encode(owner: Timelines, legs: Sequence[Leg], block_id: int) -> bytes:
     header["INSTRUME"] = "SPIRE"
     header["CREATOR"] = f"spiremap {__version__}"
     header["OBJECT"] = "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in owner.target)
-    if len(owner.obs_ids) == 1:  # with several, which leg is whose is not known
-        header["OBS_ID"] = owner.obs_ids[0]
+    if legs[0].obs_id is not None or len(owner.obs_ids) == 1:
+        header["OBS_ID"] = owner.obs_ids[0] if legs[0].obs_id is None else legs[0].obs_id
+    if legs[0].angle_deg is not None:
+        header["POSANGLE"] = legs[0].angle_deg
     header["BBID"] = block_id
     header["META_0"] = REJECTED["maskMaster"]
     header["HIERARCH key.META_0"] = "maskMaster"

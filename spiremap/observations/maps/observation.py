@@ -120,6 +120,7 @@ class MapObservation(Observation):
             unit=unit,
             precision=planning.precision_for(contrast, squares.sum()),
             narrowest=narrowest,
+            contrast=contrast,
         )
 
     def likelihood(self, plan: Plan) -> Likelihood:
@@ -135,15 +136,17 @@ class MapObservation(Observation):
             for each in maps
         )
         typical = np.array([each.typical_variance for each in maps])
+        gamma = np.broadcast_to(self.gamma_n or 1 / typical, typical.shape)
+        held = bool(self.gamma_n) or plan.inflation > 1
         neighbours, coefficients = PixelNoise.joined([each.whitening for each in maps])
         noise = PixelNoise(
             white=np.concatenate([e.flat(e.variance.white) / e.typical_variance for e in maps]),
             excess=self._excess(plan, {}),
-            guess=plan.unit**2 * np.broadcast_to(self.gamma_n or 1 / typical, typical.shape),
+            guess=(plan.unit / plan.inflation) ** 2 * gamma,
             neighbours=neighbours,
             coefficients=coefficients,
             sizes=tuple(int(each.image.good.sum()) for each in maps),
-            free=tuple(each.variance.spectrum is None and not self.gamma_n for each in maps),
+            free=tuple(each.variance.spectrum is None and not held for each in maps),
             zero_levels=self.zero_levels,
         )
         imager = Imager(grid.frequencies, beams, self._windows(grid, {}), pointings)
@@ -159,7 +162,9 @@ class MapObservation(Observation):
             for each in self.maps
         ]
 
-        def response(values: Values, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def response(
+            values: Values, weights: np.ndarray, _: Nuisances
+        ) -> tuple[np.ndarray, np.ndarray]:
             scale = values.get("beam_scale", self.beam_scale)
             weights = weights * np.repeat([gain[0, 0] ** 2 for gain in gains], sizes)
             totals = np.add.reduceat(weights, np.cumsum([0, *sizes[:-1]]))

@@ -56,8 +56,9 @@ class LineNoise(Noise):
         offsets: str,
         drift: Drift | None,
         fixed: Mapping[str, float],
+        known: bool = False,
     ) -> "LineNoise":
-        """In NumPy float64. `fixed` may name the drift's parameters, and `gamma_n`."""
+        """In NumPy float64. `fixed` may name the drift's parameters."""
         mask, group = lines.good * 1.0, offset_groups(lines.detector, offsets)
         parameters = {} if drift is None else drift.parameters
         return cls(
@@ -69,13 +70,13 @@ class LineNoise(Noise):
             gamma_prior=np.zeros(2),
             drift=None if drift is None else DriftBasis.build(drift, mask, lines.rate_hz),
             drift_space=Space.of({name: fixed.get(name, p) for name, p in parameters.items()}),
-            known="gamma_n" in fixed,
+            known=known,
             offset_per_line=offsets == "leg",
         )
 
-    def weighted(self, factor: np.ndarray) -> "LineNoise":
-        """This NumPy noise model with each sample's weight multiplied."""
-        weight, detector, group = to_host((self.weight * factor, self.detector, self.group))
+    def weighted(self, weight: np.ndarray) -> "LineNoise":
+        """This NumPy noise model with other weights."""
+        detector, group = to_host((self.detector, self.group))
         drift = None if self.drift is None else self.drift.on(weight)
         freedom = _freedom(1.0 * (weight > 0), detector, group)
         return dataclasses.replace(self, weight=weight, freedom=freedom, drift=drift)
@@ -115,10 +116,20 @@ class LineNoise(Noise):
         return LineFactors(precision, deviation, covariance, self._undrift(covariance, self.weight))
 
     def weigh(self, factors: LineFactors, residual: Array) -> Array:
-        return self._weigh(factors, residual)[0]
+        return self.weigh_by_line(factors, residual)[0]
+
+    def weigh_by_line(self, factors: LineFactors, residual: Array) -> tuple[Array, Array]:
+        """N^-1 r, and each line's chi-square."""
+        # Offsets can dwarf the noise, so most of them goes before any sum of squares.
+        residual = residual - self._level(residual, self.weight)[:, None]
+        weighed = self._undrift(factors.covariance, self.weight * residual)
+        if self.drift is not None:
+            weighed -= factors.flat * self._level(residual, factors.flat)[:, None]
+        weighed *= factors.precision[:, None]
+        return weighed, jnp.sum(weighed * residual, axis=1)
 
     def chi_square(self, factors: LineFactors, residual: Array) -> Array:
-        return jnp.sum(self._weigh(factors, residual)[1], dtype=jnp.float64)
+        return jnp.sum(self.weigh_by_line(factors, residual)[1], dtype=jnp.float64)
 
     def perturbation(self, key: Array, factors: LineFactors) -> Array:
         white_key, drift_key = jax.random.split(key)
@@ -207,19 +218,9 @@ class LineNoise(Noise):
         samples = np.bincount(detector, good.sum(axis=1))
         return np.sqrt(squares / np.maximum(samples - absorbed, 1)), (products + absorbed) / squares
 
-    def _weigh(self, factors: LineFactors, residual: Array) -> tuple[Array, Array]:
-        """N^-1 r, and each line's chi-square."""
-        # Offsets can dwarf the noise, so most of them goes before any sum of squares.
-        residual = residual - self._level(residual, self.weight)[:, None]
-        weighed = self._undrift(factors.covariance, self.weight * residual)
-        if self.drift is not None:
-            weighed -= factors.flat * self._level(residual, factors.flat)[:, None]
-        weighed *= factors.precision[:, None]
-        return weighed, jnp.sum(weighed * residual, axis=1)
-
     def _sums(self, unit_factors: LineFactors, residual: Array) -> tuple[Array, Array]:
         """Each detector's degrees of freedom and chi-square, with its prior's."""
-        by_line = self._weigh(unit_factors, residual)[1].astype(jnp.float64)
+        by_line = self.weigh_by_line(unit_factors, residual)[1].astype(jnp.float64)
         chi_square = jax.ops.segment_sum(by_line, self.detector, len(self.guess))
         return self.freedom + 2 * self.gamma_prior[0], chi_square + 2 * self.gamma_prior[1]
 

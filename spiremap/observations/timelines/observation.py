@@ -20,6 +20,8 @@ from spiremap.observations.base import (
     Spectrum,
 )
 from spiremap.observations.timelines.drift import Drift
+from spiremap.observations.timelines.flaws.ellipticity import Ellipticity
+from spiremap.observations.timelines.flaws.excess import LEAST_EPSILON, first_weight
 from spiremap.observations.timelines.flaws.refit import Flaws, Inspector
 from spiremap.observations.timelines.glitches import find_glitches
 from spiremap.observations.timelines.lines import Lines
@@ -32,7 +34,10 @@ _SETTLED_CHANGE = 0.5  # chi-square per parameter: a step within the calibration
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class TimelineObservation(Observation):
-    """``y = T P B x + offsets + drift + white noise``, with unflagged glitches as its nuisance."""
+    """``y = T P B x + offsets + drift + white noise``.
+
+    Its nuisances are the unflagged glitches and, with `calibrate`, all the instrument's `Flaws`.
+    """
 
     lines: Lines
     beam: Beam
@@ -44,7 +49,6 @@ class TimelineObservation(Observation):
     fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)  # in the signal's unit
     point_sources: bool = False  # they are modelled, so the diffuse sky's level leaves them out
     calibrate: bool = False
-    least_error: float = 0.0  # see `Inspector`
 
     @property
     def parameters(self) -> Mapping[str, Parameter | float]:
@@ -71,9 +75,10 @@ class TimelineObservation(Observation):
         unit = float(np.median(found.noise))
         square = found.quiet_square_step if self.point_sources else found.mean_square_step
         squares = np.sum(self._signal() ** 2, axis=1) @ found.noise[lines.detector] ** -2
+        trusted = min(found.contrast, 1 / LEAST_EPSILON) if self.calibrate else found.contrast
         return Plan(
             grid=planning.plan_grid(
-                *lines.positions_arcsec, beam, narrowest, found.contrast, pixels_per_fwhm
+                *lines.positions_arcsec, beam, narrowest, trusted, pixels_per_fwhm
             ),
             gamma_x=planning.guess_gamma_x(
                 spectrum, beam, scale, found.lag_arcsec, square / unit**2
@@ -81,7 +86,8 @@ class TimelineObservation(Observation):
             unit=unit,
             precision=planning.precision_for(found.contrast, squares),
             narrowest=narrowest,
-            stride=plan_stride(lines, beam, narrowest, found.contrast),
+            stride=plan_stride(lines, beam, narrowest, trusted),
+            contrast=found.contrast,
         )
 
     def likelihood(self, plan: Plan) -> Likelihood:
@@ -93,22 +99,26 @@ class TimelineObservation(Observation):
         gamma = self.statistics.noise**-2.0
         if "gamma_n" in self.fixed:
             gamma = np.full_like(gamma, self.fixed["gamma_n"])
-        return Likelihood(
-            data=self._signal() / plan.unit,
-            forward=Scanner.build(lines, plan.grid, self.beam, resampler, scale, response),
-            noise=LineNoise.build(
-                lines, gamma * plan.unit**2, self.offsets, self.drift, self.fixed
-            ),
+        gamma, known = gamma / plan.inflation**2, "gamma_n" in self.fixed or plan.inflation > 1
+        noise = LineNoise.build(
+            lines, gamma * plan.unit**2, self.offsets, self.drift, self.fixed, known
         )
+        if self.calibrate:
+            noise = noise.weighted(first_weight(lines, gamma, fwhm_arcsec(self.beam)))
+        scanner = Scanner.build(lines, plan.grid, self.beam, resampler, scale, response)
+        return Likelihood(self._signal() / plan.unit, scanner, noise)
 
     def response(self, plan: Plan) -> Response:
         grid, lines = plan.grid, self.lines
         cells, shape = planning.weight_cells(lines.y_arcsec, lines.x_arcsec, grid, self.beam)
 
-        def response(values: Values, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def response(
+            values: Values, weights: np.ndarray, nuisances: Nuisances
+        ) -> tuple[np.ndarray, np.ndarray]:
             scale = values.get("beam_scale", self.beam_scale)
             weight = np.bincount(cells, weights.ravel(), shape[0] * shape[1]).reshape(shape)
-            return weight, host_transfer(self.beam, *grid.frequencies, scale)
+            transfer = host_transfer(self.beam, *grid.frequencies, scale)
+            return weight, transfer * self._elongation(plan, nuisances)
 
         return response
 
@@ -125,16 +135,29 @@ class TimelineObservation(Observation):
     def settled(self, nuisances: Nuisances) -> bool:
         return bool(nuisances.get("change", 0) < _SETTLED_CHANGE)
 
+    def pooled(self, nuisances: Nuisances) -> Nuisances:
+        import os
+
+        if not os.environ.get("POOL") or "weight" not in nuisances:
+            return nuisances
+        weight = nuisances["weight"]
+        typical = 1 / np.mean(1 / weight[self.lines.good])
+        return (
+            {**nuisances, "weight": np.full_like(weight, typical)} if typical < 0.9 else nuisances
+        )
+
     def holding(self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances) -> Likelihood:
         data, scanner, noise = likelihood
-        assert isinstance(noise, LineNoise)
-        factor = ~self.flagged(nuisances) * self.by_sample(nuisances, "weight", 1.0)
-        correction = self.by_sample(nuisances, "correction", 0.0)
-        return Likelihood(
-            data - correction if correction.any() else data,
-            scanner,
-            noise if (factor == 1).all() else noise.weighted(factor),
-        )
+        assert isinstance(scanner, Scanner) and isinstance(noise, LineNoise)
+        weight = self.by_sample(nuisances, "weight", 1.0)
+        weight *= self.lines.good & ~self.flagged(nuisances)
+        if not np.array_equal(weight, noise.weight):
+            noise = noise.weighted(weight)
+        if (correction := self.by_sample(nuisances, "correction", 0.0)).any():
+            data = data - correction
+        if np.ndim(elongation := self._elongation(plan, nuisances)):
+            scanner = dataclasses.replace(scanner, prefilter=scanner.prefilter * elongation)
+        return Likelihood(data, scanner, noise)
 
     def flagged(self, nuisances: Nuisances) -> np.ndarray:
         """Mask, (lines, samples), of the glitches and the outliers."""
@@ -151,7 +174,14 @@ class TimelineObservation(Observation):
 
     @functools.cached_property
     def _inspector(self) -> Inspector:
-        return Inspector(self.lines, self.beam, self.least_error)
+        return Inspector(self.lines, self.beam)
+
+    def _elongation(self, plan: Plan, nuisances: Nuisances) -> np.ndarray | float:
+        found = Ellipticity(*nuisances.get("ellipticity", ()))
+        if not (found.plus or found.cross):
+            return 1.0
+        scale = planning.beam_scales(self.beam_scale, None)[0]
+        return found.factor(host_transfer(self.beam, *plan.grid.frequencies, scale))
 
     def _signal(self) -> np.ndarray:
         return self.lines.good * (self.lines.signal - self.baselines[:, None])

@@ -6,6 +6,7 @@ from matplotlib import colormaps
 from matplotlib.colors import FuncNorm, Normalize
 from matplotlib.figure import Figure
 
+from spiremap.core.errors import InputError
 from spiremap.core.wcs import world_to_pixel
 from spiremap.files.cards import resolution_arcsec
 from spiremap.report.plots.common import Truth, literal, new_figure, truth_on_grid, well_covered
@@ -88,6 +89,18 @@ def residuals(result: Result, truth: Truth) -> Figure:
     _show(
         axes[2:], [score], Normalize(-_SCORE_RANGE, _SCORE_RANGE), "RdBu_r", "standard deviations"
     )
+    return figure
+
+
+def checks(result: Result) -> Figure:
+    """Draw the data less the model, and the difference of two halves over its expected error."""
+    if result.residual is None or result.half_difference is None:
+        raise InputError("this result has no residual map; those made from timelines have one")
+    figure, axes = _panels(result, ["Residual", "Half less half"])
+    top = float(np.nanpercentile(abs(result.residual), _TOP_PERCENTILE))
+    _show(axes[:1], [result.residual], Normalize(-top, top), "RdBu_r", result.unit)
+    norm = Normalize(-_SCORE_RANGE, _SCORE_RANGE)
+    _show(axes[1:], [result.half_difference], norm, "RdBu_r", "standard deviations")
     return figure
 
 

@@ -7,15 +7,19 @@ different legs that fell in one place. Any misfit of the sky is common to a pair
 this variance cannot swallow a source.
 """
 
+import os
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.observations.timelines.flaws.derivatives import Derivatives
 from spiremap.observations.timelines.lines import Lines
 
+# No beam is known better than this, so no peak counts for more than its inverse times the noise.
+LEAST_EPSILON = float(os.environ.get("EPS", 1e-3))
+_FIRST_EPSILON = float(os.environ.get("EPS0", 0.01))  # about what an uncalibrated array misses
 _CELL_FWHM = 1 / 6  # across it a residual as smooth as the beam hardly changes
 _PAIRS = (100, 200_000)  # fewest, for a level good to 15%; most
 _REWEIGHTINGS = 8
@@ -34,6 +38,20 @@ class Excess(NamedTuple):
         """(lines, samples), without the white noise."""
         brightness, slope = _regressors(m, fwhm_arcsec)
         return self.epsilon**2 * brightness + self.delta_arcsec**2 * slope
+
+
+def first_weight(lines: Lines, gamma: np.ndarray, fwhm_arcsec: float) -> np.ndarray:
+    """The white noise's share of each sample's variance, from the data alone: (lines, samples).
+
+    `gamma` is each detector's precision. The signal's range over a beam stands in for m.
+    """
+    size = max(3, round(lines.samples_per(fwhm_arcsec)))
+    high, low = (
+        ndimage.maximum_filter1d(np.where(lines.good, sign * lines.signal, -np.inf), size)
+        for sign in (1, -1)
+    )
+    span = np.where(lines.good, high + low, 0)
+    return lines.good / (1 + gamma[lines.detector, None] * (_FIRST_EPSILON * span) ** 2)
 
 
 def crossing_pairs(lines: Lines, fwhm_arcsec: float) -> np.ndarray:

@@ -17,11 +17,18 @@ from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors, Noise
 from spiremap.observations.timelines.flaws.calibration import Calibration, Estimates
 from spiremap.observations.timelines.flaws.derivatives import Derivatives
-from spiremap.observations.timelines.flaws.excess import Excess, crossing_pairs, fit_excess
+from spiremap.observations.timelines.flaws.ellipticity import Ellipticity
+from spiremap.observations.timelines.flaws.excess import (
+    LEAST_EPSILON,
+    Excess,
+    crossing_pairs,
+    fit_excess,
+)
 from spiremap.observations.timelines.flaws.outliers import Stretches, find_outliers
 from spiremap.observations.timelines.flaws.spectra import colour, common_drift
 from spiremap.observations.timelines.glitches import find_glitches
 from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.noise import LineNoise
 from spiremap.observations.timelines.scanner import Scanner
 
 
@@ -33,6 +40,7 @@ class Flaws(NamedTuple):
     correction: np.ndarray  # to take out of the data
     weight: np.ndarray  # the white noise's share of each sample's variance
     calibration: Estimates
+    ellipticity: Ellipticity
     excess: Excess
     common_rms: float
     colour: np.ndarray  # the noise's power in bands beyond the beam, over that in the first
@@ -53,6 +61,7 @@ class Flaws(NamedTuple):
         families = [k.removesuffix("_values") for k in nuisances if k.endswith("_values")]
         estimates = ({k: nuisances[f"{k}_{kind}"] for k in families} for kind in Estimates._fields)
         found = {**nuisances, "calibration": Estimates(*estimates)}
+        found["ellipticity"] = Ellipticity(*nuisances["ellipticity"])
         found["excess"] = Excess(*nuisances["excess"])
         return cls(*(found[name] for name in cls._fields))
 
@@ -60,10 +69,8 @@ class Flaws(NamedTuple):
 class Inspector:
     """Holds the geometry of the scans, which every round needs."""
 
-    def __init__(self, lines: Lines, beam: Beam, least_error: float) -> None:
-        """`least_error` is a floor on `Excess.epsilon`: one over the cap on signal to noise."""
-        self.lines, self.beam, self.least_error = lines, beam, least_error
-        self.fwhm = fwhm_arcsec(beam)
+    def __init__(self, lines: Lines, beam: Beam) -> None:
+        self.lines, self.beam, self.fwhm = lines, beam, fwhm_arcsec(beam)
         self.calibration = Calibration(lines, self.fwhm)
 
     @functools.cached_property
@@ -79,14 +86,14 @@ class Inspector:
     ) -> Flaws:
         """`signal` is the data as recorded, and `scale` the beam's. `sky` was fitted under `old`."""
         lines, fwhm, (_, scanner, noise) = self.lines, self.fwhm, sky.likelihood
-        assert isinstance(scanner, Scanner)
+        assert isinstance(scanner, Scanner) and isinstance(noise, LineNoise)
         m = Derivatives.of(scanner, grid, self.beam, scale, sky.values, sky.modes)
         found = self.calibration.zeros() if old is None else old.calibration
         misfit = signal - sky.model
         residual = misfit - self.calibration.departure(found, m)
 
         gamma = np.asarray(sky.noise.gamma, signal.dtype)[lines.detector, None]
-        held = gamma * to_host(noise.weight)  # type: ignore[attr-defined]
+        held = gamma * to_host(noise.weight)
         glitches = find_glitches(residual, sky.model, lines.good, lines.detector)
         common = common_drift(lines, residual, held * ~glitches, fwhm)
         residual -= common
@@ -115,15 +122,44 @@ class Inspector:
 
         clean = weighed(without_flagged(misfit - departure - common)) / np.where(used, held, np.nan)
         excess = fit_excess(self.pairs, clean, 1 / gamma[:, 0], m, fwhm)
-        excess = excess._replace(epsilon=max(excess.epsilon, self.least_error))
-        weight = (1 / (1 + excess.variance(m, fwhm) * gamma / excess.white)).astype(np.float32)
+        excess = excess._replace(epsilon=max(excess.epsilon, LEAST_EPSILON))
+        # The white noise is about to be fitted again, and will come out near that of the pairs.
+        white = 1.0 if noise.known else excess.white
+        weight = (1 / (1 + excess.variance(m, fwhm) * gamma / white)).astype(np.float32)
         root = np.sqrt(gamma * weight)
         removed, powers = colour(lines, np.nan_to_num(clean) * root, fwhm)
         correction = lines.good * (departure + common + removed / root)
         common_rms = float(np.std(common[lines.good]))
+        ellipticity = Ellipticity() if old is None else old.ellipticity
+        if sky.precision.local is None:
+            ellipticity = ellipticity.refit(np.asarray(sky.modes, float), sky.precision)
+        elif __import__("os").environ.get("DBG"):
+            ellipticity.refit(np.asarray(sky.modes, float), sky.precision)
         import os
-        if os.environ.get("DBG"): print(f"chg {change:.2f} eps {excess.epsilon:.4f} del {excess.delta_arcsec:.3f} white {excess.white:.2f} gl {glitches.sum()} out {outliers.sum()} com {common_rms:.2f} col {powers[-1]:.2f}", {k[:5]+k[-3:]: round(float(v),4) for k,v in found.scales.items()}, found.values["observation_shift"][0].round(2), {k:np.round(float(v),3) for k,v in sky.values.items()}, np.round(sky.noise.theta,2), flush=True)
-        return Flaws(glitches, outliers, correction, weight, found, excess, common_rms, powers, change)
+
+        if os.environ.get("DBG"):
+            print(
+                f"chg {change:.2f} eps {excess.epsilon:.4f} del {excess.delta_arcsec:.3f} white {excess.white:.2f} gl {glitches.sum()} out {outliers.sum()} com {common_rms:.2f} col {powers[-1]:.2f}",
+                {k[:5] + k[-3:]: round(float(v), 4) for k, v in found.scales.items()},
+                found.values["observation_shift"][0].round(2),
+                {k: np.round(float(v), 3) for k, v in sky.values.items()},
+                np.round(sky.noise.theta, 2),
+                np.median(sky.noise.gamma).round(3),
+                round(__import__("time").time() % 1000),
+                flush=True,
+            )
+        return Flaws(
+            glitches,
+            outliers,
+            correction,
+            weight,
+            found,
+            ellipticity,
+            excess,
+            common_rms,
+            powers,
+            change,
+        )
 
 
 @jax.jit

@@ -52,9 +52,7 @@ def common_drift(
     return drift.ravel()[tick].astype(residual.dtype)
 
 
-def colour(
-    lines: Lines, whitened: np.ndarray, fwhm_arcsec: float
-) -> tuple[np.ndarray, np.ndarray]:
+def colour(lines: Lines, whitened: np.ndarray, fwhm_arcsec: float) -> tuple[np.ndarray, np.ndarray]:
     """What to take from residuals of about unit variance, to make them white beyond the beam.
 
     Those frequencies hold no sky, but would set the level of the noise. They are given the power
