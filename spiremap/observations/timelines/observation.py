@@ -20,7 +20,7 @@ from spiremap.observations.base import (
     Spectrum,
 )
 from spiremap.observations.timelines.drift import Drift
-from spiremap.observations.timelines.flaws.ellipticity import Ellipticity
+from spiremap.observations.timelines.flaws.ellipticity import Ellipticity, beam_falloff
 from spiremap.observations.timelines.flaws.excess import LEAST_EPSILON, first_weight
 from spiremap.observations.timelines.flaws.refit import Flaws, Inspector
 from spiremap.observations.timelines.glitches import find_glitches
@@ -181,7 +181,7 @@ class TimelineObservation(Observation):
         if not (found.plus or found.cross):
             return 1.0
         scale = planning.beam_scales(self.beam_scale, None)[0]
-        return found.factor(host_transfer(self.beam, *plan.grid.frequencies, scale))
+        return found.factor(beam_falloff(self.beam, plan.grid, scale))
 
     def _signal(self) -> np.ndarray:
         return self.lines.good * (self.lines.signal - self.baselines[:, None])

@@ -1,18 +1,19 @@
 """The mean beam's ellipticity, which no comparison of scans can show: all share it.
 
-A beam longer by e along the angle phi has the transfer function
+A beam stretched by exp(e) along the angle phi, at a fixed area, has the transfer function
 
-    B(f) |B(f)|^(e cos 2 (theta - phi))
+    B(f) exp(e L(f) cos 2 (theta - phi)),   L = (d log |B| / d log f) / 2
 
-so the sky, if solved under a round beam, gets a quadrupole of power that grows as ``log |B|``. A
-filament or a cloud has much the same quadrupole at every scale. Hence the slope of the quadrupole
-against ``log |B|`` is measured in many tiles, and what the tiles agree on is the beam's.
+so the sky, if solved under a round beam, gets a quadrupole of power that grows as L. A filament or
+a cloud has much the same quadrupole at every scale. Hence the slope of the quadrupole against L is
+measured in many tiles, and what the tiles agree on is the beam's.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from spiremap.core.beams import Beam, host_transfer
 from spiremap.core.grid import Grid, convolve, hartley
 from spiremap.core.precision import ApproximatePrecision
 
@@ -20,10 +21,12 @@ _RINGS_PER_FWHM = np.geomspace(0.2, 1.2, 10)  # cycles: from under a tile's size
 _TILE_FWHM = 5.0
 _LEAST_SIGNAL_TO_NOISE = 4.0  # in power; below it the prior shapes the sky, and is round
 _FEWEST_RINGS, _FEWEST_TILES = 4, 6  # for a slope; for its error
-_SKY_ERROR = 0.015  # what neighbouring tiles of a structured sky share by chance
+_SHARED_ERROR = 1.5  # true errors over the tiles' scatter, on simulated skies: neighbours agree
 _SIGNIFICANT_SIGMA = 2.0  # in two components together, chance passes it one time in seven
 _LONGEST = 0.2  # beyond it the beam is no longer a small change of the one given
-_LEAST_TRANSFER = 1e-4  # bounds the factor where the beam passes nothing
+_STEEPEST = -10.0  # bounds L where the beam passes nothing
+_SCALE_STEP = 0.01
+_FAINT_SHARE = 0.01  # of a ring's mean power through the beam
 
 
 class Ellipticity(NamedTuple):
@@ -33,20 +36,20 @@ class Ellipticity(NamedTuple):
     cross: float = 0.0
     error: float = np.inf  # of each
 
-    def factor(self, transfer: np.ndarray) -> np.ndarray:
-        """What multiplies the beam's (ny, nx) transfer function."""
-        cos, sin = _quadrupoles(transfer.shape)
-        return np.clip(abs(transfer), _LEAST_TRANSFER, 1) ** (self.plus * cos + self.cross * sin)
+    def factor(self, falloff: np.ndarray) -> np.ndarray:
+        """What multiplies the beam's (ny, nx) transfer function, given its L."""
+        cos, sin = _quadrupoles(falloff.shape)
+        return np.exp(falloff * (self.plus * cos + self.cross * sin))
 
-    def refit(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Ellipticity":
+    def refit(self, modes: np.ndarray, precision: ApproximatePrecision, falloff: np.ndarray) -> "Ellipticity":
         """From the mean sky, as solved with this ellipticity; shrunk by its own error."""
-        slopes, weights = _tile_slopes(modes, precision)
+        slopes, weights = _tile_slopes(modes, precision, falloff)
         if np.count_nonzero(weights) < _FEWEST_TILES:
             return Ellipticity()
         weights = weights / weights.sum()
         step = slopes @ weights
         scatter = np.mean((slopes - step[:, None]) ** 2 @ weights**2) / (1 - weights @ weights)
-        error = float(np.sqrt(scatter + _SKY_ERROR**2))
+        error = float(_SHARED_ERROR * np.sqrt(scatter))
         found = np.array([self.plus, self.cross]) + step
         size = max(float(np.linalg.norm(found)), 1e-9)
         kept = min(max(0, 1 - (_SIGNIFICANT_SIGMA * error / size) ** 2), _LONGEST / size)
@@ -64,7 +67,16 @@ class Ellipticity(NamedTuple):
         return Ellipticity(*(kept * found), error)
 
 
-def _tile_slopes(modes: np.ndarray, precision: ApproximatePrecision) -> tuple[np.ndarray, ...]:
+def beam_falloff(beam: Beam, grid: Grid, scale: float) -> np.ndarray:
+    """L, shape (ny, nx)."""
+    wide, narrow = (
+        np.log(abs(host_transfer(beam, *grid.frequencies, scale * np.exp(step))) + 1e-300)
+        for step in (_SCALE_STEP, -_SCALE_STEP)
+    )
+    return np.clip((wide - narrow) / (4 * _SCALE_STEP), _STEEPEST, 0)
+
+
+def _tile_slopes(modes: np.ndarray, precision: ApproximatePrecision, falloff: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each tile's (plus, cross), shape (2, tiles), and its weight."""
     side, covered = round(_TILE_FWHM * precision.fwhm_pixels), precision.covered
     rows, columns = np.nonzero(covered)
@@ -81,19 +93,21 @@ def _tile_slopes(modes: np.ndarray, precision: ApproximatePrecision) -> tuple[np
             hartley(convolve(ring * modes, 1j * f / frequency))[covered] for f in (fy[:, None], fx)
         )
         power = np.maximum(np.bincount(tile, y**2 + x**2), 1e-300)
-        log_beam = np.average(np.log(np.maximum(precision.blur, _LEAST_TRANSFER)), weights=ring**2)
+        passed = np.average(precision.blur**2, weights=ring**2)
         noise = np.mean(ring**2) * area**2 / np.bincount(tile, precision.smooth_weight[covered])
-        seen = power * np.exp(2 * log_beam) > _LEAST_SIGNAL_TO_NOISE * noise
+        seen = power * passed > _LEAST_SIGNAL_TO_NOISE * noise
         # A quadrupole's variance falls with the number of modes.
         weight = seen * area * cycles**2
         quadrupole = [np.bincount(tile, each) / power for each in (y**2 - x**2, 2 * x * y)]
-        rings.append([*quadrupole, np.full(len(area), log_beam), weight])
-    plus, cross, log_beam, weight = np.transpose(rings, (1, 0, 2))
+        # Where the beam passes less than this, the solved sky has little power to weigh in.
+        lever = np.average(falloff, weights=ring**2 * (precision.blur**2 > _FAINT_SHARE * passed))
+        rings.append([*quadrupole, np.full(len(area), lever), weight])
+    plus, cross, levers, weight = np.transpose(rings, (1, 0, 2))
 
     def centred(values: np.ndarray) -> np.ndarray:
         return values - np.sum(weight * values, axis=0) / np.maximum(weight.sum(axis=0), 1e-300)
 
-    lever = centred(log_beam)
+    lever = centred(levers)
     information = np.sum(weight * lever**2, axis=0)
     information *= np.count_nonzero(weight, axis=0) >= _FEWEST_RINGS
     slopes = np.sum(weight * lever * [plus, cross], axis=1) / np.maximum(information, 1e-300)

@@ -22,17 +22,15 @@ LEAST_EPSILON = float(os.environ.get("EPS", 1e-3))
 _FIRST_EPSILON = float(os.environ.get("EPS0", 0.01))  # about what an uncalibrated array misses
 _CELL_FWHM = 1 / 6  # across it a residual as smooth as the beam hardly changes
 _PAIRS = (100, 200_000)  # fewest, for a level good to 15%; most
+_DRIFT_FWHM = 6  # a running mean this long leaves the misfit of a compact source whole
 _REWEIGHTINGS = 8
 _CLIP_SIGMA = 4.0  # so that an outlier which escaped the flags has little say
 _SIGNIFICANT_SIGMA = 3.0
 
 
 class Excess(NamedTuple):
-    """The coefficients, and the white variance found with them over the one assumed."""
-
-    epsilon: float = 0.0
+    epsilon: float = LEAST_EPSILON
     delta_arcsec: float = 0.0
-    white: float = 1.0
 
     def variance(self, m: Derivatives, fwhm_arcsec: float) -> np.ndarray:
         """(lines, samples), without the white noise."""
@@ -67,6 +65,18 @@ def crossing_pairs(lines: Lines, fwhm_arcsec: float) -> np.ndarray:
     return np.stack([index[first], index[first + 1]])
 
 
+def without_drift(residual: np.ndarray, weight: np.ndarray, beam_samples: float) -> np.ndarray:
+    """Less its running mean; NaN where the weight is 0. The fitted drift would take misfit too."""
+    total, weights = (
+        ndimage.uniform_filter1d(each, round(_DRIFT_FWHM * beam_samples) | 1, mode="constant")
+        for each in (weight * residual, weight)
+    )
+    fast = residual - total / np.where(weight > 0, weights, np.nan)
+    if n := int(os.environ.get("SM", 0)):
+        fast = ndimage.uniform_filter1d(np.nan_to_num(fast), n) * np.sqrt(n) + 0 * fast
+    return fast
+
+
 def fit_excess(
     pairs: np.ndarray, residual: np.ndarray, white: np.ndarray, m: Derivatives, fwhm_arcsec: float
 ) -> Excess:
@@ -94,7 +104,8 @@ def fit_excess(
     excess = design[:, 1:] @ found[1:] / variance
     sigmas = np.linalg.norm(excess - excess.mean()) / np.sqrt(2)
     kept = max(0, 1 - (_SIGNIFICANT_SIGMA / max(sigmas, 1e-9)) ** 2)
-    return Excess(*np.sqrt(kept * found[1:]), white=max(found[0], 1e-3))
+    epsilon, delta_arcsec = np.sqrt(kept * found[1:])
+    return Excess(max(epsilon, LEAST_EPSILON), delta_arcsec)
 
 
 def _regressors(m: Derivatives, fwhm_arcsec: float) -> tuple[np.ndarray, np.ndarray]:

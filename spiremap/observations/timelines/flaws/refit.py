@@ -17,12 +17,12 @@ from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors, Noise
 from spiremap.observations.timelines.flaws.calibration import Calibration, Estimates
 from spiremap.observations.timelines.flaws.derivatives import Derivatives
-from spiremap.observations.timelines.flaws.ellipticity import Ellipticity
+from spiremap.observations.timelines.flaws.ellipticity import Ellipticity, beam_falloff
 from spiremap.observations.timelines.flaws.excess import (
-    LEAST_EPSILON,
     Excess,
     crossing_pairs,
     fit_excess,
+    without_drift,
 )
 from spiremap.observations.timelines.flaws.outliers import Stretches, find_outliers
 from spiremap.observations.timelines.flaws.spectra import colour, common_drift
@@ -120,29 +120,26 @@ class Inspector:
             change = float(np.einsum("il,lij,jl", step, gram, step)) / count
         departure = self.calibration.departure(found, m)
 
-        clean = weighed(without_flagged(misfit - departure - common)) / np.where(used, held, np.nan)
-        excess = fit_excess(self.pairs, clean, 1 / gamma[:, 0], m, fwhm)
-        excess = excess._replace(epsilon=max(excess.epsilon, LEAST_EPSILON))
-        # The white noise is about to be fitted again, and will come out near that of the pairs.
-        white = 1.0 if noise.known else excess.white
-        weight = (1 / (1 + excess.variance(m, fwhm) * gamma / white)).astype(np.float32)
+        left = without_flagged(misfit - departure - common)
+        fast = without_drift(left, used * held, lines.samples_per(fwhm))
+        excess = fit_excess(self.pairs, fast, 1 / gamma[:, 0], m, fwhm)
+        weight = (1 / (1 + excess.variance(m, fwhm) * gamma)).astype(np.float32)
+        clean = weighed(left) / np.where(used, held, np.nan)
         root = np.sqrt(gamma * weight)
         removed, powers = colour(lines, np.nan_to_num(clean) * root, fwhm)
         correction = lines.good * (departure + common + removed / root)
         common_rms = float(np.std(common[lines.good]))
         ellipticity = Ellipticity() if old is None else old.ellipticity
-        if sky.precision.local is None:
-            ellipticity = ellipticity.refit(np.asarray(sky.modes, float), sky.precision)
-        elif __import__("os").environ.get("DBG"):
-            ellipticity.refit(np.asarray(sky.modes, float), sky.precision)
+        falloff = beam_falloff(self.beam, grid, scale)
+        ellipticity = ellipticity.refit(np.asarray(sky.modes, float), sky.precision, falloff)
         import os
 
         if os.environ.get("DBG"):
             print(
-                f"chg {change:.2f} eps {excess.epsilon:.4f} del {excess.delta_arcsec:.3f} white {excess.white:.2f} gl {glitches.sum()} out {outliers.sum()} com {common_rms:.2f} col {powers[-1]:.2f}",
+                f"chg {change:.2f} eps {excess.epsilon:.4f} del {excess.delta_arcsec:.3f}  gl {glitches.sum()} out {outliers.sum()} com {common_rms:.2f} col {powers[-1]:.2f}",
                 {k[:5] + k[-3:]: round(float(v), 4) for k, v in found.scales.items()},
                 found.values["observation_shift"][0].round(2),
-                {k: np.round(float(v), 3) for k, v in sky.values.items()},
+
                 np.round(sky.noise.theta, 2),
                 np.median(sky.noise.gamma).round(3),
                 round(__import__("time").time() % 1000),
