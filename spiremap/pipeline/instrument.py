@@ -86,6 +86,7 @@ def instrument_diagnostics(flaws: Flaws, unit: float) -> dict[str, Scalar]:
         "beam_major_axis_deg": angle_deg,
         "excess_share": flaws.excess.epsilon,
         "excess_shift_arcsec": flaws.excess.delta_arcsec,
+        "shared_ramp_rms": unit * flaws.ramp_rms,
         "common_drift_rms": unit * flaws.common_rms,
         "noise_colour": flaws.colour[-1],
     }

@@ -51,6 +51,8 @@ def flaws_found(result: "Result") -> list[str]:
         found.append(
             f"the beam is stretched {ratio:.3f} to 1, at {direction:.0f} deg east of north"
         )
+    if diagnostic(result, "shared_ramp_rms") > 0:
+        found.append("legs share a ramp, as from the air, so any tilt of the sky went with it")
     if diagnostic(result, "common_drift_rms") > 0:
         found.append("the detectors share a drift")
     if math.isfinite(colour := diagnostic(result, "noise_colour")) and colour != 1:

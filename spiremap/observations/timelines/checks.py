@@ -55,11 +55,7 @@ class Residuals(NamedTuple):
 
 def second_half(lines: Lines) -> np.ndarray:
     """Mask of half the lines: one scan direction if there are two, else every other line."""
-    steps = (np.diff(lines.y_arcsec) + 1j * np.diff(lines.x_arcsec)) * lines.good[:, 1:]
-    # Squares make back and forth alike; squares again find the axis of two crossed directions.
-    heading = np.exp(1j * np.angle(np.sum(steps**2, axis=1)))
-    samples = lines.good.sum(axis=1)
-    second = np.real(heading / np.exp(0.5j * np.angle(samples @ heading**2))) < 0
+    second, samples = lines.crossing, lines.good.sum(axis=1)
     if _LEAST_HALF < np.average(second, weights=samples) < 1 - _LEAST_HALF:
         return second
     return np.arange(len(second)) % 2 == 1

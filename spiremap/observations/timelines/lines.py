@@ -55,6 +55,19 @@ class Lines:
     def typical_step_arcsec(self) -> float:
         return float(np.median(self.steps_arcsec))
 
+    @functools.cached_property
+    def headings(self) -> np.ndarray:
+        """(lines,): each one's mean direction as ``y + i x``, of unit length."""
+        steps = (np.diff(self.y_arcsec) + 1j * np.diff(self.x_arcsec)) * self.good[:, 1:]
+        return np.exp(1j * np.angle(steps.sum(axis=1)))
+
+    @functools.cached_property
+    def crossing(self) -> np.ndarray:
+        """(lines,): mask of one of two crossed scan directions."""
+        # Squares make back and forth alike; squares again find the axis of the two directions.
+        squares = self.headings**2
+        return np.real(squares / np.exp(0.5j * np.angle(self.good.sum(axis=1) @ squares**2))) < 0
+
     def samples_per(self, length_arcsec: float) -> float:
         """At the typical speed; a whole line at most."""
         return length_arcsec / max(self.typical_step_arcsec, length_arcsec / self.good.shape[1])

@@ -135,17 +135,6 @@ class TimelineObservation(Observation):
     def settled(self, nuisances: Nuisances) -> bool:
         return bool(nuisances.get("change", 0) < _SETTLED_CHANGE)
 
-    def pooled(self, nuisances: Nuisances) -> Nuisances:
-        import os
-
-        if not os.environ.get("POOL") or "weight" not in nuisances:
-            return nuisances
-        weight = nuisances["weight"]
-        typical = 1 / np.mean(1 / weight[self.lines.good])
-        return (
-            {**nuisances, "weight": np.full_like(weight, typical)} if typical < 0.9 else nuisances
-        )
-
     def holding(self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances) -> Likelihood:
         data, scanner, noise = likelihood
         assert isinstance(scanner, Scanner) and isinstance(noise, LineNoise)

@@ -41,7 +41,9 @@ class Ellipticity(NamedTuple):
         cos, sin = _quadrupoles(falloff.shape)
         return np.exp(falloff * (self.plus * cos + self.cross * sin))
 
-    def refit(self, modes: np.ndarray, precision: ApproximatePrecision, falloff: np.ndarray) -> "Ellipticity":
+    def refit(
+        self, modes: np.ndarray, precision: ApproximatePrecision, falloff: np.ndarray
+    ) -> "Ellipticity":
         """From the mean sky, as solved with this ellipticity; shrunk by its own error."""
         slopes, weights = _tile_slopes(modes, precision, falloff)
         if np.count_nonzero(weights) < _FEWEST_TILES:
@@ -53,17 +55,6 @@ class Ellipticity(NamedTuple):
         found = np.array([self.plus, self.cross]) + step
         size = max(float(np.linalg.norm(found)), 1e-9)
         kept = min(max(0, 1 - (_SIGNIFICANT_SIGMA * error / size) ** 2), _LONGEST / size)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                "ell",
-                found.round(3),
-                round(error, 3),
-                round(kept, 2),
-                np.count_nonzero(weights),
-                flush=True,
-            )
         return Ellipticity(*(kept * found), error)
 
 
@@ -76,7 +67,9 @@ def beam_falloff(beam: Beam, grid: Grid, scale: float) -> np.ndarray:
     return np.clip((wide - narrow) / (4 * _SCALE_STEP), _STEEPEST, 0)
 
 
-def _tile_slopes(modes: np.ndarray, precision: ApproximatePrecision, falloff: np.ndarray) -> tuple[np.ndarray, ...]:
+def _tile_slopes(
+    modes: np.ndarray, precision: ApproximatePrecision, falloff: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Each tile's (plus, cross), shape (2, tiles), and its weight."""
     side, covered = round(_TILE_FWHM * precision.fwhm_pixels), precision.covered
     rows, columns = np.nonzero(covered)

@@ -7,7 +7,6 @@ different legs that fell in one place. Any misfit of the sky is common to a pair
 this variance cannot swallow a source.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,8 @@ from spiremap.observations.timelines.flaws.derivatives import Derivatives
 from spiremap.observations.timelines.lines import Lines
 
 # No beam is known better than this, so no peak counts for more than its inverse times the noise.
-LEAST_EPSILON = float(os.environ.get("EPS", 1e-3))
-_FIRST_EPSILON = float(os.environ.get("EPS0", 0.01))  # about what an uncalibrated array misses
+LEAST_EPSILON = 1e-3
+_FIRST_EPSILON = 0.01  # about what an uncalibrated array misses
 _CELL_FWHM = 1 / 6  # across it a residual as smooth as the beam hardly changes
 _PAIRS = (100, 200_000)  # fewest, for a level good to 15%; most
 _DRIFT_FWHM = 6  # a running mean this long leaves the misfit of a compact source whole
@@ -71,10 +70,7 @@ def without_drift(residual: np.ndarray, weight: np.ndarray, beam_samples: float)
         ndimage.uniform_filter1d(each, round(_DRIFT_FWHM * beam_samples) | 1, mode="constant")
         for each in (weight * residual, weight)
     )
-    fast = residual - total / np.where(weight > 0, weights, np.nan)
-    if n := int(os.environ.get("SM", 0)):
-        fast = ndimage.uniform_filter1d(np.nan_to_num(fast), n) * np.sqrt(n) + 0 * fast
-    return fast
+    return residual - total / np.where(weight > 0, weights, np.nan)
 
 
 def fit_excess(

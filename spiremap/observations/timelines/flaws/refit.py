@@ -12,9 +12,8 @@ import numpy as np
 
 from spiremap.core.beams import Beam, fwhm_arcsec
 from spiremap.core.grid import Grid
-from spiremap.core.pytrees import Array, to_host
+from spiremap.core.pytrees import to_host
 from spiremap.observations.base import Nuisances, SkyFit
-from spiremap.observations.noise import Factors, Noise
 from spiremap.observations.timelines.flaws.calibration import Calibration, Estimates
 from spiremap.observations.timelines.flaws.derivatives import Derivatives
 from spiremap.observations.timelines.flaws.ellipticity import Ellipticity, beam_falloff
@@ -25,6 +24,7 @@ from spiremap.observations.timelines.flaws.excess import (
     without_drift,
 )
 from spiremap.observations.timelines.flaws.outliers import Stretches, find_outliers
+from spiremap.observations.timelines.flaws.ramps import shared_ramps
 from spiremap.observations.timelines.flaws.spectra import colour, common_drift
 from spiremap.observations.timelines.glitches import find_glitches
 from spiremap.observations.timelines.lines import Lines
@@ -42,6 +42,7 @@ class Flaws(NamedTuple):
     calibration: Estimates
     ellipticity: Ellipticity
     excess: Excess
+    ramp_rms: float
     common_rms: float
     colour: np.ndarray  # the noise's power in bands beyond the beam, over that in the first
     change: float  # by this round, of the calibration: chi-square per parameter
@@ -84,81 +85,77 @@ class Inspector:
     def refit(
         self, old: Flaws | None, signal: np.ndarray, sky: SkyFit, grid: Grid, scale: float
     ) -> Flaws:
-        """`signal` is the data as recorded, and `scale` the beam's. `sky` was fitted under `old`."""
+        """`signal` is the data as recorded, and `scale` the beam's; `sky` was fitted with `old`."""
         lines, fwhm, (_, scanner, noise) = self.lines, self.fwhm, sky.likelihood
         assert isinstance(scanner, Scanner) and isinstance(noise, LineNoise)
         m = Derivatives.of(scanner, grid, self.beam, scale, sky.values, sky.modes)
         found = self.calibration.zeros() if old is None else old.calibration
-        misfit = signal - sky.model
-        residual = misfit - self.calibration.departure(found, m)
-
+        departure = self.calibration.departure(found, m)
+        residual = signal - sky.model - departure
         gamma = np.asarray(sky.noise.gamma, signal.dtype)[lines.detector, None]
-        held = gamma * to_host(noise.weight)
+
         glitches = find_glitches(residual, sky.model, lines.good, lines.detector)
-        common = common_drift(lines, residual, held * ~glitches, fwhm)
-        residual -= common
+        trusted = gamma * to_host(noise.weight) * ~glitches
+        ramps = shared_ramps(lines, residual, sky.model, trusted)
+        common = common_drift(lines, residual - ramps, trusted, fwhm)
+        residual -= ramps + common
         outliers = find_outliers(lines, self.stretches, residual, sky.model, lines.good & ~glitches)
-        used = (held > 0) & ~glitches & ~outliers
-
-        def weighed(samples: np.ndarray) -> np.ndarray:
-            return to_host(_weighed(noise, sky.factors, samples))
-
-        def without_flagged(residual: np.ndarray) -> np.ndarray:
-            """The noise on the devices still trusts new outliers, so they are made harmless."""
-            level = np.sum(used * residual, axis=1) / np.maximum(used.sum(axis=1), 1)
-            return np.where(used, residual - level[:, None].astype(residual.dtype), 0)
+        trusted *= ~outliers
 
         change = np.inf
         if old is not None:  # before, nothing was known of how far each sample can be trusted
-            templates = self.calibration.templates(m)
-            targets = (weighed(each) for each in [*templates, without_flagged(residual)])
-            products = [[np.einsum("ls,ls->l", a, b) for a in templates] for b in targets]
-            gram, score = np.split(np.transpose(products, (2, 0, 1)).astype(float), [-1], axis=1)
-            before, found = found, self.calibration.refit(found, gram, score[:, 0])
-            step = self.calibration.by_line(found) - self.calibration.by_line(before)
-            count = sum(each.size for each in found.values.values())
-            change = float(np.einsum("il,lij,jl", step, gram, step)) / count
-        departure = self.calibration.departure(found, m)
-
-        left = without_flagged(misfit - departure - common)
-        fast = without_drift(left, used * held, lines.samples_per(fwhm))
-        excess = fit_excess(self.pairs, fast, 1 / gamma[:, 0], m, fwhm)
-        weight = (1 / (1 + excess.variance(m, fwhm) * gamma)).astype(np.float32)
-        clean = weighed(left) / np.where(used, held, np.nan)
-        root = np.sqrt(gamma * weight)
-        removed, powers = colour(lines, np.nan_to_num(clean) * root, fwhm)
-        correction = lines.good * (departure + common + removed / root)
-        common_rms = float(np.std(common[lines.good]))
-        ellipticity = Ellipticity() if old is None else old.ellipticity
-        falloff = beam_falloff(self.beam, grid, scale)
-        ellipticity = ellipticity.refit(np.asarray(sky.modes, float), sky.precision, falloff)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                f"chg {change:.2f} eps {excess.epsilon:.4f} del {excess.delta_arcsec:.3f}  gl {glitches.sum()} out {outliers.sum()} com {common_rms:.2f} col {powers[-1]:.2f}",
-                {k[:5] + k[-3:]: round(float(v), 4) for k, v in found.scales.items()},
-                found.values["observation_shift"][0].round(2),
-
-                np.round(sky.noise.theta, 2),
-                np.median(sky.noise.gamma).round(3),
-                round(__import__("time").time() % 1000),
-                flush=True,
-            )
-        return Flaws(
-            glitches,
-            outliers,
-            correction,
-            weight,
-            found,
-            ellipticity,
-            excess,
-            common_rms,
-            powers,
-            change,
+            found, change = self._calibrate(found, m, _levelled(residual, trusted), sky)
+            residual += departure
+            departure = self.calibration.departure(found, m)
+            residual -= departure
+        residual = _levelled(residual, trusted)
+        ellipticity = (Ellipticity() if old is None else old.ellipticity).refit(
+            np.asarray(sky.modes, float), sky.precision, beam_falloff(self.beam, grid, scale)
         )
 
+        fast = without_drift(residual, trusted, lines.samples_per(fwhm))
+        excess = fit_excess(self.pairs, fast, 1 / gamma[:, 0], m, fwhm)
+        weight = (1 / (1 + excess.variance(m, fwhm) * gamma)).astype(np.float32)
+        root = np.sqrt(gamma * weight)
+        white = _weighed(sky, residual) / np.where(trusted > 0, trusted, np.inf)
+        coloured, powers = colour(lines, white * root, fwhm)
+        return Flaws(
+            glitches=glitches,
+            outliers=outliers,
+            correction=lines.good * (departure + ramps + common + coloured / root),
+            weight=weight,
+            calibration=found,
+            ellipticity=ellipticity,
+            excess=excess,
+            ramp_rms=float(np.std(ramps[lines.good])),
+            common_rms=float(np.std(common[lines.good])),
+            colour=powers,
+            change=change,
+        )
 
-@jax.jit
-def _weighed(noise: Noise, factors: Factors, samples: Array) -> Array:
-    return noise.weigh(factors, samples)
+    def _calibrate(
+        self, old: Estimates, m: Derivatives, residual: np.ndarray, sky: SkyFit
+    ) -> tuple[Estimates, float]:
+        """A step of the calibration, and its size as `Flaws.change`."""
+        templates = self.calibration.templates(m)
+        targets = (_weighed(sky, each) for each in [*templates, residual])
+        products = [[np.einsum("ls,ls->l", a, b) for a in templates] for b in targets]
+        gram, score = np.split(np.transpose(products, (2, 0, 1)).astype(float), [-1], axis=1)
+        new = self.calibration.refit(old, gram, score[:, 0])
+        step = self.calibration.by_line(new) - self.calibration.by_line(old)
+        count = sum(each.size for each in new.values.values())
+        return new, float(np.einsum("il,lij,jl", step, gram, step)) / count
+
+
+def _levelled(residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Less each line's mean, and 0 without weight: the devices' noise still trusts new outliers."""
+    level = np.sum(weight * residual, axis=1) / np.maximum(weight.sum(axis=1), 1e-30)
+    return (weight > 0) * (residual - level[:, None])
+
+
+def _weighed(sky: SkyFit, samples: np.ndarray) -> np.ndarray:
+    """N^-1 times (lines, samples)."""
+    return to_host(_weigh(sky.likelihood.noise, sky.factors, samples))
+
+
+_weigh = jax.jit(LineNoise.weigh)
