@@ -19,7 +19,7 @@ from spiremap.core.parameters import Parameter, Space
 from spiremap.core.plane import TangentPlane
 from spiremap.core.pytrees import numerics
 from spiremap.observations.base import Plan
-from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.lines import LegLabel, Lines
 from spiremap.observations.timelines.noise import LineNoise
 from spiremap.observations.timelines.observation import TimelineObservation
 from spiremap.observations.timelines.planning import resampler_for
@@ -66,7 +66,8 @@ def crossed_lines(grid, count, samples):
     good = random.random((count, samples)) > 0.05
     detector = np.arange(count, dtype=np.int32) // 2 % 2
     rate_hz = np.full(count, 10.0)
-    return Lines(0.0 * good, good, y, x, rate_hz, detector, ("a", "b"), TangentPlane(0.0, 0.0))
+    plane, one_leg = TangentPlane(0.0, 0.0), (0 * detector, 0 * detector, (LegLabel("", None),))
+    return Lines(0.0 * good, good, y, x, rate_hz, detector, ("a", "b"), plane, *one_leg)
 
 
 def small_problem(

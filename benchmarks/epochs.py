@@ -52,7 +52,7 @@ def star_figures(result: spiremap.Result, near: SkyCoord) -> tuple[SkyCoord, flo
 def prediction_misses(result: spiremap.Result, own: Path, other: Path) -> tuple[float, ...]:
     """Rms miss of the other map over its noise: by the result, the input, and that best smoothed.
 
-    The area is where both maps have half their median coverage. A zero level and a shift are fitted.
+    It is taken where both have half their median coverage. A zero level and a shift are fitted.
     """
     (source, factor, _), (target, to_sky, dataset) = _in_sky_unit(own), _in_sky_unit(other)
     sky = target.wcs.array_index_to_world(*np.indices(target.image.shape))

@@ -16,7 +16,9 @@ def line_covariances(noise, values, gamma, rate_hz):
         order = 1 + np.arange(noise.drift.cosines.shape[1])
         power[order] += (order * rate_hz / (2 * samples) / values["knee"]) ** values["noise_slope"]
     cosines = fft.dct(np.eye(samples), norm="ortho", axis=0)
-    return (cosines.T * power) @ cosines / gamma[noise.detector, None, None]
+    excess = 1 / np.where(noise.weight > 0, noise.weight, 1) - 1
+    covariances = (cosines.T * power) @ cosines + excess[:, None] * np.eye(samples)
+    return covariances / gamma[noise.detector, None, None]
 
 
 def offset_columns(noise):

@@ -91,6 +91,17 @@ def test_point_sources_leave_the_sky_between_them_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("height", [1e3, 1e5, -1e3])
+@pytest.mark.filterwarnings("error::spiremap.SpiremapWarning")
+def test_the_exact_beam_is_never_blamed_for_rings(height):
+    calm = simulate("cirrus", **FIELD)
+    image = calm.truth.copy()
+    image[61, 56] += height * image.std()
+    result = make_map(simulate((image, calm.wcs), **FIELD).timelines, **QUICK)
+    assert result.diagnostics["narrowest_peak"] > 0.98
+
+
+@pytest.mark.slow
 def test_the_rings_of_a_wrong_beam_stay_small_and_are_reported():
     sky = simulate("sources", eta=0.85 * NOMINAL_ETA, **FIELD)
     with pytest.warns(SpiremapWarning, match="rings.*--fit-beam"):
@@ -99,6 +110,7 @@ def test_the_rings_of_a_wrong_beam_stay_small_and_are_reported():
     between = found[away_from_sources(sky, 20).scored]
     assert between.std() < 0.25 * np.ptp(result.naive[np.isfinite(result.naive)])
     assert result.diagnostics["cg_steps"] < 100
+    assert result.diagnostics["narrowest_peak"] == pytest.approx(0.85, abs=0.04)
     assert verdict.fit(result).grade == "poor"
 
 

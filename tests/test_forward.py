@@ -10,7 +10,7 @@ from spiremap.core.grid import BASIS_WIDTH, Grid, basis_transfer, convolve, hart
 from spiremap.core.plane import TangentPlane
 from spiremap.core.pytrees import adjoint
 from spiremap.observations.planning import plan_grid
-from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.lines import LegLabel, Lines
 from spiremap.observations.timelines.planning import plan_stride, resampler_for
 from spiremap.observations.timelines.scanner import Scanner, TimeResponse
 from spiremap.priors.point_sources.model import Sources
@@ -56,7 +56,8 @@ def path(kind, time_s):
 def lines_on(kind):
     y, x = path(kind, np.arange(SAMPLES) / RATE_HZ)
     rate_hz, detector = np.full(LINES, RATE_HZ), np.zeros(LINES, np.int32)
-    return Lines(0 * y, np.isfinite(y), y, x, rate_hz, detector, ("a",), TangentPlane(0.0, 0.0))
+    plane, one_leg = TangentPlane(0.0, 0.0), (detector, detector, (LegLabel("", None),))
+    return Lines(0 * y, np.isfinite(y), y, x, rate_hz, detector, ("a",), plane, *one_leg)
 
 
 def basis_function(grid, step_arcsec):

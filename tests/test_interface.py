@@ -25,7 +25,8 @@ CALLS = {
         "fit_beam=False, time_constant=None, point_sources=False, fixed=None, pixel=None, "
         "frame='icrs', like=None, unit='MJy/sr', quick=False, min_ess=100, max_draws=2000, "
         "keep_draws=0, chains=2, seed=0, precision='auto', devices=None, checkpoint=None, "
-        "resume=False, overwrite=False, progress=True, resolution=None"
+        "resume=False, overwrite=False, progress=True, resolution=None, calibrate=True, "
+        "turn_beam=False"
     ),
     spiremap.naive_map: (
         "timelines, *, offsets='leg', pixel=None, frame='icrs', like=None, beam='spire'"
@@ -38,7 +39,7 @@ CALLS = {
     spiremap.simulate: (
         "sky='cirrus', *, setup=None, band='PMW', size_arcmin=None, centre=None, brightness=None, "
         "beam=None, eta=29600.0, time_constant=None, noise=None, knee=0.0, noise_slope=-1.5, "
-        "glitches=0.0, offsets=None, seed=0"
+        "glitches=0.0, offsets=None, seed=0, flaws=None"
     ),
     spiremap.load: "path",
     spiremap.write_report: "result, path, overwrite=False",
@@ -69,26 +70,27 @@ CALLS = {
 ATTRIBUTES = {
     Result: (
         "band wcs unit image error coverage naive chains detectors diffuse sources offsets draws "
-        "draw_index settings diagnostics"
+        "draw_index settings diagnostics residual half_difference legs observations dropped"
     ),
     spiremap.Inversion: "image error chains diagnostics",
     Simulation: "timelines truth wcs scored sources noise offsets parameters",
     Timelines: "band legs dropped target obs_ids beam unit",
     Maps: "band maps target obs_ids",
     SkyMap: "image wcs unit unit_source error coverage beam origin",
-    spiremap.timelines.Leg: "names time_s signal_jy_beam ra_deg dec_deg good origin",
+    spiremap.timelines.Leg: "names time_s signal_jy_beam ra_deg dec_deg good origin obs_id angle_deg",
 }
 OTHER_NAMES = "InputError SolverError SpiremapError SpiremapWarning __version__ figures"
 FLAGS = {
     "map": (
         "output band overwrite beam prior noise offsets point-sources fit-beam eta-prior eta-range "
         "time-constant time-constant-range fix pixel frame like unit keep-draws quick min-ess "
-        "max-draws chains seed precision resume no-checkpoint quiet error resolution"
+        "max-draws chains seed precision resume no-checkpoint quiet error resolution "
+        "no-calibration turn-beam"
     ),
     "info": "band beam error",
     "report": "output overwrite",
     "simulate": (
-        "output band overwrite size beam eta time-constant brightness noise knee glitches seed"
+        "output band overwrite size beam eta time-constant brightness noise knee glitches seed flaw"
     ),
     "demo": "output overwrite",
 }

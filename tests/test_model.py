@@ -46,7 +46,7 @@ def test_weighing_applies_the_inverse_covariance(kind, offsets):
     lines, random = ragged_lines(), np.random.default_rng(1)
     assert not lines.good[0, 20:27].any() and lines.good[0, 30:].any()
     noise = LineNoise.build(lines, GAMMA, offsets, DRIFTS[kind](BEAMS_PER_S), DRIFT)
-    noise = noise.without(random.random(lines.good.shape) < 0.1)
+    noise = noise.weighted(lines.good * random.choice([0, 0.03, 0.4, 1, 1], lines.good.shape))
     good = noise.good.ravel() > 0
     covariance = linalg.block_diag(*line_covariances(noise, DRIFT, GAMMA, 10.0))[good][:, good]
     inverse, shared = np.linalg.inv(covariance), np.concatenate(offset_columns(noise))[good]

@@ -102,8 +102,10 @@ def test_point_sources_match_the_closed_form(centre, eta):
 def test_time_response_matches_the_differential_equation(tau):
     grid, scan = skies.PeriodicGrid.around(240, 2.0, 300), Scan(1, 240.0)
     sources = np.array([[13.3, -21.1, 1.0]])
-    blurred = observing.blur(np.zeros(grid.shape), sources, grid, gaussian_beam(PMW), 1.0)
-    found = observing.read_leg(blurred, grid, scan, PMW, 0, tau)
+    transfer = gaussian_beam(PMW).transfer(*grid.frequencies, 1.0, np)
+    blurred = observing.blur(np.zeros(grid.shape), sources, grid, transfer)
+    path = np.array(scan.path(PMW, 0, observing.settling_samples(scan.rate_hz, tau)))
+    found = observing.read(blurred, grid, path, scan.rate_hz, tau) / PMW.mjy_sr_per_jy_beam
 
     denominator = np.poly1d([tau, 1]) * [5e-4, 0.0426, 1] * [4e-4, 0.025, 1] * [0.001, 1]
     y, x = scan.path(PMW, 0, extra=100)

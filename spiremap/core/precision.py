@@ -83,7 +83,7 @@ class ApproximatePrecision:
     transfer: np.ndarray
     root: np.ndarray
     local: LocalVariance | None
-    fine_exposure: np.ndarray | None = None  # the weight less any noise that the sky itself causes
+    exposure: np.ndarray | None = None  # `weight` less any noise that the sky itself causes
 
     @functools.cached_property
     def blur(self) -> np.ndarray:
@@ -145,9 +145,9 @@ class ApproximatePrecision:
 
     @functools.cached_property
     def _relative_exposure(self) -> np.ndarray:
-        if self.fine_exposure is None:
+        if self.exposure is None:
             return self.smooth_weight / self.typical_weight
-        plain = dataclasses.replace(self, fine_weight=self.fine_exposure, fine_exposure=None)
+        plain = dataclasses.replace(self, fine_weight=self.exposure, exposure=None)
         return plain._relative_exposure
 
     @functools.cached_property

@@ -51,7 +51,7 @@ def pack(timelines: Timelines, beams_per_s: float = BEAMS_PER_S) -> Lines:
         plane=plane,
         leg=np.repeat(np.arange(len(by_leg)), [len(lines) for lines in by_leg.values()]),
         first_sample=np.array([line.ticks[0] for line in found]),
-        legs=tuple(LegLabel(leg.origin, leg.obs_id, leg.angle_deg) for leg in by_leg),
+        legs=tuple(LegLabel(leg.origin, leg.obs_id) for leg in by_leg),
     )
 
 

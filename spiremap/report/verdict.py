@@ -10,7 +10,7 @@ import numpy as np
 from spiremap.results.checks import CHANCE_SIGMAS, bad_legs, inflated_noise, misfit_legs
 from spiremap.results.record import column, diagnostic, from_maps, terms
 from spiremap.results.resolution import angle, statements, too_fine
-from spiremap.results.result import RINGS, Result, rings
+from spiremap.results.result import RINGS, Result, rings, troughs
 from spiremap.results.summary import MOST_NAMED
 from spiremap.spire.bands import BANDS
 
@@ -124,6 +124,11 @@ def fit(result: Result) -> Verdict:
         )
     if rings(result):
         findings.append(RINGS.capitalize() + ".")
+    elif troughs(result):
+        findings.append(
+            "The map dips below its background, though the beam fits. Beside a bright point that "
+            "is the prior's doing, and --point-sources mends it; elsewhere it may be absorption."
+        )
     checked, failed = _checks(result)
     findings += checked
     poor = (

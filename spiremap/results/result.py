@@ -20,10 +20,8 @@ from spiremap.results.summary import headline, summary
 
 # A positive sky has no rings; this much of the diagnostic `ringing` is put down to noise.
 MAX_RINGING = 0.01
-RINGS = (
-    "bright peaks have rings that dip below the background, as when the beam is narrower than "
-    "assumed"
-)
+_NARROW_PEAK = 0.97  # of the beam's width; a peak between the grid's nodes may seem 2% narrow
+RINGS = "bright peaks have rings, because they are narrower in the data than the beam assumed"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -235,6 +233,11 @@ def load(path: str | os.PathLike[str]) -> Result:
     return Result(**read_map(path))
 
 
-def rings(result: Result) -> bool:
-    """Whether the map has rings that a positive sky cannot have."""
+def troughs(result: Result) -> bool:
+    """Whether the map dips further below its background than a positive sky can."""
     return diagnostic(result, "ringing") > MAX_RINGING
+
+
+def rings(result: Result) -> bool:
+    """Whether it has such troughs, and the data do not clear the beam of causing them."""
+    return troughs(result) and not diagnostic(result, "narrowest_peak") >= _NARROW_PEAK

@@ -38,6 +38,7 @@ _MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go fo
 _FIT_TOLERANCE, _UPDATE_TOLERANCE = 5.0, 50.0  # times the sampler's: these solves give no draws
 _CLOSE_SIGMA = 2.0  # the chains start farther out than this
 _STEADY_NOISE = 0.02  # change of a precision's logarithm; empirical
+_MOST_PAIRED_PIXELS = 500_000  # on a larger grid, two solves at once would set the peak of memory
 _LAGGING_STEPS = 50  # about the cost of building a preconditioner
 # Steps in the logistic coordinates, where 0.1 is a factor of three in gamma_x.
 _LONGEST_STEP, _SHORT_STEP, _LONGEST_DIFFERENCE = 0.4, 0.1, 0.2
@@ -87,14 +88,14 @@ class WarmStart:
     def update_prior(self, prior: Prior) -> None:
         """The prior's own rounds, and then the instrument again."""
         self.precision = self.workspace.precision(self.fit)
-        self.fit, estimate = self.fit._replace(tiling=None), self._estimate()
+        self.fit = self.fit._replace(tiling=None)
+        solutions: tuple[Solution, ...] = ()
         for number in range(prior.rounds):
             self.report(f"fitting the prior to the sky, round {number + 1}")
-            prior = prior.update(estimate, number)
+            prior = prior.update(self._estimate(*solutions), number)
             self._adopt(prior)
             self._prepare(rebuild=True)
             solutions = self._probe(_UPDATE_TOLERANCE)
-            estimate = self._estimate(*solutions)
             # Once the prior is near, and at the end.
             if number in (1, prior.rounds - 1) or not self._nuisances_settled:
                 self._refit_nuisances(solutions[0])
@@ -170,7 +171,8 @@ class WarmStart:
 
     def _solve_pair(self, dataless: Criterion, factor: Scalar) -> tuple[Solution, Solution]:
         """The sky's mean, and a perturbed solve without data."""
-        mean, other = self.workspace.devices.map(
+        roomy = self.fit.mean.modes.size <= _MOST_PAIRED_PIXELS
+        mean, other = (self.workspace.devices.map if roomy else map)(
             lambda each: self._solve(self.fit.theta, *each, factor),
             [(self.fit.mean, MEAN), (self.fluctuation, dataless)],
         )

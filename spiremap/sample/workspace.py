@@ -103,11 +103,15 @@ class Workspace:
         self._hold(fit.nuisances)
         values = self.space(fit).values(fit.theta)
         noise, gamma = self.likelihood.noise, np.asarray(fit.noise.gamma)
-        weight, transfer = self._response(values, noise.weights(gamma), fit.nuisances)
-        if (exposure := noise.exposure(gamma)) is not None:
-            exposure = self._response(values, exposure, fit.nuisances)[0]
         root = np.asarray(fit.prior.root(values, self.host.fourier))
-        return ApproximatePrecision(weight, transfer, root, fit.prior.local, exposure)
+
+        def outline(weights: np.ndarray, exposure: np.ndarray | None) -> ApproximatePrecision:
+            weight, transfer = self._response(values, weights, fit.nuisances)
+            return ApproximatePrecision(weight, transfer, root, fit.prior.local, exposure)
+
+        exposure = noise.exposure(gamma)
+        exposure = None if exposure is None else outline(exposure, None).weight
+        return outline(noise.weights(gamma), exposure)
 
     def solver(self, fit: Fit, precision: ApproximatePrecision) -> Solver:
         assert fit.tiling is not None

@@ -12,7 +12,6 @@ from spiremap.core.plane import TangentPlane
 class LegLabel(NamedTuple):
     name: str
     obs_id: int | None
-    angle_deg: float | None  # of the array, east of north
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +99,13 @@ class Lines:
             leg=self.leg[rows],
             first_sample=self.first_sample[rows],
         )
+
+
+def levelled(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(lines, samples) less each line's weighted mean, and 0 where there is no weight."""
+    total = weight.sum(axis=1)
+    level = np.sum(weight * values, axis=1) / np.where(total > 0, total, 1)
+    return np.where(weight > 0, values - level[:, None], 0)
 
 
 def continued(path: np.ndarray, before: int, after: int) -> np.ndarray:

@@ -8,38 +8,48 @@ where the data show such ramps, the sky's tilt is free, like its zero level, and
 import numpy as np
 from scipy import ndimage
 
-from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.lines import Lines, levelled
 
-_SIGNIFICANT_SIGMA = 4.0
+_SIGNIFICANT_SIGMA = 3.0  # chance passes it once in 700 fields
 _LEGS = 15  # in the running median: many against a passing cloud, few against a map
 
 
 def shared_ramps(
     lines: Lines, residual: np.ndarray, model: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
-    """(lines, samples), as are the arguments; zeros unless the data show such ramps."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ramps in the residual, and the tilt that the model still holds; or zeros.
+
+    Every array is (lines, samples).
+    """
     heading, second = lines.headings, lines.crossing
     axis = np.where(second, *(np.sqrt(np.sum(heading[own] ** 2)) for own in (second, ~second)))
     axis /= np.maximum(abs(axis), 1e-300)
     along = lines.y_arcsec * axis.real[:, None] + lines.x_arcsec * axis.imag[:, None]
-    along -= (np.sum(weight * along, axis=1) / np.maximum(weight.sum(axis=1), 1e-300))[:, None]
+    centred = levelled(along, weight)
 
     def by_leg(by_line: np.ndarray) -> np.ndarray:
         return np.bincount(lines.leg, by_line, len(lines.legs))
 
-    lever = by_leg(np.sum(weight * along**2, axis=1))
+    lever = by_leg(np.sum(weight * centred**2, axis=1))
     slope, tilt = (
-        by_leg(np.sum(weight * along * each, axis=1)) / np.maximum(lever, 1e-300)
+        by_leg(np.sum(weight * centred * each, axis=1)) / np.maximum(lever, 1e-300)
         for each in (residual, model)
     )
     sense, direction = by_leg(np.real(heading / np.where(axis, axis, 1))) > 0, by_leg(second) > 0
-    ramp, products = np.zeros(len(lever)), []
+    found, products = np.zeros((2, len(lever))), []
     for own in (np.flatnonzero((direction == side) & (lever > 0)) for side in (False, True)):
         if len(own) > 1:
-            ranks = np.sqrt(3) * np.linspace(-1, 1, len(own))[np.argsort(np.argsort(slope[own]))]
-            products += list((ranks[1:] * ranks[:-1])[np.diff(sense[own])])
-            ramp[own] = ndimage.median_filter(slope[own], min(_LEGS, len(own) | 1), mode="mirror")
-            ramp[own] += np.median(tilt[own])
-    if np.sum(products) <= _SIGNIFICANT_SIGMA * np.sqrt(len(products)):
-        return np.zeros_like(residual)
-    return (ramp[lines.leg, None] * along).astype(residual.dtype)
+            # Ranks, so that a few wild legs have little say; short legs have less.
+            ranks = np.linspace(-1, 1, len(own))[np.argsort(np.argsort(slope[own]))]
+            ranks *= lever[own] / np.median(lever[own])
+            for lag in range(1, _LEGS // 2 + 1):
+                opposed = sense[own][lag:] != sense[own][:-lag]
+                products += list((ranks[lag:] * ranks[:-lag])[opposed])
+            found[0, own] = ndimage.median_filter(slope[own], min(_LEGS, len(own)), mode="mirror")
+            found[1, own] = np.median(tilt[own])
+    if np.sum(products) <= _SIGNIFICANT_SIGMA * np.linalg.norm(products):
+        found[:] = 0
+    ramps, tilt = (found[:, lines.leg, None] * levelled(along, 1.0 * lines.good)).astype(
+        model.dtype
+    )
+    return ramps, tilt

@@ -27,7 +27,7 @@ from spiremap.observations.timelines.flaws.outliers import Stretches, find_outli
 from spiremap.observations.timelines.flaws.ramps import shared_ramps
 from spiremap.observations.timelines.flaws.spectra import colour, common_drift
 from spiremap.observations.timelines.glitches import find_glitches
-from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.lines import Lines, levelled
 from spiremap.observations.timelines.noise import LineNoise
 from spiremap.observations.timelines.scanner import Scanner
 
@@ -96,19 +96,20 @@ class Inspector:
 
         glitches = find_glitches(residual, sky.model, lines.good, lines.detector)
         trusted = gamma * to_host(noise.weight) * ~glitches
-        ramps = shared_ramps(lines, residual, sky.model, trusted)
+        ramps, tilt = shared_ramps(lines, residual, sky.model, trusted)
         common = common_drift(lines, residual - ramps, trusted, fwhm)
         residual -= ramps + common
         outliers = find_outliers(lines, self.stretches, residual, sky.model, lines.good & ~glitches)
         trusted *= ~outliers
 
+        # The devices' noise still trusts new outliers, which `levelled` makes harmless.
         change = np.inf
         if old is not None:  # before, nothing was known of how far each sample can be trusted
-            found, change = self._calibrate(found, m, _levelled(residual, trusted), sky)
+            found, change = self._calibrate(found, m, levelled(residual, trusted), sky)
             residual += departure
             departure = self.calibration.departure(found, m)
             residual -= departure
-        residual = _levelled(residual, trusted)
+        residual = levelled(residual, trusted)
         ellipticity = (Ellipticity() if old is None else old.ellipticity).refit(
             np.asarray(sky.modes, float), sky.precision, beam_falloff(self.beam, grid, scale)
         )
@@ -122,12 +123,12 @@ class Inspector:
         return Flaws(
             glitches=glitches,
             outliers=outliers,
-            correction=lines.good * (departure + ramps + common + coloured / root),
+            correction=lines.good * (departure + ramps + tilt + common + coloured / root),
             weight=weight,
             calibration=found,
             ellipticity=ellipticity,
             excess=excess,
-            ramp_rms=float(np.std(ramps[lines.good])),
+            ramp_rms=float(np.std((ramps + tilt)[lines.good])),
             common_rms=float(np.std(common[lines.good])),
             colour=powers,
             change=change,
@@ -145,12 +146,6 @@ class Inspector:
         step = self.calibration.by_line(new) - self.calibration.by_line(old)
         count = sum(each.size for each in new.values.values())
         return new, float(np.einsum("il,lij,jl", step, gram, step)) / count
-
-
-def _levelled(residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Less each line's mean, and 0 without weight: the devices' noise still trusts new outliers."""
-    level = np.sum(weight * residual, axis=1) / np.maximum(weight.sum(axis=1), 1e-30)
-    return (weight > 0) * (residual - level[:, None])
 
 
 def _weighed(sky: SkyFit, samples: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from spiremap.observations.timelines.lines import Lines
+from spiremap.observations.timelines.lines import Lines, levelled
 
 _FEWEST_DETECTORS = 6  # fewer may all see one piece of sky, and their own drifts do as well
 _COMMON_CYCLES_PER_FWHM = 0.25  # a faster signal in all detectors at once is as good as white
@@ -26,11 +26,10 @@ def common_drift(
         return np.zeros_like(residual)
     length = int(lines.first_sample.max()) + residual.shape[1]
     tick = (lines.leg * length + lines.first_sample)[:, None] + np.arange(residual.shape[1])
-    level = np.sum(weight * residual, axis=1) / np.maximum(weight.sum(axis=1), 1e-300)
     slot = (2 * tick + lines.detector[:, None] % 2).ravel()
     total, weights = (
         np.bincount(slot, each.ravel(), 2 * length * len(lines.legs)).reshape(-1, length, 2)
-        for each in (weight * (residual - level[:, None]), weight)
+        for each in (weight * levelled(residual, weight), weight)
     )
     both = (weights > 0).all(axis=-1, keepdims=True)
     halves = fft.dct(both * total / np.where(both, weights, 1), axis=1, norm="ortho")
