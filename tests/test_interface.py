@@ -77,7 +77,9 @@ ATTRIBUTES = {
     Timelines: "band legs dropped target obs_ids beam unit",
     Maps: "band maps target obs_ids",
     SkyMap: "image wcs unit unit_source error coverage beam origin",
-    spiremap.timelines.Leg: "names time_s signal_jy_beam ra_deg dec_deg good origin obs_id angle_deg",
+    spiremap.timelines.Leg: (
+        "names time_s signal_jy_beam ra_deg dec_deg good origin obs_id angle_deg"
+    ),
 }
 OTHER_NAMES = "InputError SolverError SpiremapError SpiremapWarning __version__ figures"
 FLAGS = {

@@ -53,9 +53,7 @@ def first_weight(lines: Lines, gamma: np.ndarray, fwhm_arcsec: float) -> np.ndar
 
 def crossing_pairs(lines: Lines, fwhm_arcsec: float) -> np.ndarray:
     """(2, pairs): flat indices of good samples of different legs that share a small cell."""
-    index = np.flatnonzero(lines.good)
-    row, column = (np.floor(a / (_CELL_FWHM * fwhm_arcsec)) for a in lines.positions_arcsec)
-    cell = row * (np.ptp(column) + 1) + column
+    index, cell = np.flatnonzero(lines.good), lines.cells(_CELL_FWHM * fwhm_arcsec)
     order = np.argsort(cell, kind="stable")
     cell, index = cell[order], index[order]
     leg = lines.leg[index // lines.good.shape[1]]
