@@ -80,10 +80,10 @@ def test_gains_and_widths_are_found_within_their_errors(name):
     sky, result = mapped(1000, **ARRAY, **POINTING)
     table = result.detectors
     true = np.log([sky.parameters[name][each] for each in table["name"]])
-    miss = np.log(table[name]) - true + true.mean()
+    miss = np.log(table[name]) - true + np.average(true, weights=table["samples"])
     assert rms(miss) < 0.5 * true.std()
     assert 0.5 < rms(miss / table[f"{name}_error"]) < 2
-    assert np.mean(np.log(table[name])) == pytest.approx(0, abs=1e-6)
+    assert np.average(np.log(table[name]), weights=table["samples"]) == pytest.approx(0, abs=1e-6)
     assert result.diagnostics[f"{name}_scatter"] == pytest.approx(true.std(), rel=0.3)
 
 

@@ -10,7 +10,7 @@ from spiremap.observations.timelines.lines import Lines
 
 
 def detector_columns(found: Estimates) -> dict[str, np.ndarray]:
-    """Gains and widths over their geometric means, and shifts."""
+    """Gains and widths over their geometric means by sample, and shifts."""
     columns = {}
     for name in ("gain", "width"):
         columns[name] = np.exp(found.values[name][:, 0])

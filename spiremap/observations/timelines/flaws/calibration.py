@@ -5,8 +5,9 @@ With m the blurred sky, a detector of gain g and width w, whose sources lie off 
     g w^2 m(r - s; w) ~ m + m log g + (2 m + dm/dlog w) log w - s . grad m
 
 Each `Family` of parameters has a Gaussian prior whose scale is set by the evidence, so it vanishes
-where the data do not show it. Each also sums to zero, which keeps the input's flux scale and
-astrometry.
+where the data do not show it. Each also averages to zero over the samples, which keeps the input's
+flux scale and astrometry. A plain sum would let a detector that only grazes the field make up for
+all the others.
 """
 
 from collections.abc import Mapping
@@ -20,8 +21,6 @@ from spiremap.observations.timelines.flaws.derivatives import Derivatives
 from spiremap.observations.timelines.lines import Lines
 
 GAIN, WIDTH, NORTH, WEST, PLUS, CROSS = range(6)  # the templates; the last two are ellipticities
-_CELL_FWHM = 0.5  # about what bright data resolve
-_SHORTEST_FWHM = 2.5  # a shorter line has fewer such cells than parameters, with its offset
 _EVIDENCE_STEPS = 12
 _LEAST_SCALE = 1e-4  # of the widest, which stands for none
 
@@ -31,7 +30,7 @@ class Family(NamedTuple):
 
     templates: tuple[int, ...]
     member: np.ndarray  # (lines,)
-    pool: np.ndarray  # (members,): the parameters of a pool sum to zero
+    pool: np.ndarray  # (members,): the parameters of a pool average to zero
     widest: float  # of the prior: beyond it the model is no longer nearly linear
 
     @property
@@ -52,8 +51,7 @@ class Calibration:
 
     def __init__(self, lines: Lines, fwhm_arcsec: float) -> None:
         self.sigma_arcsec, self.lines = fwhm_arcsec / FWHM_PER_SIGMA, len(lines.good)
-        self.shared = _shared(lines, _CELL_FWHM * fwhm_arcsec)
-        self.shared *= lines.good.sum(axis=1) >= lines.samples_per(_SHORTEST_FWHM * fwhm_arcsec)
+        self.samples = lines.good.sum(axis=1)
         of_leg, detectors = lines.observation_of_leg, np.zeros(len(lines.names), int)
         observation, observations = of_leg[lines.leg], np.zeros(of_leg.max() + 1, int)
         shift, farthest = (NORTH, WEST), fwhm_arcsec / 5
@@ -97,12 +95,10 @@ class Calibration:
         `gram` is (lines, 6, 6) and `score` (lines, 6), with r the residual under `found`.
         """
         design, centre = self._design()
-        # Where a line is alone the sky follows it, so it says nothing of its own calibration.
-        gram, score = self.shared[:, None, None] * gram, self.shared[:, None] * score
         score = score + np.einsum("lij,jl->li", gram, self.by_line(found))
         blocks = sparse.bsr_array((gram, np.arange(self.lines), np.arange(self.lines + 1)))
-        hessian = centre @ (design.T @ blocks @ design).toarray() @ centre
-        score = centre @ (design.T @ score.ravel())
+        hessian = centre.T @ (design.T @ blocks @ design).toarray() @ centre
+        score = centre.T @ (design.T @ score.ravel())
         family = np.repeat(np.arange(len(self.families)), [f.size for f in self.families.values()])
         widest = np.array([each.widest for each in self.families.values()])
         scales = widest
@@ -114,35 +110,24 @@ class Calibration:
             informed = np.bincount(family, 1 - np.diag(inverse))
             used, scales = scales, np.sqrt(np.bincount(family, mean**2) / (informed + 1e-12))
             scales = np.clip(scales, _LEAST_SCALE * widest, widest)
-        error = prior * np.sqrt(abs(np.diag(centre @ inverse)))
+        error = prior * np.sqrt(abs(np.sum(centre @ inverse * centre, axis=1)))
         values, errors = (
             {
                 name: flat[family == i].reshape(len(each.pool), -1)
                 for i, (name, each) in enumerate(self.families.items())
             }
-            for flat in (mean, error)
+            for flat in (centre @ mean, error)
         )
         return Estimates(values, errors, dict(zip(self.families, used, strict=True)))
 
     def _design(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """From all the parameters to (lines * 6), and the projection that makes pools sum to 0."""
+        """From all the parameters to (lines * 6), and the projection that centres the pools."""
         columns, centres = [], []
         for family in self.families.values():
             count = len(family.templates)
             members = sparse.eye_array(len(family.pool), format="csr")[family.member]
             columns.append(sparse.kron(members, np.eye(CROSS + 1)[:, family.templates]))
-            together = family.pool[:, None] == family.pool
-            centred = np.eye(len(together)) - together / together.sum(axis=1)
+            shares = (family.pool[:, None] == family.pool) * (self.samples @ members)
+            centred = np.eye(len(shares)) - shares / shares.sum(axis=1, keepdims=True)
             centres.append(np.kron(centred, np.eye(count)))
         return sparse.hstack(columns, format="csr"), linalg.block_diag(*centres)
-
-
-def _shared(lines: Lines, cell_arcsec: float) -> np.ndarray:
-    """(lines,): the share that other lines have of the samples in the cells that each crosses."""
-    line, cell = (
-        np.nonzero(lines.good)[0],
-        np.unique(lines.cells(cell_arcsec), return_inverse=True)[1],
-    )
-    visit = np.cumsum((np.diff(cell, prepend=-1) != 0) | (np.diff(line, prepend=-1) != 0))
-    others = 1 - np.bincount(visit)[visit] / np.bincount(cell)[cell]
-    return np.bincount(line, others, len(lines.good)) / np.maximum(lines.good.sum(axis=1), 1)
