@@ -76,6 +76,7 @@ def test_an_ideal_instrument_shows_no_flaw_and_loses_nothing():
 
 
 @pytest.mark.parametrize("name", ["gain", "width"])
+@pytest.mark.slow
 def test_gains_and_widths_are_found_within_their_errors(name):
     sky, result = mapped(1000, **ARRAY, **POINTING)
     table = result.detectors
@@ -87,6 +88,7 @@ def test_gains_and_widths_are_found_within_their_errors(name):
     assert result.diagnostics[f"{name}_scatter"] == pytest.approx(true.std(), rel=0.3)
 
 
+@pytest.mark.slow
 def test_shifts_are_found_and_the_map_keeps_its_place_and_its_flux():
     sky, result = mapped(1000, **ARRAY, **POINTING)
     assert list(result.observations["obs_id"]) == [1, 2]
@@ -99,6 +101,7 @@ def test_shifts_are_found_and_the_map_keeps_its_place_and_its_flux():
     assert len(flaws_found(result)) >= 5
 
 
+@pytest.mark.slow
 def test_without_calibration_the_checks_see_the_flaws():
     sky, calibrated = mapped(1000, **ARRAY, **POINTING)
     result = make_map(sky.timelines, **QUICK, calibrate=False)
@@ -124,6 +127,7 @@ def test_the_mean_beams_ellipse_is_found():
     np.testing.assert_allclose(result.observations["major_axis"], 30, atol=10)
 
 
+@pytest.mark.slow
 def test_a_common_drift_and_a_colour_are_taken_out():
     sky, result = mapped(common_knee_hz=0.5, colour=1.0)
     assert result.diagnostics["common_drift_rms"] > 0.25 * sky.parameters["noise"]  # of 0.49 made
@@ -134,6 +138,7 @@ def test_a_common_drift_and_a_colour_are_taken_out():
     assert error_of(sky, result) < error_of(sky, plain)
 
 
+@pytest.mark.slow
 def test_bursts_jumps_and_wandering_lines_are_dropped_and_listed():
     (sky, result), (calm, ideal) = mapped(**BAD), mapped()
     assert error_of(sky, result) < 1.3 * error_of(calm, ideal)
