@@ -8,7 +8,7 @@ import pytest
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from fields import CENTRE, PAPER, cirrus, with_source
+from fields import CENTRE, PAPER, PMW_SIGMA_ARCSEC, cirrus, with_signal, with_source
 
 from spiremap import (
     InputError,
@@ -151,6 +151,21 @@ def test_bursts_jumps_and_wandering_lines_are_dropped_and_listed():
     assert len(listed - true) < 0.2 * len(true)
 
 
+@pytest.mark.slow
+def test_a_detector_that_no_other_agrees_with_is_dropped_whole():
+    sky, ideal = mapped()
+    name = ideal.detectors["name"][np.argmax(ideal.detectors["samples"])]
+
+    def swinging(leg):
+        return leg.signal_jy_beam + np.outer(np.equal(leg.names, name), 8 * np.sin(leg.time_s))
+
+    result = make_map(with_signal(sky.timelines, swinging), **QUICK | {"quick": False}, min_ess=10)
+    assert list(result.detectors["name"][result.detectors["samples"] == 0]) == [name]
+    assert all(np.isfinite(values).all() for values in result.chains.values())
+    assert f"Dropped whole: {name}." in verdict.fit(result).findings
+    assert error_of(sky, result) < 1.1 * error_of(sky, ideal)
+
+
 def test_a_ruined_leg_is_named_in_the_file_and_the_report(tmp_path):
     sky, random = mapped()[0], np.random.default_rng(0)
     legs = list(sky.timelines.legs)
@@ -184,7 +199,7 @@ def test_no_source_is_taken_for_bad_data_under_a_wrong_beam(width, prior):
     for i, sigmas in enumerate([5, 30, 200, 1500, 10_000]):
         places.append(CENTRE.directional_offset_by(72 * i * u.deg, 85 * u.arcsec))
         timelines = with_source(
-            timelines, places[-1], sigmas * sky.parameters["noise"], width * 10.3
+            timelines, places[-1], sigmas * sky.parameters["noise"], width * PMW_SIGMA_ARCSEC
         )
     result = make_map(timelines, **QUICK | {"prior": prior})
     assert not len(result.dropped) and not result.diagnostics["glitches"]

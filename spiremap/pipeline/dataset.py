@@ -82,7 +82,7 @@ def channel_table(
     noise = posterior.plan.unit / np.sqrt(posterior.chains.traces["gamma"])
     mean, sampled = noise.mean(axis=(0, 1)), np.ptp(noise, axis=(0, 1)) > 0
     # A quick run holds the noise at its fit, whose error is known all the same.
-    fitted = mean / np.sqrt(2 * samples) * posterior.problem.noise.sampled
+    fitted = mean / np.sqrt(2 * np.maximum(samples, 1)) * posterior.problem.noise.sampled
     return Table(
         {
             "name": list(names),

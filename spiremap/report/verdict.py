@@ -106,6 +106,8 @@ def fit(result: Result) -> Verdict:
     odd |= abs(correlation) > np.fmax(ODD_ROW_FACTOR * MAX_CORRELATION, chance)
     if several and odd.any():
         findings.append(f"Poorly fitted: {_named(result, odd)}.")
+    if (lost := column(result, "samples") == 0).any():
+        findings.append(f"Dropped whole: {_named(result, lost)}.")
     noise = column(result, "noise")
     noisy = noise > NOISY_DETECTOR_RATIO * np.nanmedian(noise)
     if noisy.any():

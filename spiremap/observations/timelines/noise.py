@@ -17,6 +17,7 @@ from spiremap.observations.timelines.drift import Drift, DriftBasis, Projection
 from spiremap.observations.timelines.lines import Lines
 
 OFFSETS = ("leg", "detector", "none")
+_LEAST_FREEDOM = 4  # a packed line has more, so only dropped data bring a detector below it
 _SEARCH = {"fatol": 0.3, "xatol": np.inf, "maxfev": 80}  # to within a standard deviation
 
 
@@ -216,13 +217,17 @@ class LineNoise(Noise):
         squares = np.bincount(detector, np.sum(weighed**2, axis=1))
         products = np.bincount(detector, np.sum(weighed[:, 1:] * weighed[:, :-1], axis=1))
         samples = np.bincount(detector, good.sum(axis=1))
+        squares[samples == 0] = np.nan
         return np.sqrt(squares / np.maximum(samples - absorbed, 1)), (products + absorbed) / squares
 
     def _sums(self, unit_factors: LineFactors, residual: Array) -> tuple[Array, Array]:
         """Each detector's degrees of freedom and chi-square, with its prior's."""
         by_line = self.weigh_by_line(unit_factors, residual)[1].astype(jnp.float64)
         chi_square = jax.ops.segment_sum(by_line, self.detector, len(self.guess))
-        return self.freedom + 2 * self.gamma_prior[0], chi_square + 2 * self.gamma_prior[1]
+        # A detector with next to no data left has its guess for a prior, which keeps gamma finite.
+        lent = jnp.where(self.freedom < _LEAST_FREEDOM, _LEAST_FREEDOM, 0)
+        freedom, chi_square = self.freedom + lent, chi_square + lent / self.guess
+        return freedom + 2 * self.gamma_prior[0], chi_square + 2 * self.gamma_prior[1]
 
     def _pooled(self, by_line: Array) -> Array:
         """Give each line the total of its offset group."""
