@@ -9,7 +9,17 @@ from spiremap.core.pytrees import numerics
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # some tests run the benchmarks' code
 
-SLOWEST = ("posterior", "devices", "mapmaking", "adaptive", "notebooks", "resume", "inversion")
+SLOWEST = (
+    "posterior",
+    "calibration",
+    "devices",
+    "maps",
+    "mapmaking",
+    "adaptive",
+    "notebooks",
+    "resume",
+    "inversion",
+)
 
 
 @pytest.fixture

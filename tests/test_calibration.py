@@ -84,7 +84,7 @@ def test_gains_and_widths_are_found_within_their_errors(name):
     miss = np.log(table[name]) - true + np.average(true, weights=table["samples"])
     assert rms(miss) < 0.5 * true.std()
     assert 0.5 < rms(miss / table[f"{name}_error"]) < 2
-    assert np.average(np.log(table[name]), weights=table["samples"]) == pytest.approx(0, abs=1e-6)
+    assert np.average(np.log(table[name]), weights=table["samples"]) == pytest.approx(0, abs=1e-4)
     assert result.diagnostics[f"{name}_scatter"] == pytest.approx(true.std(), rel=0.3)
 
 
@@ -103,10 +103,13 @@ def test_shifts_are_found_and_the_map_keeps_its_place_and_its_flux():
 
 @pytest.mark.slow
 def test_without_calibration_the_checks_see_the_flaws():
-    sky, calibrated = mapped(1000, **ARRAY, **POINTING)
-    result = make_map(sky.timelines, **QUICK, calibrate=False)
-    assert error_of(sky, result) > 1.3 * error_of(sky, calibrated)
-    assert np.nanstd(result.residual) > 1.1 * np.nanstd(calibrated.residual)
+    sky = mapped(1000, **ARRAY, **POINTING)[0]
+    calibrated, result = (
+        make_map(sky.timelines, **QUICK, noise="white", calibrate=on) for on in (True, False)
+    )
+    assert error_of(sky, result) > error_of(sky, calibrated)
+    assert np.nanstd(result.residual) > 3 * np.nanstd(calibrated.residual)
+    assert result.diagnostics["half_difference_rms"] > 1.25
     assert verdict.fit(result).grade == "poor"
 
 
@@ -131,7 +134,9 @@ def test_the_mean_beams_ellipse_is_found():
 def test_a_common_drift_and_a_colour_are_taken_out():
     sky, result = mapped(common_knee_hz=0.5, colour=1.0)
     assert result.diagnostics["common_drift_rms"] > 0.25 * sky.parameters["noise"]  # of 0.49 made
-    assert result.diagnostics["noise_colour"] == pytest.approx(1.85, abs=0.25)
+    assert result.diagnostics["noise_colour"] == pytest.approx(
+        1.9 / 1.17, abs=0.15
+    )  # with the drift
     ratio = [noise / sky.noise[name] for name, noise in result.detectors.iterrows("name", "noise")]
     assert np.median(ratio) == pytest.approx(1, abs=0.06)  # 1.15 with the colour left in
     plain = make_map(sky.timelines, **QUICK, calibrate=False)

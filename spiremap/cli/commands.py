@@ -154,7 +154,7 @@ def _report(result: Path, output: Path | None = None, overwrite: bool = False) -
 
 
 def _simulate(output: Path, overwrite: bool = False, **options: Any) -> None:
-    simulation = simulate(**options | {"flaws": dict(options.get("flaws", ()))})
+    simulation = simulate(flaws=dict(options.pop("flaws", ())), **options)
     simulation.save(output, overwrite)
     print(f"{describe(simulation.timelines)}\nwrote {output}")
 

@@ -32,7 +32,7 @@ def leg_table(lines: Lines, used: np.ndarray, chi_square: np.ndarray, flaws: Fla
         return np.bincount(lines.leg, by_line, len(lines.legs))
 
     samples = by_leg(used.sum(axis=1))
-    freedom = samples - by_leg(used.any(axis=1))  # an offset each
+    freedom = samples - by_leg(used.sum(axis=1) > 0)  # an offset each
     table = Table({"name": [leg.name for leg in lines.legs], "obs_id": _obs_ids(lines)})
     table["samples"] = samples.astype(int)
     table["dropped"] = (by_leg(lines.good.sum(axis=1)) - samples).astype(int)

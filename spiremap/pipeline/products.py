@@ -20,7 +20,7 @@ from spiremap.results.result import Result
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.posterior import Posterior
 from spiremap.sample.problem import Sky
-from spiremap.sample.resolution import data_fwhm, faint_fwhm, narrowest_peak
+from spiremap.sample.resolution import data_fwhm, faint_fwhm
 from spiremap.spire.bands import NOMINAL_ETA
 
 _JY_PER_MJY_SR_ARCSEC2 = 1e6 / ARCSEC_PER_RADIAN**2
@@ -208,7 +208,6 @@ class Products:
             "resolution_arcsec": self.settings.resolution or decided,
             "data_resolution_arcsec": decided,
             "faint_resolution_arcsec": step * faint_fwhm(precision, precision.typical_scale),
-            "narrowest_peak": narrowest_peak(precision, posterior.whole_mean),
             "band_limit_per_arcsec": precision.band_limit(precision.typical_scale) / step,
             "samples": int(table["samples"].sum()),
             "glitches": int(table["glitches"].sum()),

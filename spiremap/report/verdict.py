@@ -128,8 +128,8 @@ def fit(result: Result) -> Verdict:
         findings.append(RINGS.capitalize() + ".")
     elif troughs(result):
         findings.append(
-            "The map dips below its background, though the beam fits. Beside a bright point that "
-            "is the prior's doing, and --point-sources mends it; elsewhere it may be absorption."
+            "The map dips below its background, but no peak is too sharp for the beam. Beside a "
+            "bright point, try --point-sources; elsewhere it may be absorption."
         )
     checked, failed = _checks(result)
     findings += checked

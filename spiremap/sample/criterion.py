@@ -156,7 +156,7 @@ def require_converged(info: CGInfo) -> None:
         raise SolverError(
             f"conjugate gradients stopped at r.z = {np.max(info.residual[failed]):.3g} after "
             f"{np.max(info.steps[failed])} steps, short of the tolerance, so there is no valid "
-            "draw; try precision float64, and check the beam and the pointing"
+            "draw; check the beam, the pointing and any fixed parameter"
         )
 
 

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from spiremap.core.errors import SpiremapWarning
-from spiremap.core.pytrees import Array, take, to_host
+from spiremap.core.pytrees import Array, take
 from spiremap.observations.noise import NoiseState
 from spiremap.sample.chains import Chains, Sampler, StoppingRule
 from spiremap.sample.criterion import TOLERANCE
 from spiremap.sample.problem import Problem, Sky
-from spiremap.sample.warm_start import whole_sky
 
 _SMOOTHING_FWHM = 2.0  # over the root of the draws: as far as their grain needs, and no farther
 
@@ -47,13 +46,6 @@ class Posterior:
         width = _SMOOTHING_FWHM * precision.fwhm_pixels / np.sqrt(count)
         shape = ndimage.gaussian_filter(precision.scale, self.view.sigma_pixels, mode="wrap")
         return Sky(shape * ndimage.gaussian_filter(pixels / shape, width, mode="wrap"), amplitudes)
-
-    @property
-    def whole_mean(self) -> np.ndarray:
-        """The (ny, nx) modes of `mean` with its point sources."""
-        if not len(self.fit.anchors):
-            return np.asarray(self.mean.modes)
-        return to_host(whole_sky(self.problem, self.fit.theta, self.mean))
 
     def last_residual(self) -> tuple[NoiseState, Array]:
         """The noise of the first chain's last draw, and the data less that draw's model."""

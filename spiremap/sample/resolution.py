@@ -1,18 +1,15 @@
 """How sharp a posterior is. Lengths are in pixels of the solver's grid."""
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
-from spiremap.core.grid import Grid, convolve, hartley
-from spiremap.core.images import fill_from_nearest
+from spiremap.core.grid import hartley
 from spiremap.core.precision import ApproximatePrecision
 
 _HALF_POWER_CYCLES = 2 * np.log(2) / np.pi  # per FWHM, where a Gaussian's transfer is one half
 _RING_WIDTH = 0.1  # of its frequency: narrow, yet with many modes
 _BISECTIONS = 10  # to 1% in frequency
 _PROFILE_RINGS, _PROFILE_RADII = 400, 2000  # per cycle per pixel; across half the grid
-_FLOOR_BOX_FWHM = 6  # the beam has fallen to a thousandth at its edge
-_NOISE_ALLOWANCE = 5  # times the noise in a beam, added to a peak's height
 
 
 def data_fwhm(precision: ApproximatePrecision, mean: np.ndarray) -> float:
@@ -45,34 +42,3 @@ def faint_fwhm(precision: ApproximatePrecision, scale: float) -> float:
     frequency = np.arange(len(passed)) / _PROFILE_RINGS
     profile = special.j0(2 * np.pi * np.outer(radius, frequency)) @ passed
     return float(2 * radius[np.argmax(np.append(profile[:-1] < profile[0] / 2, True))])
-
-
-def narrowest_peak(precision: ApproximatePrecision, mean: np.ndarray) -> float:
-    """The width of the sharpest peak in the data over the beam's; infinite if there is none.
-
-    However sharp a positive sky is, the logarithm of its blurred image m bends no faster at a peak
-    than the beam's own. The data fix m, so a value below 1 shows a beam too wide, under any prior.
-    """
-    fy, fx = Grid(mean.shape, 1.0).frequencies
-    dy, dx = 2j * np.pi * fy[:, None], 2j * np.pi * fx
-
-    def bend(seen: np.ndarray, height: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """The larger eigenvalue of the Hessian of -log m."""
-        y, x, yy, xx, xy = (
-            hartley(convolve(seen, each))[at] / height[at]
-            for each in (dy, dx, dy * dy, dx * dx, dx * dy)
-        )
-        yy, xx, xy = y * y - yy, x * x - xx, x * y - xy
-        return (yy + xx) / 2 + np.hypot((yy - xx) / 2, xy)
-
-    seen, fwhm = precision.blur * mean, precision.fwhm_pixels
-    m, beam = hartley(seen), hartley(precision.blur)
-    floor = ndimage.minimum_filter(
-        fill_from_nearest(m, ~precision.covered), int(_FLOOR_BOX_FWHM * fwhm) | 1
-    )
-    noise = np.maximum(precision.smooth_weight, 1e-30) ** -0.5 / fwhm
-    inside = ndimage.minimum_filter(precision.covered, int(2 * fwhm) | 1)
-    peaks = inside & (m == ndimage.maximum_filter(m, 3))
-    sharpest = bend(seen, m - floor + _NOISE_ALLOWANCE * noise, peaks).max(initial=0)
-    allowed = bend(precision.blur, beam, beam == beam.max()).max()
-    return float(np.sqrt(allowed / sharpest)) if sharpest > 0 else np.inf

@@ -173,7 +173,7 @@ class WarmStart:
         """The sky's mean, and a perturbed solve without data."""
         roomy = self.fit.mean.modes.size <= _MOST_PAIRED_PIXELS
         mean, other = (self.workspace.devices.map if roomy else map)(
-            lambda each: self._solve(self.fit.theta, *each, factor),
+            lambda each: self._solve(self.fit.theta, each[0], each[1], factor),
             [(self.fit.mean, MEAN), (self.fluctuation, dataless)],
         )
         self.slowest = max(int(to_host(each.info.steps)) for each in (mean, other))

@@ -172,7 +172,8 @@ def bad_data(
         return time_s - rng.uniform(0, time_s[-1], lines)
 
     def heights(share: float) -> np.ndarray:
-        return (rng.random(lines) < share) * np.exp(rng.uniform(*np.log(_BAD_SIGMAS), lines))
+        low, high = np.log(_BAD_SIGMAS)
+        return (rng.random(lines) < share) * np.exp(rng.uniform(low, high, lines))
 
     total = heights(flaws.bursts) * (abs(since_s()) < rng.uniform(*_BURST_S, lines) / 2)
     total += heights(flaws.jumps) * rng.choice([-1, 1], lines) * (since_s() > 0)

@@ -248,5 +248,5 @@ class MapObservation(Observation):
         return tuple(windows)
 
 
-def _read(image: np.ndarray, at: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def _read(image: Array, at: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     return ndimage.map_coordinates(image, at, order=1, mode="grid-wrap")

@@ -15,12 +15,17 @@ _JUMP_SAMPLES, _JUMP_SPREADS, _JUMP_RELIEF = 3, 3, 10
 
 
 def find_glitches(
-    residual: np.ndarray, model: np.ndarray, good: np.ndarray, detector: np.ndarray
+    residual: np.ndarray,
+    model: np.ndarray,
+    good: np.ndarray,
+    detector: np.ndarray,
+    rise: np.ndarray | None = None,
 ) -> np.ndarray:
     """Mask, (lines, samples), of the good samples that are spikes or the tails of spikes.
 
     The sky cannot make a spike, since every source is a beam wide. Where the model has compact
-    structure the threshold rises with it, so the peaks of bright sources are safe.
+    structure the threshold rises with it, so the peaks of bright sources are safe. `rise` is the
+    model's change over a beam in any direction, which shows a source that a line only passes.
     """
     spike = residual - _baseline(residual, good)
     sigma = np.zeros(len(good))
@@ -31,6 +36,8 @@ def find_glitches(
     line, sample = np.nonzero(good & (abs(spike) > _THRESHOLD * sigma[:, None]))
     around = np.clip(sample[:, None] + np.arange(-_BLOCK, _BLOCK + 1), 0, good.shape[1] - 1)
     allowance = MODEL_ERROR * np.ptp(model[line[:, None], around], axis=1)
+    if rise is not None:
+        allowance = np.maximum(allowance, MODEL_ERROR * rise[line[:, None], around].max(axis=1))
     # Misfit is as smooth as the beam, so a sudden jump is a glitch even on a slope.
     earlier = line[:, None], around[:, _BLOCK - _JUMP_SAMPLES : _BLOCK]
     before, clean = residual[earlier], good[earlier].all(axis=1) & (sample >= _JUMP_SAMPLES)

@@ -67,11 +67,6 @@ class Lines:
         squares = self.headings**2
         return np.real(squares / np.exp(0.5j * np.angle(self.good.sum(axis=1) @ squares**2))) < 0
 
-    def cells(self, side_arcsec: float) -> np.ndarray:
-        """For each good sample, a number for the square of this side in which it lies."""
-        row, column = (np.floor(a / side_arcsec).astype(int) for a in self.positions_arcsec)
-        return row * (np.ptp(column) + 1) + column
-
     def samples_per(self, length_arcsec: float) -> float:
         """At the typical speed; a whole line at most."""
         return length_arcsec / max(self.typical_step_arcsec, length_arcsec / self.good.shape[1])

@@ -9,7 +9,7 @@ import numpy as np
 from spiremap.core.parameters import Parameter
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Values
-from spiremap.priors.adaptive import recipe
+from spiremap.priors.adaptive import peaks, recipe
 from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.priors.base import Estimate, Power, Prior
 from spiremap.priors.power_law import PowerLaw
@@ -27,6 +27,7 @@ class Adaptive(Prior):
     structure: recipe.Structure | None = None
     roughness: Roughness | None = None
     values: Values = dataclasses.field(default_factory=dict)  # gamma_x and slope, once fitted
+    narrowest_peak: float = np.nan  # in the data, over the beam
 
     def precision(self, values: Values, f_per_arcsec: Array) -> Array:
         return self.spectrum.precision(values, f_per_arcsec)
@@ -56,7 +57,10 @@ class Adaptive(Prior):
         assert estimate.informed is not None
         informed, slope = estimate.informed.sum(), float(estimate.values["slope"])
         structure = recipe.Structure.of(estimate.modes, informed, estimate.precision, slope)
-        return dataclasses.replace(self, structure=structure) if structure.strength > 0 else None
+        if not structure.strength > 0:
+            return None
+        narrowest = peaks.narrowest_peak(estimate.modes, estimate.precision)
+        return dataclasses.replace(self, structure=structure, narrowest_peak=narrowest)
 
     def update(self, estimate: Estimate, number: int) -> "Adaptive":
         assert self.structure is not None
@@ -74,12 +78,13 @@ class Adaptive(Prior):
         )
         if "gamma_x" in estimate.free:
             values["gamma_x"] *= factor
-        return Adaptive(self.spectrum, structure, roughness, values)
+        return Adaptive(self.spectrum, structure, roughness, values, self.narrowest_peak)
 
     def fitted(self) -> dict[str, np.ndarray]:
         if self.structure is None or self.roughness is None:
             return {}
         fitted = {**self.values, **self.roughness._asdict(), "strength": self.structure.strength}
+        fitted["narrowest_peak"] = self.narrowest_peak
         return {name: np.asarray(value) for name, value in fitted.items()}
 
     def restored(self, fitted: Mapping[str, np.ndarray]) -> "Adaptive":
@@ -89,7 +94,8 @@ class Adaptive(Prior):
         structure = recipe.Structure(0.0, float(fitted["strength"]), 0.0, 0.0)
         values = {name: fitted[name] for name in ("gamma_x", "slope")}
         roughness = Roughness(fitted["scale"], fitted["ridge"])
-        return Adaptive(self.spectrum, structure, roughness, values)
+        narrowest = float(fitted.get("narrowest_peak", np.nan))
+        return Adaptive(self.spectrum, structure, roughness, values, narrowest)
 
     def unseen_power(
         self, precision: ApproximatePrecision, step_arcsec: float
@@ -110,4 +116,5 @@ class Adaptive(Prior):
         return {
             "roughness_contrast": float(scale.max() / scale.min()),
             "ringing": recipe.Brightness.of(modes, precision).ringing(),
+            "narrowest_peak": float(self.narrowest_peak),
         }

@@ -6,8 +6,7 @@ With m the blurred sky, a detector of gain g and width w, whose sources lie off 
 
 Each `Family` of parameters has a Gaussian prior whose scale is set by the evidence, so it vanishes
 where the data do not show it. Each also averages to zero over the samples, which keeps the input's
-flux scale and astrometry. A plain sum would let a detector that only grazes the field make up for
-all the others.
+flux scale and astrometry.
 """
 
 from collections.abc import Mapping
@@ -21,8 +20,6 @@ from spiremap.observations.timelines.flaws.derivatives import Derivatives
 from spiremap.observations.timelines.lines import Lines
 
 GAIN, WIDTH, NORTH, WEST, PLUS, CROSS = range(6)  # the templates; the last two are ellipticities
-_CELL_FWHM = 0.5  # about what bright data resolve
-_SHORTEST_FWHM = 2.5  # a shorter line has fewer such cells than parameters, with its offset
 _EVIDENCE_STEPS = 12
 _LEAST_SCALE = 1e-4  # of the widest, which stands for none
 
@@ -53,7 +50,7 @@ class Calibration:
 
     def __init__(self, lines: Lines, fwhm_arcsec: float) -> None:
         self.sigma_arcsec, self.lines = fwhm_arcsec / FWHM_PER_SIGMA, len(lines.good)
-        self.samples, self.say = lines.good.sum(axis=1), _say(lines, fwhm_arcsec)
+        self.samples = lines.good.sum(axis=1)
         of_leg, detectors = lines.observation_of_leg, np.zeros(len(lines.names), int)
         observation, observations = of_leg[lines.leg], np.zeros(of_leg.max() + 1, int)
         shift, farthest = (NORTH, WEST), fwhm_arcsec / 5
@@ -97,11 +94,14 @@ class Calibration:
         `gram` is (lines, 6, 6) and `score` (lines, 6), with r the residual under `found`.
         """
         design, centre = self._design()
-        gram, score = self.say[:, None, None] * gram, self.say[:, None] * score
         score = score + np.einsum("lij,jl->li", gram, self.by_line(found))
         blocks = sparse.bsr_array((gram, np.arange(self.lines), np.arange(self.lines + 1)))
-        hessian = centre.T @ (design.T @ blocks @ design).toarray() @ centre
-        score = centre.T @ (design.T @ score.ravel())
+        # What all lines share, the sky can take up. It is integrated out, or the parameters of a
+        # grazing detector would be bent to serve it.
+        cross = design.T @ gram.reshape(-1, gram.shape[-1])
+        shared = cross @ np.linalg.pinv(gram.sum(axis=0), hermitian=True)
+        hessian = centre.T @ (design.T @ blocks @ design - shared @ cross.T) @ centre
+        score = centre.T @ (design.T @ score.ravel() - shared @ score.sum(axis=0))
         family = np.repeat(np.arange(len(self.families)), [f.size for f in self.families.values()])
         widest = np.array([each.widest for each in self.families.values()])
         scales = widest
@@ -134,16 +134,3 @@ class Calibration:
             centred = np.eye(len(shares)) - shares / shares.sum(axis=1, keepdims=True)
             centres.append(np.kron(centred, np.eye(count)))
         return sparse.hstack(columns, format="csr"), linalg.block_diag(*centres)
-
-
-def _say(lines: Lines, fwhm_arcsec: float) -> np.ndarray:
-    """(lines,): the share that other lines have of the samples in the cells that each crosses.
-
-    Where a line is alone the sky follows it, and its gain would rise to ease the sky's prior.
-    """
-    line, samples = np.nonzero(lines.good)[0], lines.good.sum(axis=1)
-    cell = np.unique(lines.cells(_CELL_FWHM * fwhm_arcsec), return_inverse=True)[1]
-    visit = np.cumsum((np.diff(cell, prepend=-1) != 0) | (np.diff(line, prepend=-1) != 0))
-    others = 1 - np.bincount(visit)[visit] / np.bincount(cell)[cell]
-    long = samples >= lines.samples_per(_SHORTEST_FWHM * fwhm_arcsec)
-    return long * np.bincount(line, others, len(samples)) / np.maximum(samples, 1)

@@ -45,6 +45,10 @@ class Ellipticity(NamedTuple):
         self, modes: np.ndarray, precision: ApproximatePrecision, falloff: np.ndarray
     ) -> "Ellipticity":
         """From the mean sky, as solved with this ellipticity; shrunk by its own error."""
+        # The mean has s / (1 + s) of the sky's power, at a signal-to-noise power s. That share is
+        # made round, as a beam that is rightly stretched would leave its mark in it.
+        snr, factor = precision.typical_scale**2 * precision.signal_to_noise, self.factor(falloff)
+        modes = modes * np.sqrt((1 + snr) / (factor**2 + snr))
         slopes, weights = _tile_slopes(modes, precision, falloff)
         if np.count_nonzero(weights) < _FEWEST_TILES:
             return Ellipticity()
@@ -55,7 +59,7 @@ class Ellipticity(NamedTuple):
         found = np.array([self.plus, self.cross]) + step
         size = max(float(np.linalg.norm(found)), 1e-9)
         kept = min(max(0, 1 - (_SIGNIFICANT_SIGMA * error / size) ** 2), _LONGEST / size)
-        return Ellipticity(*(kept * found), error)
+        return Ellipticity(kept * found[0], kept * found[1], error)
 
 
 def beam_falloff(beam: Beam, grid: Grid, scale: float) -> np.ndarray:

@@ -53,7 +53,9 @@ def first_weight(lines: Lines, gamma: np.ndarray, fwhm_arcsec: float) -> np.ndar
 
 def crossing_pairs(lines: Lines, fwhm_arcsec: float) -> np.ndarray:
     """(2, pairs): flat indices of good samples of different legs that share a small cell."""
-    index, cell = np.flatnonzero(lines.good), lines.cells(_CELL_FWHM * fwhm_arcsec)
+    index = np.flatnonzero(lines.good)
+    row, column = (np.floor(a / (_CELL_FWHM * fwhm_arcsec)) for a in lines.positions_arcsec)
+    cell = row * (np.ptp(column) + 1) + column
     order = np.argsort(cell, kind="stable")
     cell, index = cell[order], index[order]
     leg = lines.leg[index // lines.good.shape[1]]
@@ -93,11 +95,11 @@ def fit_excess(
         found = optimize.nnls(scaled / norms, np.minimum(squares / variance, _CLIP_SIGMA**2))[0]
         found /= norms
         variance = np.maximum(design @ found, 1e-3 * design[:, 0])
-    # A square has twice its mean squared for a variance. The two terms are judged together, as
-    # each can stand in for the other.
-    excess = design[:, 1:] @ found[1:] / variance
-    sigmas = np.linalg.norm(excess - excess.mean()) / np.sqrt(2)
-    kept = max(0, 1 - (_SIGNIFICANT_SIGMA / max(sigmas, 1e-9)) ** 2)
+    # The two terms are judged together, by a likelihood ratio, as each can stand in for the other.
+    squares = np.minimum(squares, _CLIP_SIGMA**2 * variance)
+    plain = design[:, 0] * np.mean(squares / design[:, 0])
+    chi_square = np.sum(np.log(plain / variance) + squares / plain - squares / variance)
+    kept = 1 - _SIGNIFICANT_SIGMA**2 / max(chi_square, _SIGNIFICANT_SIGMA**2)
     epsilon, delta_arcsec = np.sqrt(kept * found[1:])
     return Excess(max(epsilon, LEAST_EPSILON), delta_arcsec)
 

@@ -5,7 +5,7 @@ is taken out of the data, which is exact but for the flaws times the sky's own s
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -61,7 +61,7 @@ class Flaws(NamedTuple):
             return None
         families = [k.removesuffix("_values") for k in nuisances if k.endswith("_values")]
         estimates = ({k: nuisances[f"{k}_{kind}"] for k in families} for kind in Estimates._fields)
-        found = {**nuisances, "calibration": Estimates(*estimates)}
+        found: dict[str, Any] = {**nuisances, "calibration": Estimates._make(estimates)}
         found["ellipticity"] = Ellipticity(*nuisances["ellipticity"])
         found["excess"] = Excess(*nuisances["excess"])
         return cls(*(found[name] for name in cls._fields))
@@ -94,7 +94,8 @@ class Inspector:
         residual = signal - sky.model - departure
         gamma = np.asarray(sky.noise.gamma, signal.dtype)[lines.detector, None]
 
-        glitches = find_glitches(residual, sky.model, lines.good, lines.detector)
+        rise = fwhm * np.sqrt(m.square_slope)
+        glitches = find_glitches(residual, sky.model, lines.good, lines.detector, rise)
         trusted = gamma * to_host(noise.weight) * ~glitches
         ramps, tilt = shared_ramps(lines, residual, sky.model, trusted)
         common = common_drift(lines, residual - ramps, trusted, fwhm)
