@@ -70,6 +70,10 @@ def provide(folder, text):
         cirrus().save(folder / "case")
     if re.search(r"(?<![/\w])level1\b", text) and not (folder / "level1").exists():
         cirrus().save(folder)
+    for name in re.findall(r"\b(?:NGC\w+\.fits\.gz|first\.fits|second\.fits|pacs160\.fits)", text):
+        if not (folder / name).exists():
+            cirrus(seed=len(name)).save(folder / "real", overwrite=True)
+            (folder / "real/level2.fits.gz").rename(folder / name)
     if re.search(r'load\("map.fits|report map.fits', text) and not (folder / "map.fits").exists():
         orion = cirrus(centre=(83.6, -5.4))
         small_map(orion.timelines, keep_draws=4).save(folder / "map.fits")
