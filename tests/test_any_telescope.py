@@ -166,7 +166,9 @@ def test_advice_suits_the_input(count):
     stated = changed(replace(result, band="PSW"), beam="gaussian")
     assert "--beam" not in advice(stated)
     text = advice(replace(synthetic(size=16)[0], band=""))
-    assert "one-over-f" in text and not re.search("spire|time-constant", text)
+    assert "one-over-f" in text and "--time-constant" in text and "spire" not in text
+    # The archive has corrected SPIRE's time response, so it would count twice.
+    assert "--time-constant" not in advice(synthetic(size=16)[0])
 
 
 @pytest.mark.filterwarnings("error")
