@@ -15,7 +15,7 @@ from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
 from spiremap.pipeline.output import Output
 from spiremap.pipeline.rendering import OutputGrid
 from spiremap.pipeline.settings import Settings
-from spiremap.priors.base import Power
+from spiremap.priors.base import Power, Unseen
 from spiremap.results.result import Result
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.posterior import Posterior
@@ -45,7 +45,8 @@ class Products:
     def result(self) -> Result:
         posterior, per_sky = self.posterior, self.output.per_sky
         image = diffuse = per_sky * self._to_sky(self._rendered(posterior.mean))
-        hidden = self.pixels.unresolved_variance(self._unseen) if self._unseen else 0
+        unseen = self._unseen
+        hidden = self.pixels.unresolved_variance(unseen.power) * unseen.scale**2 if unseen else 0
         error = per_sky * self.to_sky * np.sqrt(self._variance + hidden)
         sources = None
         if self.settings.point_sources:
@@ -121,16 +122,19 @@ class Products:
         return sampled + np.mean(unresolved) * self._scale**2
 
     @functools.cached_property
-    def _unseen(self) -> Power | None:
-        """What the prior asks the errors to allow for, up to the map's own mean variance."""
+    def _unseen(self) -> Unseen | None:
+        """What the prior asks the errors to allow for, with its scale on the output's pixels."""
         precision = self.posterior.precision
-        if (asked := self.prior.unseen_power(precision, self.grid.step_arcsec)) is None:
+        if (asked := self.prior.unseen(precision, self.grid.step_arcsec)) is None:
             return None
-        power, weight = asked
-        covered = self.pixels.smooth(1.0 * precision.covered) > 0.5
-        typical = np.mean(self._variance[covered if covered.any() else self.pixels.near])
-        share = min(1, typical / max(self.pixels.unresolved_variance(power), 1e-30))
-        return lambda fy, fx: weight * share * power(fy, fx)
+        scale = self.pixels.smooth(asked.scale)
+        if asked.capped:
+            covered = self.pixels.smooth(1.0 * precision.covered) > 0.5
+            typical = np.mean(self._variance[covered if covered.any() else self.pixels.near])
+            scale *= (
+                min(1, typical / max(self.pixels.unresolved_variance(asked.power), 1e-30)) ** 0.5
+            )
+        return asked._replace(scale=scale)
 
     def _draw(self, i: int) -> np.ndarray:
         """Kept draw `i` of the whole sky, with the modes that the solver leaves out."""
@@ -139,7 +143,7 @@ class Products:
         sky, beyond = take(chains.kept, i), self._prior_power(*chains.kept_index[i])
         draw = self._rendered(sky) + self._scale * pixels.unresolved_draw(beyond, random)
         if self._unseen:
-            draw += pixels.unresolved_draw(self._unseen, random)
+            draw += self._unseen.scale * pixels.unresolved_draw(self._unseen.power, random)
         draw = self._to_sky(draw)
         if self.settings.point_sources:
             draw += self._points(self._sources(sky.amplitudes, 0 * sky.amplitudes), "flux")

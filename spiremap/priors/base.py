@@ -10,7 +10,7 @@ import numpy as np
 from spiremap.core.grid import Fourier
 from spiremap.core.parameters import Parameter
 from spiremap.core.precision import ApproximatePrecision, LocalVariance, local_whitener
-from spiremap.core.pytrees import Array, Operator, Values
+from spiremap.core.pytrees import Array, Flag, Operator, Values
 
 Power = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A spectral density (variance times arcsec^2) against (fy, fx) per arcsec."""
@@ -29,14 +29,22 @@ class Estimate(NamedTuple):
     informed: np.ndarray | None = None  # each mode's share in the number that the data set
 
 
+class Unseen(NamedTuple):
+    """Fine structure that the prior's Gaussian leaves out, and that `error` must allow for."""
+
+    power: Power
+    scale: np.ndarray  # (ny, nx): a factor on its standard deviation
+    capped: bool = False  # `power` is lowered to add no more than the map's own mean variance
+
+
 class Prior(Protocol):
     """A Gaussian prior on the sky's modes x, flat on their mean. It must be a pytree.
 
-        p(x | theta) ~ exp(-|| R(theta) x ||^2 / 2),   R^2 = gamma_x a precision(f)
+        p(x | theta) ~ exp(-|| R(theta) (x - mean) ||^2 / 2),   R^2 = gamma_x a precision(f)
 
     with a the area of a pixel. A stationary prior inherits from this class, and writes `precision`
-    and its `parameters`. One that varies over the sky also gives `local`, which the warm start
-    fits through `assess` and `update`.
+    and its `parameters`. One that varies over the sky also gives `local` or `mean`, which the warm
+    start fits through `assess` and `update`.
     """
 
     def precision(self, values: Values, f_per_arcsec: Array) -> Array:
@@ -50,6 +58,15 @@ class Prior(Protocol):
     @property
     def local(self) -> LocalVariance | None:
         return None
+
+    @property
+    def mean(self) -> Array | None:
+        """(ny, nx) modes; None stands for zeros."""
+        return None
+
+    def deviation(self, modes: Array, centred: Flag = True) -> Array:
+        """``x - mean``, or x itself unless `centred`."""
+        return modes if self.mean is None else modes - jnp.where(centred, self.mean, 0)
 
     def root(self, values: Values, fourier: Fourier) -> Array:
         """One over each mode's standard deviation, (ny, nx), before `local`; 0 for the mean."""
@@ -108,10 +125,7 @@ class Prior(Protocol):
         """This prior with the arrays of `fitted`."""
         return self
 
-    def unseen_power(
-        self, precision: ApproximatePrecision, step_arcsec: float
-    ) -> tuple[Power, float] | None:
-        """Fine structure that the prior leaves out and `error` must allow for, and its weight."""
+    def unseen(self, precision: ApproximatePrecision, step_arcsec: float) -> Unseen | None:
         return None
 
     def diagnostics(self, modes: np.ndarray, precision: ApproximatePrecision) -> dict[str, float]:

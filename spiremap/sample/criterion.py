@@ -1,10 +1,10 @@
 """The sky's Gaussian conditional: its mean, and draws by minimising a perturbed criterion.
 
-    x | rest ~ N(Q^-1 A^T N^-1 y, Q^-1),   Q = A^T N^-1 A + R^T R
+    x | rest ~ N(Q^-1 (A^T N^-1 y + R^T R m), Q^-1),   Q = A^T N^-1 A + R^T R
 
-With n ~ N(0, N) and e ~ N(0, I), an exact draw is the minimum of
+where m is the prior's mean. With n ~ N(0, N) and e ~ N(0, I), an exact draw is the minimum of
 
-    J(x) = (y + n - A x)^T N^-1 (y + n - A x) + || R x - e ||^2
+    J(x) = (y + n - A x)^T N^-1 (y + n - A x) + || R (x - m) - e ||^2
 """
 
 from collections.abc import Callable, Sequence
@@ -38,7 +38,7 @@ class Solver(NamedTuple):
 class Criterion(NamedTuple):
     """Which terms J has. The fields may be traced, so that all criteria share one compilation."""
 
-    data: Flag  # y
+    data: Flag  # y, and m
     perturb_noise: Flag  # n
     perturb_prior: Flag  # e
     hold: Flag = False  # leave the unknowns that have flat priors as they start
@@ -53,7 +53,7 @@ class Solution(NamedTuple):
     sky: Sky
     model: Array  # A x
     weighted_residual: Array  # N^-1 (y + n - A x)
-    whitened: Array  # R x - e
+    whitened: Array  # R (x - m) - e
     backprojection: Array  # (ny, nx): A^T weighted_residual, found as R^T whitened, its equal
     info: CGInfo
 
@@ -86,14 +86,15 @@ def solve(
     def gradient(sky: Sky, affine: Array) -> Sky:
         misfit = noise.weigh(factors, forward(sky) - jnp.where(affine, y, 0))
         total = backward(misfit - jnp.where(affine, weighted_n, 0))
-        prior = unwhiten(whiten(sky.modes) - jnp.where(affine, e, 0))
+        deviation = problem.prior.deviation(sky.modes, affine & criterion.data)
+        prior = unwhiten(whiten(deviation) - jnp.where(affine, e, 0))
         return total._replace(modes=total.modes + prior)
 
     precondition = _preconditioner(problem, solver, values, criterion.hold)
     sky, info = conjugate_gradients(
         gradient, precondition, start, solver.tolerance, solver.max_steps
     )
-    model, whitened = forward(sky), whiten(sky.modes) - e
+    model, whitened = forward(sky), whiten(problem.prior.deviation(sky.modes, criterion.data)) - e
     weighted_residual = noise.weigh(factors, y - model) + weighted_n
     if noise.free_level:
         # The zero level: the offsets average to nothing over the samples.

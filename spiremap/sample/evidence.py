@@ -59,7 +59,7 @@ def evaluate(problem: Problem, theta: Array, factors: Factors, mean: Sky, z: Aux
     def energy(theta: Array) -> Array:
         values = problem.values(theta)
         residual = problem.data - problem.operator(values)(mean)
-        whitened = problem.whitener(values)(mean.modes)
+        whitened = problem.whitener(values)(problem.prior.deviation(mean.modes))
         criterion = problem.noise.chi_square(factors, residual) + dot(whitened, whitened)
         back = z.base if z.samples is None else z.base + backproject(problem, values, z.samples)
         lifted = problem.prior.lift(values, problem.fourier, back) + z.surplus

@@ -156,7 +156,7 @@ def draw_theta(key: Array, state: State, model: Model) -> tuple[State, ThetaInfo
 
 
 def draw_sky(key: Array, state: State, model: Model) -> tuple[State, CGInfo]:
-    """``x ~ N(Q^-1 A^T N^-1 y, Q^-1)``, by minimising the perturbed `criterion`."""
+    """``x ~ N(Q^-1 (A^T N^-1 y + R^T R m), Q^-1)``, by minimising the perturbed `criterion`."""
     problem = model.problem
     solved = solve(key, problem, model.solver, state.theta, state.factors, state.mean, DRAW)
     return state._replace(sky=solved.sky, residual=problem.data - solved.model), solved.info

@@ -89,17 +89,16 @@ class WarmStart:
         """The prior's own rounds, and then the instrument again."""
         self.precision = self.workspace.precision(self.fit)
         self.fit = self.fit._replace(tiling=None)
-        solutions: tuple[Solution, ...] = ()
         for number in range(prior.rounds):
             self.report(f"fitting the prior to the sky, round {number + 1}")
-            prior = prior.update(self._estimate(*solutions), number)
+            prior = prior.update(self._estimate(), number)
             self._adopt(prior)
-            self._prepare(rebuild=True)
-            solutions = self._probe(_UPDATE_TOLERANCE)
+            self._prepare(rebuild=number == 0 or prior.local is not None)
+            mean, noise_map = self._probe(_UPDATE_TOLERANCE)
             # Once the prior is near, and at the end.
             if number in (1, prior.rounds - 1) or not self._nuisances_settled:
-                self._refit_nuisances(solutions[0])
-                self._refit_noise(*solutions)
+                self._refit_nuisances(mean)
+                self._refit_noise(mean, noise_map)
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
 

@@ -24,27 +24,28 @@ class Roughness(NamedTuple):
     """
 
     scale: Array  # (ny, nx): standard deviation of the sky's gradient, relative to the spectrum's
-    ridge: Array  # (2, ny, nx): points along ridges, its length the extra stiffness along them
+    # (2, ny, nx), only from format-1 checkpoints: along ridges, as long as their extra stiffness.
+    ridge: Array | None = None
 
     @property
     def terms(self) -> tuple[tuple[int, ...], ...]:
         """The differences down and across, and the slope along ridges."""
-        return (0,), (1,), (2, 3)
+        return ((0,), (1,)) + ((2, 3),) * (self.ridge is not None)
 
     def stencils(self, potential: Array) -> list[Array]:
-        return [*differences(potential), *slopes(potential)]
+        return [*differences(potential), *(() if self.ridge is None else slopes(potential))]
 
     def weights(self) -> list[Array]:
-        return [*(1 / self._edge_scale()), *(self.ridge / self.scale)]
+        return [*(1 / self._edge_scale()), *(() if self.ridge is None else self.ridge / self.scale)]
 
     def stiffness(self) -> np.ndarray:
-        down, across = self.ridge
+        down, across = np.zeros((2, 1, 1)) if self.ridge is None else self.ridge
         return np.stack([1 + down**2, 1 + across**2, down * across]) / self.scale**2
 
     def lift(self, modes: Array) -> Array:
         gain, taper = self.mode_gains()
         flux = differences(hartley(modes / (taper * gain))) * self._edge_scale()
-        return jnp.concatenate([flux, jnp.zeros_like(flux[:1])])
+        return jnp.concatenate([flux, jnp.zeros_like(flux[: len(self.terms) - 2])])
 
     def mode_gains(self) -> tuple[Array, Array]:
         """The gain of `differences`, and the factor that levels off a typical spectrum.

@@ -1,0 +1,71 @@
+"""Train the learnt prior on procedural skies, and write its weights.
+
+python -m training [--steps N] [--output FILE]
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+
+from spiremap.core.pytrees import stack
+from spiremap.priors.adaptive import network, stage
+from training.examples import Example, draw_skies, observe
+from training.objective import Scores, loss
+
+_BATCH, _SKIES_PER_STEP = 4, 0.25  # so each sky is observed about 16 times
+_HELD_OUT, _REPORTS = 96, 10
+_RATE, _WARM_UP, _DECAY = 3e-3, 0.02, 0.7  # the last two are shares of the steps
+_WEIGHT_DECAY = 0.02
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument(
+        "--output", type=Path, default=Path(network.__file__).parent / "weights.npz"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    given, began = parser.parse_args(), time.monotonic()
+    held_out, random = np.random.default_rng(2**32), np.random.default_rng(given.seed)
+    checks = [observe(held_out, sky) for sky in draw_skies(held_out, _HELD_OUT)]
+    skies = draw_skies(random, int(_SKIES_PER_STEP * given.steps) + 1)
+
+    def rate(step: jax.Array) -> jax.Array:
+        done = (step + 1) / given.steps
+        return _RATE * jax.numpy.minimum(done / _WARM_UP, (1 - done) / _DECAY).clip(0, 1)
+
+    optimiser = optax.chain(
+        optax.zero_nans(),
+        optax.clip_by_global_norm(1.0),
+        optax.contrib.muon(rate, weight_decay=_WEIGHT_DECAY),
+    )
+
+    @jax.jit
+    def step(weights: dict, state: optax.OptState, batch: Example) -> tuple[dict, tuple, Scores]:
+        gradient, scores = jax.grad(loss, has_aux=True)(weights, batch)
+        change, state = optimiser.update(gradient, state, weights)
+        return optax.apply_updates(weights, change), state, scores
+
+    weights = network.initial_weights(random, stage.INPUTS, stage.OUTPUTS)
+    state = optimiser.init(weights)
+    for number in range(1, given.steps + 1):
+        batch = stack([observe(random, skies[i]) for i in random.integers(len(skies), size=_BATCH)])
+        weights, state, _ = step(weights, state, batch)
+        if number % max(given.steps // _REPORTS, 1) == 0 or number == given.steps:
+            batches = (stack(checks[i : i + _BATCH]) for i in range(0, _HELD_OUT, _BATCH))
+            scores = stack([step(weights, state, each)[2] for each in batches])
+            error, surprise, within = (np.mean(each, axis=(0, 1)) for each in scores)
+            print(
+                f"{number} steps, {time.monotonic() - began:.0f} s: log error {error:.3f}, "
+                f"surprise {surprise:.3f}, within 1 sigma {np.round(within, 2)}",
+                flush=True,
+            )
+            np.savez(given.output, **{name: np.float16(each) for name, each in weights.items()})
+
+
+if __name__ == "__main__":
+    main()
