@@ -2,11 +2,12 @@
 
 Each problem draws its parameters and sky from the prior and its data from the model, then runs the
 warm start and the chains. If the posterior is right, the rank of the truth among the draws is
-uniform (Talts et al. 2018). Run ``python -m benchmarks.calibration``.
+uniform (Talts et al. 2018). Run ``python -m benchmarks.calibration [--default-model]``.
 """
 
 import argparse
 import dataclasses
+import functools
 from unittest import mock
 
 import jax
@@ -17,13 +18,15 @@ from benchmarks.cases import OUT
 from spiremap.core.grid import Fourier, Grid, hartley
 from spiremap.core.parameters import Parameter, Space
 from spiremap.core.plane import TangentPlane
-from spiremap.core.pytrees import numerics
+from spiremap.core.pytrees import numerics, take
 from spiremap.observations.base import Plan
+from spiremap.observations.timelines.drift import one_over_f
 from spiremap.observations.timelines.lines import LegLabel, Lines
 from spiremap.observations.timelines.noise import LineNoise
 from spiremap.observations.timelines.observation import TimelineObservation
 from spiremap.observations.timelines.planning import resampler_for
 from spiremap.observations.timelines.scanner import Scanner, TimeResponse
+from spiremap.priors.adaptive.prior import Adaptive
 from spiremap.priors.power_law import PowerLaw
 from spiremap.sample import warm_start
 from spiremap.sample.chains import Sampler, StoppingRule, View
@@ -31,7 +34,7 @@ from spiremap.sample.devices import Devices
 from spiremap.sample.problem import Problem
 from spiremap.sample.workspace import Workspace
 from spiremap.solve.tiles import coarse_tiling
-from spiremap.spire.bands import BANDS, NOMINAL_ETA, PIVOT_PER_ARCSEC
+from spiremap.spire.bands import BANDS, BEAMS_PER_S, NOMINAL_ETA, PIVOT_PER_ARCSEC
 from spiremap.spire.beams import gaussian_beam
 from spiremap.spire.time_response import time_transfer
 
@@ -42,7 +45,7 @@ PARAMETERS = {
     "beam_scale": Parameter(2.0e4, 4.0e4, start=NOMINAL_ETA, std=4e3).over(NOMINAL_ETA),
 }
 NOISE_PRIOR = (5.0, 5.0)  # shape and rate of each detector's precision
-NAMES = (*PARAMETERS, "gamma_n", "pixel")
+NAMES = (*PARAMETERS, "gamma_n", "pixel", "energy")
 _STEP_ARCSEC = 7.0
 _CHAINS = 2
 
@@ -120,9 +123,14 @@ def simulate(problem, random):
     modes = random.normal(size=root.shape) / np.where(root > 0, root, np.inf)
     gamma = random.gamma(NOISE_PRIOR[0], 1 / NOISE_PRIOR[1], len(noise.freedom))
     data = np.array(_observe(problem.forward, truth, modes))
-    data += random.normal(size=data.shape) / np.sqrt(gamma[noise.detector, None])
+    errors = random.normal(size=data.shape)
+    if noise.drift is not None:
+        spectrum = noise.space.values(random.logistic(size=len(noise.space.names)))
+        deviation = np.asarray(noise.drift.deviation(spectrum))
+        errors += (deviation * random.normal(size=deviation.shape)) @ noise.drift.cosines.T
+    data += errors / np.sqrt(gamma[noise.detector, None])
     data += 30 * random.normal(size=(len(data), 1))
-    truth |= {"gamma_n": gamma.mean(), "pixel": _central_pixel(modes)}
+    truth |= {"gamma_n": gamma.mean(), "modes": modes}
     return problem._replace(data=noise.good * data), truth
 
 
@@ -138,34 +146,60 @@ def started(problem, observation, seed):
     start = warm_start.WarmStart(workspace, workspace.first_fit(), seed, lambda _: None)
     # The preconditioner's shape follows the data, and each new shape would be compiled anew.
     with mock.patch.object(warm_start, "plan_tiling", lambda _: coarse_tiling(shape)):
-        start.fit_stationary()
+        if prior := start.fit_stationary():
+            start.update_prior(prior)
     return Sampler(workspace, start.fit, _CHAINS, seed, View(np.ones(shape)))
 
 
-def calibrate(problems, size=((18, 20), 16, 32), draws=300, thin=25, seed=0):
-    """Ranks (problems, names) of the truths, their largest value, and two checks on them.
-
-    The checks, by name, are the correlation between successive thinned draws and the posterior's
-    variance over the prior's.
-    """
-    blank, observation = small_problem(*size)
-    rule, truths, thinned = StoppingRule(np.inf, draws, _CHAINS * draws), [], []
+@functools.cache
+def _sampled(problems, size, draws, seed, default_model):
+    """A blank problem, and for each one made from it the truth and the (chain, draw) values."""
+    blank, observation = small_problem(
+        *size, drift=one_over_f(BEAMS_PER_S) if default_model else None
+    )
+    prior = Adaptive(blank.prior) if default_model else blank.prior
+    rule, runs = StoppingRule(np.inf, draws, _CHAINS * draws), []
     with numerics():
         for number in range(problems):
             problem, truth = simulate(blank, np.random.default_rng([seed, number]))
-            sampler = started(problem, observation, seed * problems + number)
+            sampler = started(problem._replace(prior=prior), observation, seed * problems + number)
             *_, run = sampler.advance(sampler.begin(), rule)
-            found = sampler.parameters(run) | {"pixel": np.empty((_CHAINS, draws))}
-            found["pixel"][tuple(run.kept_index.T)] = _central_pixel(run.kept.modes)
-            thinned.append([found[name][:, thin - 1 :: thin] for name in NAMES])
-            truths.append([truth[name] for name in NAMES])
-    thinned, truths = np.array(thinned), np.array(truths)
+            modes = np.empty((_CHAINS, draws, *size[0]))
+            modes[tuple(run.kept_index.T)] = run.kept.modes
+            runs.append((truth, sampler.parameters(run) | {"modes": modes}))
+    return blank, runs
+
+
+def _quantities(problem, values):
+    """`NAMES` of one draw. The prior's energy sums every mode, so it shows a small fault."""
+    energy = np.sum((problem.prior.root(values, problem.fourier) * values["modes"]) ** 2)
+    values = values | {"pixel": _central_pixel(values["modes"]), "energy": energy}
+    return [values[name] for name in NAMES]
+
+
+def calibrate(
+    problems, size=((18, 20), 16, 32), draws=300, thin=25, seed=0, default_model=False, variance=1.0
+):
+    """Ranks (problems, names) of the truths, their largest value, and two checks on them.
+
+    The checks, by name, are the correlation between successive thinned draws and the posterior's
+    variance over the prior's. The `default_model` has the adaptive prior and a drift. A `variance`
+    other than 1 spoils the skies drawn by that factor, to show what the ranks can detect.
+    """
+    blank, runs = _sampled(problems, size, draws, seed, default_model)
+    thinned, kept = [], range(thin - 1, draws, thin)
+    for _, found in runs:
+        mean = found["modes"].mean(axis=(0, 1))
+        found = found | {"modes": mean + np.sqrt(variance) * (found["modes"] - mean)}
+        each = [[_quantities(blank, take(found, (c, d))) for d in kept] for c in range(_CHAINS)]
+        thinned.append(np.moveaxis(each, -1, 0))
+    thinned, truths = np.array(thinned), np.array([_quantities(blank, truth) for truth, _ in runs])
     ranks = np.sum(thinned < truths[..., None, None], axis=(2, 3))
     thinned[:, 0], truths[:, 0] = np.log(thinned[:, 0]), np.log(truths[:, 0])
-    variance = thinned.var(axis=(2, 3), keepdims=True, ddof=1)
-    scores = (thinned - thinned.mean(axis=(2, 3), keepdims=True)) / np.sqrt(variance)
+    spread = thinned.var(axis=(2, 3), keepdims=True, ddof=1)
+    scores = (thinned - thinned.mean(axis=(2, 3), keepdims=True)) / np.sqrt(spread)
     correlation = np.mean(scores[..., 1:] * scores[..., :-1], axis=(0, 2, 3))
-    return ranks, thinned[0, 0].size, correlation, variance.mean(axis=(0, 2, 3)) / truths.var(0)
+    return ranks, thinned[0, 0].size, correlation, spread.mean(axis=(0, 2, 3)) / truths.var(0)
 
 
 def uniformity(ranks, most):
@@ -196,8 +230,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    ranks, most, *checks = calibrate(options.problems, seed=options.seed)
+    parser.add_argument("--default-model", action="store_true")
+    ranks, most, *checks = calibrate(**vars(parser.parse_args()))
     print(f"{len(ranks)} simulated problems, {most} thinned draws of each\n")
     print("| | p, ranks | p, spread | correlation of draws | variance over the prior's |")
     print("|---|---|---|---|---|")

@@ -85,6 +85,10 @@ class Dense:
         root = problem.prior.root(self.values(point), problem.fourier).ravel()
         prior = (root[:, None] * self.shape * root)[self.first :, self.first :]
         precision[: len(prior), : len(prior)] += prior
+        if problem.prior.mean is not None:
+            centre = problem.prior.mean.ravel()[self.first :]
+            projected[: len(prior)] += prior @ centre
+            square += centre @ prior @ centre
         factor = linalg.cholesky(precision, lower=True)
         mean = linalg.cho_solve((factor, True), projected)
         volume = np.log(root[1:]).sum() - np.log(np.diag(factor)).sum()

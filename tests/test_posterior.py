@@ -17,6 +17,7 @@ from scipy import ndimage, special, stats
 
 from benchmarks import calibration
 from spiremap import SolverError
+from spiremap.core.grid import hartley
 from spiremap.core.metropolis import scale_from
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import to_host
@@ -59,10 +60,10 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-def adapted(spectrum, roughness):
+def adapted(spectrum, roughness, mean=None):
     """The adaptive prior as a warm start might leave it."""
     held = {"gamma_x": np.float64(1e-3), "slope": np.float64(-2.5)}
-    return Adaptive(spectrum, roughness=roughness, values=held)
+    return Adaptive(spectrum, roughness=roughness, values=held, modes=mean)
 
 
 @functools.cache
@@ -72,8 +73,12 @@ def case(name, dtype=np.float64):
     problem, observation = calibration.small_problem(*SIZE, **MODELS[name])
     if "rough" in name:
         fields = ndimage.gaussian_filter(random.normal(size=(3, *SHAPE)), (0, 1, 1), mode="wrap")
-        roughness = Roughness(np.exp(2 * fields[0]), 4 * fields[1:])
-        problem = problem._replace(prior=adapted(problem.prior, roughness))
+        # With ridges and no mean, as format-1 checkpoints have it; or as the network leaves it.
+        ridge, mean = (
+            (4 * fields[1:], None) if "drift" in name else (None, hartley(300 * fields[1]))
+        )
+        prior = adapted(problem.prior, Roughness(np.exp(2 * fields[0]), ridge), mean)
+        problem = problem._replace(prior=prior)
     anchors = ANCHORS[: 2 * ("sources" in name)]
     if len(anchors):
         problem = problem._replace(sources=Sources.at(anchors, 2, SHAPE))
@@ -212,6 +217,13 @@ def test_ranks_are_uniform():
     ranks, most, _, shrinkage = calibration.calibrate(30, SIZE, draws=50, thin=5)
     assert np.min(calibration.uniformity(ranks, most)) > 1e-3
     assert shrinkage.min() < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variance", [0.8, 1.2])
+def test_the_ranks_show_a_variance_that_is_a_fifth_off(variance):
+    ranks, most, *_ = calibration.calibrate(30, SIZE, draws=50, thin=5, variance=variance)
+    assert np.min(calibration.uniformity(ranks, most)) < 1e-3
 
 
 @pytest.mark.slow

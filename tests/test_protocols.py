@@ -122,7 +122,8 @@ def test_the_adaptive_prior_adapts_to_the_toy_observation():
     whiten = found.fit.prior.whitener(values, jax.tree.map(np.asarray, found.problem.fourier))
     root = np.array([whiten(hartley(unit)).ravel() for unit in units])
     covariance = np.linalg.inv(values["gamma_n"] * forward.T @ forward + root @ root.T)
-    mean = covariance @ forward.T @ observed(PEAKED).data * values["gamma_n"]
+    of_prior = root @ root.T @ hartley(found.fit.prior.mean).ravel()
+    mean = covariance @ (forward.T @ observed(PEAKED).data * values["gamma_n"] + of_prior)
     variance = np.diag(covariance)
     assert (
         np.max(abs(hartley(found.mean.modes).ravel() - mean) / variance**0.5) < 4 / found.count**0.5

@@ -100,3 +100,19 @@ def test_advice_leaves_out_what_was_already_used():
     )
     advice = " ".join(judged.advice)
     assert "--point-sources" in advice and "--noise" not in advice and "--fit-beam" not in advice
+
+
+def test_the_verdict_says_what_was_held_and_never_vouches_for_a_held_prior():
+    def said(diagnostics, **settings):
+        diagnostics, settings = RESULT.diagnostics | diagnostics, RESULT.settings | settings
+        judged = verdict.convergence(replace(RESULT, diagnostics=diagnostics, settings=settings))
+        return judged.grade, " ".join([judged.headline, *judged.findings, *judged.advice])
+
+    grade, text = said({}, calibrate=False)
+    assert grade == "good" and "prior" not in text and "calibration" not in text
+    for quick in (False, True):
+        text = said({"roughness_contrast": 30.0}, calibrate=True, quick=quick)[1]
+        assert "held fixed: the prior's" in text and "calibration" in text
+        assert "cannot vouch" in text and "publish" not in text
+    grade, text = said({"warm_start_converged": False})
+    assert grade == "unknown" and "warm start did not converge" in text

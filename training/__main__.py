@@ -18,13 +18,14 @@ from training.objective import Scores, loss
 
 _BATCH, _SKIES_PER_STEP = 4, 0.25  # so each sky is observed about 16 times
 _HELD_OUT, _REPORTS = 96, 10
-_RATE, _WARM_UP, _DECAY = 3e-3, 0.02, 0.7  # the last two are shares of the steps
+_RATE, _WARM_UP, _DECAY = 1.5e-3, 0.01, 0.8  # the last two are shares of the steps
 _WEIGHT_DECAY = 0.02
+_AVERAGING = 0.005  # the weights kept are a running mean, which has less of the steps' noise
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument("--steps", type=int, default=9000)
     parser.add_argument(
         "--output", type=Path, default=Path(network.__file__).parent / "weights.npz"
     )
@@ -52,19 +53,21 @@ def main() -> None:
 
     weights = network.initial_weights(random, stage.INPUTS, stage.OUTPUTS)
     state = optimiser.init(weights)
+    average, blend = weights, jax.jit(optax.incremental_update)
     for number in range(1, given.steps + 1):
         batch = stack([observe(random, skies[i]) for i in random.integers(len(skies), size=_BATCH)])
         weights, state, _ = step(weights, state, batch)
+        average = blend(weights, average, _AVERAGING)
         if number % max(given.steps // _REPORTS, 1) == 0 or number == given.steps:
             batches = (stack(checks[i : i + _BATCH]) for i in range(0, _HELD_OUT, _BATCH))
-            scores = stack([step(weights, state, each)[2] for each in batches])
+            scores = stack([step(average, state, each)[2] for each in batches])
             error, surprise, within = (np.mean(each, axis=(0, 1)) for each in scores)
             print(
                 f"{number} steps, {time.monotonic() - began:.0f} s: log error {error:.3f}, "
                 f"surprise {surprise:.3f}, within 1 sigma {np.round(within, 2)}",
                 flush=True,
             )
-            np.savez(given.output, **{name: np.float16(each) for name, each in weights.items()})
+            np.savez(given.output, **{name: np.float16(each) for name, each in average.items()})
 
 
 if __name__ == "__main__":

@@ -4,13 +4,17 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from astropy.wcs import WCS
 from scipy import fft
 
 from benchmarks.cases import Case
 from benchmarks.rivals.cleaning import Cleaned, filled
 from benchmarks.rivals.judge import Judge
 from spiremap.core.grid import Grid
+from spiremap.core.wcs import pixel_arcsec
+from spiremap.data.maps import Maps
 from spiremap.files.images.beam import load_beam
+from spiremap.spire.bands import BANDS
 
 # Where the map's first percentile is put, in its standard deviations. Low, positivity bites; high,
 # the method becomes linear.
@@ -30,24 +34,59 @@ def richardson_lucy(case: Case, cleaned: Cleaned, judge: Judge) -> None:
         smooth = filled(np.where(weight > 0, cleaned.smooth_map(grid), np.nan))
         floor = np.percentile(smooth[weight > 0], 1) - background * smooth[weight > 0].std()
         steps = _lucy(image - floor, weight, _transfer(case, cleaned, grid), accelerated)
-        best, best_count, due = np.inf, 0, 2.0
-        for count, sky in enumerate(itertools.islice(steps, most), 1):
-            if count < due:
-                continue
-            note = f'{pixel:g}" pixels, background {background:g} sigma, {count} iterations'
-            note += ", accelerated" * accelerated
-            error = judge.offer(sky * cleaned.band.mjy_sr_per_jy_beam, wcs, note)
-            best, best_count = min((best, best_count), (error, count))
-            if count > 1.5 * best_count + 5:
-                break
-            due = 1.15 * count
-        return best
+        note = f'{pixel:g}" pixels, background {background:g} sigma' + ", accelerated" * accelerated
+        return _offer(judge, steps, cleaned.band.mjy_sr_per_jy_beam, wcs, note, most)
 
     step = cleaned.band.basis_step_arcsec
     background = min(_BACKGROUNDS, key=lambda level: run(3 * step, level))
     pixel = min(step * np.array([1.5, 2, 3, 4]), key=lambda size: run(size, background))
     run(pixel, background, most=_MOST_ITERATIONS)
     run(pixel, background, accelerated=False)
+
+
+def richardson_lucy_on_map(case: Case, maps: Maps, judge: Judge) -> None:
+    """The same on a Level-2 map in Jy/beam, on a finer grid and with the pixel's own window."""
+    (only,), band = maps.maps, BANDS[maps.band]
+    known, pixel = np.isfinite(only.image), pixel_arcsec(only.wcs)
+    margin = int(3 * band.fwhm_arcsec / pixel)
+
+    def run(
+        fine: int, background: float, accelerated: bool = True, most: int = _SEARCH_ITERATIONS
+    ) -> float:
+        shape = [fft.next_fast_len(fine * (size + margin), True) for size in known.shape]
+        image, weight = np.full(shape, np.nan), np.zeros(shape)
+        at = tuple(fine * index for index in np.nonzero(known))
+        image[at], weight[at] = only.image[known], only.coverage[known]
+        wcs = only.wcs.deepcopy()
+        wcs.wcs.cdelt, wcs.wcs.crpix = wcs.wcs.cdelt / fine, fine * (wcs.wcs.crpix - 1) + 1
+        fy, fx = fft.fftfreq(shape[0], pixel / fine), fft.rfftfreq(shape[1], pixel / fine)
+        transfer = load_beam(case.beam, band).transfer(fy, fx, 1.0, np)
+        transfer = transfer * np.outer(np.sinc(pixel * fy), np.sinc(pixel * fx))
+        floor = np.percentile(image[at], 1) - background * image[at].std()
+        steps = _lucy(image - floor, weight, transfer, accelerated)
+        note = (
+            f"{fine} times finer, background {background:g} sigma" + ", accelerated" * accelerated
+        )
+        return _offer(judge, steps, band.mjy_sr_per_jy_beam, wcs, note, most)
+
+    background = min(_BACKGROUNDS, key=lambda level: run(2, level))
+    run(min((1, 2, 3), key=lambda fine: run(fine, background)), background, accelerated=False)
+
+
+def _offer(
+    judge: Judge, steps: Iterator[np.ndarray], unit: float, wcs: WCS, note: str, most: int
+) -> float:
+    """Show the judge ever later iterates, until they get worse. Returns the least error."""
+    best, best_count, due = np.inf, 0, 2.0
+    for count, sky in enumerate(itertools.islice(steps, most), 1):
+        if count < due:
+            continue
+        error = judge.offer(sky * unit, wcs, f"{note}, {count} iterations")
+        best, best_count = min((best, best_count), (error, count))
+        if count > 1.5 * best_count + 5:
+            break
+        due = 1.15 * count
+    return best
 
 
 def unsupervised_wiener(case: Case, cleaned: Cleaned, judge: Judge) -> None:

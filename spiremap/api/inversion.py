@@ -80,8 +80,7 @@ def invert(
     parameters : mapping, optional
         The prior of each parameter of `forward`.
     prior : "power-law", "gradient" or "adaptive"
-        With the pixel as unit of length. Under "adaptive", `error` has no allowance for fine
-        structure that the data cannot see, as that of `make_map` has.
+        With the pixel as unit of length.
     min_ess, max_draws, chains, seed, progress, checkpoint, resume, overwrite
         As in `make_map`.
     devices : list of JAX devices, optional
@@ -111,9 +110,13 @@ def invert(
     )
 
     posterior.warn_unless_converged()
+    variance, grid = posterior.variance.modes, posterior.plan.grid
+    if unseen := posterior.fit.prior.unseen(posterior.precision, grid.step_arcsec):
+        fy, fx = grid.frequencies
+        variance = variance + unseen.scale**2 * unseen.power(fy[:, None], fx).mean()
     return Inversion(
         image=hartley(seen * posterior.mean.modes),
-        error=np.sqrt(posterior.variance.modes),
+        error=np.sqrt(variance),
         chains=posterior.parameters,
         diagnostics=posterior.diagnostics(),
     )

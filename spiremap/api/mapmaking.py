@@ -77,7 +77,7 @@ def make_map(
         SPIRE's measured beam with its sidelobes, the paper's, a Gaussian of this FWHM in arcsec,
         or your own. If none is given, a beam that the data state comes before the band's.
     prior : "adaptive", "power-law" or "gradient"
-        A power law whose level varies over the sky, one whose level does not, or the paper's.
+        A power law with a learnt local mean and level, a stationary one, or the paper's.
     noise : "one-over-f" or "white"
         For maps, "white" takes the pixels to be independent; otherwise their correlation is found.
     offsets : "leg", "detector" or "none"

@@ -43,7 +43,7 @@ _SETTING_CARDS = {
 _DIAGNOSTIC_CARDS = {
     "converged": ("CONVERGD", "the chains met the stopping rule"),
     "min_ess": ("MINESS", "smallest effective sample size"),
-    "max_rhat": ("MAXRHAT", "largest split R-hat"),
+    "max_rhat": ("MAXRHAT", "largest R-hat"),
     "glitches": ("GLITCHES", "unflagged outliers found"),
     "samples": ("SAMPLES", "samples or input pixels used"),
     "resolution_arcsec": ("RESOLUTN", "[arcsec] resolution of the map"),

@@ -154,6 +154,6 @@ def _rebuilt(name: str, arrays: Arrays) -> Any:
     if last in _MAPPINGS:
         return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
     if kind := _TUPLES.get(last):
-        stored = (key for key in kind._fields if key not in kind._field_defaults)
-        return kind(*(_rebuilt(prefix + key, arrays) for key in stored))
+        absent = {key for key in kind._field_defaults if prefix + key not in arrays}
+        return kind(**{k: _rebuilt(prefix + k, arrays) for k in kind._fields if k not in absent})
     return arrays[name][()]

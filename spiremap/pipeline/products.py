@@ -51,9 +51,9 @@ class Products:
         sources = None
         if self.settings.point_sources:
             sources = self._sources(posterior.mean.amplitudes, posterior.variance.amplitudes)
-            image = diffuse + per_sky * self._points(sources, "flux")
+            image = diffuse + per_sky * self._points(sources)
             if not self.settings.resolution:  # through a Gaussian, they are in the draws' variance
-                error = np.hypot(error, per_sky * self._points(sources, "flux_error"))
+                error = np.hypot(error, per_sky * self._points_error(sources))
         naive, coverage = self.dataset.naive(posterior, self.channels, self.pixels)
         naive *= per_sky * self.dataset.sky_per_data
         kept = min(posterior.rule.keep_draws, len(posterior.chains.kept_index))
@@ -146,7 +146,7 @@ class Products:
             draw += self._unseen.scale * pixels.unresolved_draw(self._unseen.power, random)
         draw = self._to_sky(draw)
         if self.settings.point_sources:
-            draw += self._points(self._sources(sky.amplitudes, 0 * sky.amplitudes), "flux")
+            draw += self._points(self._sources(sky.amplitudes, 0 * sky.amplitudes))
         return draw
 
     def _sources(self, amplitudes: Array, variance: Array) -> Table:
@@ -162,10 +162,17 @@ class Products:
         columns |= {"ra_error": ra_error, "dec_error": dec_error, "flux_error": unit * error[:, 0]}
         return self._with_units("sources", Table(columns)[np.argsort(-flux[:, 0])])
 
-    def _points(self, sources: Table, column: str) -> np.ndarray:
-        """A column of the sources' fluxes, as an image in the sky's unit."""
-        ra, dec, flux = (np.asarray(sources[name]) for name in ("ra", "dec", column))
+    def _points(self, sources: Table) -> np.ndarray:
+        """The sources as an image in the sky's unit."""
+        ra, dec, flux = (np.asarray(sources[name]) for name in ("ra", "dec", "flux"))
         return self.pixels.points(ra, dec, flux / self.to_flux)
+
+    def _points_error(self, sources: Table) -> np.ndarray:
+        """Of that image, from the errors of the fluxes and of the positions."""
+        ra, dec, flux = (np.asarray(sources[name]) for name in ("ra", "dec", "flux"))
+        spread = np.hypot(sources["ra_error"], sources["dec_error"]) / np.sqrt(2)
+        errors = np.array([sources["flux_error"] / self.to_flux, spread])
+        return np.sqrt(self.pixels.points_variance(ra, dec, flux / self.to_flux, errors))
 
     def _chains(self) -> dict[str, np.ndarray]:
         values, traces = self.posterior.parameters, self.posterior.chains.traces

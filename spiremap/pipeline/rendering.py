@@ -17,6 +17,7 @@ from spiremap.sample.chains import View
 _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a beam
 _HALF_DIAGONAL = 0.7  # of a pixel
 _ROWS_PER_BLOCK = 256  # bounds the memory that projecting takes
+_POSITION_NODES = 101  # equally likely positions of a source, along each axis
 _STAMP_SIGMA = 6  # a Gaussian has 2e-8 of its flux beyond
 
 
@@ -138,6 +139,30 @@ class OutputGrid:
             inside = np.all((stamp >= 0) & (stamp < image.shape), axis=1)
             image[tuple(stamp[inside].astype(int).T)] += flux * share[inside] / share.sum()
         return image
+
+    def points_variance(
+        self, ra_deg: np.ndarray, dec_deg: np.ndarray, fluxes: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
+        """The mean squared error of `points` without a window's Gaussian.
+
+        `errors` is (2, sources): of the fluxes, and of the positions along each axis in arcsec.
+        """
+        variance = np.zeros(self.near.shape)
+        normal = special.ndtri((np.arange(_POSITION_NODES) + 0.5) / _POSITION_NODES)
+        scales = np.array([[self.pixel**2], [self.pixel]])
+        for ra, dec, flux, flux_error, spread in zip(
+            ra_deg, dec_deg, fluxes / self.pixel**2, *(errors / scales), strict=True
+        ):
+            pixels, moments, half = [], [], int(spread * normal.max()) + 2
+            for centre, size in zip(world_to_pixel(self.wcs, ra, dec), variance.shape, strict=True):
+                along = np.arange(max(int(centre) - half, 0), min(int(centre) + half + 1, size))
+                shares = np.maximum(1 - abs(along - centre - spread * normal[:, None]), 0)
+                pixels.append(along)
+                moments.append([shares[_POSITION_NODES // 2], shares.mean(0), (shares**2).mean(0)])
+            shown, mean, square = (np.outer(*pair) for pair in zip(*moments, strict=True))
+            moved = np.maximum(square - 2 * shown * mean + shown**2, 0)
+            variance[np.ix_(*pixels)] += flux**2 * moved + flux_error**2 * square
+        return variance
 
     def unresolved_variance(self, power: Power) -> float:
         """Variance per pixel of a field with this spectrum, down to the basis functions' step."""

@@ -24,9 +24,8 @@ class Estimate(NamedTuple):
     free: Collection[str]  # those that the user did not fix
     fourier: Fourier
     precision: ApproximatePrecision
-    # The last two are None on a new grid, before its first solve.
-    backprojection: np.ndarray | None = None  # A^T N^-1 (y - A x)
-    informed: np.ndarray | None = None  # each mode's share in the number that the data set
+    backprojection: np.ndarray  # A^T N^-1 (y - A x)
+    informed: np.ndarray | None  # each mode's share in the number that the data set; for `assess`
 
 
 class Unseen(NamedTuple):
@@ -96,7 +95,7 @@ class Prior(Protocol):
 
     @property
     def rounds(self) -> int:
-        """How often the warm start calls `update`."""
+        """The most calls of `update`. Two are enough once the nuisances have settled."""
         return 0
 
     def assess(self, estimate: Estimate) -> "Prior | None":

@@ -35,13 +35,37 @@ class Verdict(NamedTuple):
 
 
 def convergence(result: Result) -> Verdict:
-    """Judge the chains."""
+    """Judge the warm start and the chains, and say what the chains did not explore."""
+    judged, findings = _chains(result), []
+    held = [
+        ("roughness_contrast" in result.diagnostics, "the prior's local mean and variance"),
+        (result.settings.get("calibrate"), "the instrument's calibration"),
+        (from_maps(result) and len(result.detectors) > 1, "the maps' shifts"),
+        (result.settings.get("point_sources"), "the list of point sources"),
+        (diagnostic(result, "glitches") > 0, f"the list of {terms(result).outliers}"),
+    ]
+    if names := [name for applies, name in held if applies]:
+        findings.append(f"Fitted and then held fixed: {'; '.join(names)}.")
+    if held[0][0]:
+        findings.append(
+            "Chains that hold the prior cannot vouch for it: the error bars are as true as the "
+            "prior is for this sky. Test them on a simulation of a like sky."
+        )
+    if not result.diagnostics.get("warm_start_converged", True):
+        findings.append("The warm start did not converge, so what it holds fixed may be off.")
+        if judged.grade == "good":
+            headline = "The chains converged, but the warm start before them did not."
+            judged = judged._replace(grade="unknown", headline=headline)
+    return judged._replace(findings=judged.findings + findings)
+
+
+def _chains(result: Result) -> Verdict:
     if result.settings.get("quick"):
         finding = (
             "The hyperparameters were held at their fitted values, so their uncertainty is not in "
             "the error map, which rests on a few draws."
         )
-        advice = ["For error bars to publish, run again without --quick."]
+        advice = ["To sample them, run again without --quick."]
         return Verdict("unknown", "A quick run: convergence was not tested.", [finding], advice)
     ess, rhat = diagnostic(result, "min_ess"), diagnostic(result, "max_rhat")
     findings = []

@@ -3,29 +3,36 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special, stats
 
 MAX_RHAT = 1.05  # about what two agreeing chains show at an effective sample size of 40
 
 
 class Convergence(NamedTuple):
-    """Effective sample size and split R-hat of each sampled parameter."""
+    """Effective sample size and R-hat of each sampled parameter, after Vehtari et al. (2021).
+
+    Both are of the draws' normal scores, so heavy tails hide nothing. R-hat is the larger of the
+    split R-hats of the draws and of their distances from the median, which shows unequal widths.
+    """
 
     ess: dict[str, float]
     rhat: dict[str, float]
 
     @classmethod
     def of(cls, chains: dict[str, np.ndarray]) -> "Convergence":
-        """From (chain, draw) arrays. A chain that never moves gives NaN, which never passes."""
+        """From (chain, draw) arrays. A frozen chain or a negative size gives NaN, which fails."""
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
         ess, rhat = {}, {}
         with np.errstate(all="ignore"):
             for name, draws in chains.items():
-                draws = (draws - draws.mean()) / draws.std()
-                size = float(effective_sample_size(draws))
+                bulk, folded = map(_normal_scores, (draws, abs(draws - np.median(draws))))
+                size = float(effective_sample_size(bulk))
                 # Overshooting moves can anticorrelate draws; that is not counted as extra ones.
-                ess[name] = float(draws.size) if size < 0 else float(np.minimum(size, draws.size))
-                rhat[name] = float(split_gelman_rubin(draws))
+                ess[name] = float(min(size, draws.size)) if size > 0 else np.nan
+                rhat[name] = float(np.max([split_gelman_rubin(each) for each in (bulk, folded)]))
+                if not all(np.ptp(half, axis=1).all() for half in np.array_split(draws, 2, axis=1)):
+                    ess[name] = rhat[name] = np.nan
         return cls(ess, rhat)
 
     @property
@@ -38,3 +45,8 @@ class Convergence(NamedTuple):
 
     def reached(self, min_ess: float) -> bool:
         return self.min_ess >= min_ess and self.max_rhat <= MAX_RHAT
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    ranks = stats.rankdata(draws).reshape(draws.shape)
+    return special.ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))

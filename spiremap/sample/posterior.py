@@ -61,6 +61,7 @@ class Posterior:
             found |= {f"ess_{name}": value for name, value in convergence.ess.items()}
             found |= {f"rhat_{name}": value for name, value in convergence.rhat.items()}
         return found | {
+            "warm_start_converged": bool(self.fit.settled),
             "draws": self.count,
             "cg_steps": float(self.chains.traces["cg_steps"].mean()),
             "cg_steps_per_sweep": float(self.chains.traces["sweep_steps"].mean()),
@@ -72,6 +73,13 @@ class Posterior:
     def warn_unless_converged(self) -> None:
         """Warn the caller of the public function that calls this."""
         found, rule = self.convergence, self.rule
+        if not self.fit.settled:
+            warnings.warn(
+                "the warm start did not converge, so what it holds fixed may be off; "
+                "check the fit in the report",
+                SpiremapWarning,
+                stacklevel=3,
+            )
         if found is not None and not found.reached(rule.min_ess):
             warnings.warn(
                 f"the chains reached their cap of {rule.max_draws} draws before converging "

@@ -11,7 +11,7 @@ import numpy as np
 
 from spiremap.core.metropolis import scale_from
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Array, Scalar, to_host
+from spiremap.core.pytrees import Array, Scalar, cast, to_host
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
 from spiremap.priors.base import Estimate, Prior
@@ -73,7 +73,7 @@ class WarmStart:
         settled = self._climb(_EARLY_ROUNDS if brief else _MOST_ROUNDS) or not brief
         if prior.rounds:
             self._prepare(rebuild=False)
-            assessed = prior.assess(self._estimate(*self._probe(_FIT_TOLERANCE)))
+            assessed = prior.assess(self._estimate(self._probe(_FIT_TOLERANCE)[1]))
             self.pooling = False
             if self.nuisances is not self.fit.nuisances:  # and the noise's level is then wrong too
                 noise, settled = self.workspace.first_fit().noise, False
@@ -87,18 +87,21 @@ class WarmStart:
 
     def update_prior(self, prior: Prior) -> None:
         """The prior's own rounds, and then the instrument again."""
-        self.precision = self.workspace.precision(self.fit)
         self.fit = self.fit._replace(tiling=None)
+        if len(self.fit.anchors):  # their fluxes are not carried from grid to grid
+            self._prepare(rebuild=True)
+            self._probe(_UPDATE_TOLERANCE)
         for number in range(prior.rounds):
             self.report(f"fitting the prior to the sky, round {number + 1}")
             prior = prior.update(self._estimate(), number)
             self._adopt(prior)
-            self._prepare(rebuild=number == 0 or prior.local is not None)
+            self._prepare(rebuild=True)
             mean, noise_map = self._probe(_UPDATE_TOLERANCE)
-            # Once the prior is near, and at the end.
-            if number in (1, prior.rounds - 1) or not self._nuisances_settled:
-                self._refit_nuisances(mean)
-                self._refit_noise(mean, noise_map)
+            self._refit_nuisances(mean)
+            self._refit_noise(mean, noise_map)
+            if number > 0 and self._nuisances_settled:
+                break
+        self.fit = self.fit._replace(settled=np.bool_(self._nuisances_settled))
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
 
@@ -124,9 +127,11 @@ class WarmStart:
                 self._refit_noise(mean, fluctuation)
             steady = np.median(abs(np.log(self.fit.noise.gamma / gamma))) < _STEADY_NOISE
             steady &= self._nuisances_settled
-            if number > 0 and near and steady and not changed and distance < _CLOSE_SIGMA:
-                return True
-        return False
+            steady &= number > 0 and near and not changed and distance < _CLOSE_SIGMA
+            self.fit = self.fit._replace(settled=np.bool_(steady))
+            if steady:
+                break
+        return bool(self.fit.settled)
 
     @property
     def _nuisances_settled(self) -> bool:
@@ -183,15 +188,13 @@ class WarmStart:
         """The mean, and the map of noise alone."""
         return self._solve_pair(FLUCTUATION._replace(perturb_prior=False), factor)
 
-    def _estimate(self, mean: Solution | None = None, probe: Solution | None = None) -> Estimate:
-        fit, host = self.fit, self.workspace.host
-        values = self.workspace.space(fit).values(fit.theta)
-        modes = np.asarray(fit.mean.modes, float)
-        estimate = Estimate(modes, values, host.space.names, host.fourier, self.precision)
-        if mean is None or probe is None:
-            return estimate
-        informed = to_host(_informed(self.problem, fit.theta, self.factors, probe)).astype(float)
-        return estimate._replace(backprojection=to_host(mean.backprojection), informed=informed)
+    def _estimate(self, probe: Solution | None = None) -> Estimate:
+        fit, workspace, host = self.fit, self.workspace, self.workspace.host
+        (problem, factors), precision = workspace.update(fit), workspace.precision(fit)
+        back = to_host(_backprojected_residual(problem, fit.theta, factors, fit.mean)).astype(float)
+        informed = None if probe is None else to_host(_informed(problem, fit.theta, factors, probe))
+        modes, values = np.asarray(fit.mean.modes, float), workspace.space(fit).values(fit.theta)
+        return Estimate(modes, values, host.space.names, host.fourier, precision, back, informed)
 
     def _newton_step(self, fluctuation: Solution, factor: Scalar) -> float:
         """Step up the evidence; returns the way that was left, in posterior standard deviations."""
@@ -272,6 +275,12 @@ def _informed(problem: Problem, theta: Array, factors: Factors, probe: Solution)
     """``x * A^T N^-1 n`` for the map x of noise n; its mean is the diagonal of Q^-1 A^T N^-1 A."""
     seen = backproject(problem, problem.values(theta), problem.noise.weigh(factors, probe.model))
     return probe.sky.modes * (probe.backprojection + seen)
+
+
+@jax.jit
+def _backprojected_residual(problem: Problem, theta: Array, factors: Factors, sky: Sky) -> Array:
+    weighted = problem.noise.weigh(factors, problem.residual(theta, sky))
+    return backproject(problem, problem.values(theta), weighted)
 
 
 @jax.jit

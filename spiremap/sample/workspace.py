@@ -37,6 +37,7 @@ class Fit(NamedTuple):
     mean: Sky
     tuning: Tuning
     tiling: Tiling | None  # of the preconditioner
+    settled: np.bool_ = np.True_  # the warm start ended of itself, not at its cap of rounds
 
 
 class Workspace:

@@ -1,4 +1,11 @@
-"""The trained stages, run on a real problem's grid, with its edges and its own unit."""
+"""The trained stages, run on a real problem.
+
+Whatever the data are, a sky that nearly fits them turns them into a blurred image:
+
+    data = B x + S^T N^-1 (y - A x) / w,   A ~ S B
+
+Uneven sampling S then bears only on the residual, which is little more than noise.
+"""
 
 import functools
 from importlib import resources
@@ -8,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from spiremap.core.grid import hartley, smoothed
-from spiremap.core.images import fill_from_nearest
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, cast
 from spiremap.priors.adaptive import stage
 from spiremap.priors.adaptive.network import STRIDE, Weights, u_net
-from spiremap.priors.adaptive.stage import Belief
-from spiremap.priors.adaptive.wiener import Band
+from spiremap.priors.adaptive.stage import LEAST_WEIGHT, STAGES, Belief
+from spiremap.priors.adaptive.wiener import Blurred
 
-_LEAST_WEIGHT = 1e-6  # over the typical: a hole, as in training
+_HOLE_WEIGHT = 1e-6  # over the typical, as in training
+_LEAST_BLUR = 1e-5  # of the beam's peak: not even the brightest data tell of what it passes less
 
 
 @functools.cache
@@ -26,58 +33,34 @@ def trained_weights() -> Weights:
         return {name: each.astype(np.float32) for name, each in np.load(file).items()}
 
 
-def first_belief(modes: np.ndarray, precision: ApproximatePrecision) -> tuple[Belief, Array]:
-    """From a stationary fit's mean: a prior with no structure, and the scale to solve it at."""
-    band, unit = _band(precision, 1.0)
-    blurred = hartley(precision.blur / precision.blur.max() * modes) / unit
-    scale = unit * np.asarray(_first_scale(cast(blurred - np.median(blurred), "f4"), band.weight))
-    top_scale = np.asarray(stage.top_scale(scale[precision.covered]), float)
-    scale = np.minimum(scale, top_scale)
-    return Belief(np.zeros(modes.shape), scale, scale), top_scale
-
-
-def next_belief(
-    belief: Belief,
-    correction: np.ndarray,
-    top_scale: Array,
-    precision: ApproximatePrecision,
-    number: int,
-) -> Belief:
-    """Stage `number`. Where there are no data the network is not asked."""
-    band, unit = _band(precision, top_scale)
-    solved = belief.mean + correction
-    level, step = np.median(solved[precision.covered]), correction.mean()
-    arrays = (belief.mean + step - level) / unit, belief.scale / unit, belief.fine / unit
-    given = cast((Belief(*arrays), (correction - step) / unit), np.float32)
-    found = _stage(trained_weights(), band, *given, np.float32(number))
+def infer(modes: np.ndarray, backprojection: np.ndarray, precision: ApproximatePrecision) -> Belief:
+    """The prior for these data, from a sky's `modes` and its ``A^T N^-1 (y - A x)``."""
+    peak, typical = precision.blur.max(), precision.typical_weight
+    blur, unit = precision.blur / peak, typical**-0.5 / peak
+    weight = np.maximum(precision.smooth_weight / typical, _HOLE_WEIGHT)
+    residual = hartley(backprojection * blur / (blur**2 + _LEAST_BLUR**2)) * unit
+    sky = hartley(modes)
+    level = np.median(sky[precision.covered])
+    data = (hartley(blur * modes) - level) / unit + residual / np.maximum(weight, LEAST_WEIGHT)
+    image = Blurred(data, blur[:, : blur.shape[1] // 2 + 1], weight, np.ones(()))
+    found = _stages(trained_weights(), cast(image, np.float32), precision.covered)
     mean, scale, fine = (unit * np.asarray(each, float) for each in found)
 
+    # Where there are no data the network is not believed.
     near, width = precision.near_data, precision.fwhm_pixels / 2
-    outside = smoothed(fill_from_nearest(np.log(scale), ~precision.sampled), width)
-    mean = near * (mean + level) + (1 - near) * smoothed(solved, width)
-    return Belief(mean, np.exp(near * np.log(scale) + (1 - near) * outside), fine)
-
-
-def _band(precision: ApproximatePrecision, top_scale: Array | float) -> tuple[Band, float]:
-    """In float32, with the typical noise of a pixel as the unit, which is returned too."""
-    peak = precision.blur.max()
-    unit = float(precision.typical_weight**-0.5 / peak)
-    blur = precision.blur[:, : precision.blur.shape[1] // 2 + 1] / peak
-    weight = np.maximum(precision.smooth_weight / precision.typical_weight, _LEAST_WEIGHT)
-    return cast(Band(blur, weight, np.ones(()), np.asarray(top_scale / unit)), np.float32), unit
+    mean = near * (mean + level) + (1 - near) * smoothed(sky, width)
+    return Belief(mean, scale**near * np.median(scale[precision.covered]) ** (1 - near), fine)
 
 
 @jax.jit
-def _first_scale(blurred: Array, weight: Array) -> jax.Array:
-    return stage.first_scale(blurred, jnp.maximum(weight, stage.LEAST_WEIGHT))
+def _stages(weights: Weights, image: Blurred, covered: Array) -> Belief:
+    image, first = stage.begin(image, covered)
 
+    def step(belief: Belief, number: Array) -> tuple[Belief, None]:
+        features, basis = stage.read(image, belief, number)
+        return stage.write(_symmetric(weights, features), basis), None
 
-@jax.jit
-def _stage(
-    weights: Weights, band: Band, belief: Belief, correction: Array, number: Array
-) -> Belief:
-    features, basis = stage.read(band, belief, correction, number)
-    return stage.write(_symmetric(weights, features), basis)
+    return jax.lax.scan(step, first, jnp.arange(STAGES, dtype=jnp.float32))[0]
 
 
 def _symmetric(weights: Weights, image: jax.Array) -> jax.Array:

@@ -43,7 +43,7 @@ def u_net(weights: Weights, image: Array) -> jax.Array:
 
 def initial_weights(random: np.random.Generator, inputs: int, outputs: int) -> dict[str, Array]:
     """Random weights that keep the signal's size from layer to layer."""
-    shapes = {}
+    shapes: dict[str, tuple[int, int]] = {}
     for depth, width in enumerate(WIDTHS):
         above = (WIDTHS[depth - 1],) * 2 if depth else (inputs, outputs)
         shapes |= {f"down{depth}": (4 * above[0], width), f"up{depth}": (width, 4 * above[1])}

@@ -6,12 +6,11 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from spiremap.core.grid import Fourier, hartley
+from spiremap.core.grid import hartley
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Values
 from spiremap.priors.adaptive import inference, peaks
 from spiremap.priors.adaptive.roughness import Roughness
-from spiremap.priors.adaptive.stage import STAGES, Belief
 from spiremap.priors.adaptive.stored import Stored
 from spiremap.priors.adaptive.structure import GAUSSIAN_EXCESS, LocalPowerLaw, excess_scatter
 from spiremap.priors.adaptive.wiener import SLOPE
@@ -19,6 +18,7 @@ from spiremap.priors.base import Estimate, Prior, Unseen
 from spiremap.priors.power_law import PowerLaw
 
 PIXELS_PER_FWHM = 6.0  # holds a point source, and is what the network has seen most
+_MOST_ROUNDS = 4  # two, unless the instrument's calibration is still moving
 _REFERENCE_PERCENTILE = 99.8  # of the scale, which `gamma_x` then describes
 _PIVOT = 0.15  # cycles per pixel, about the band's edge: there a fixed slope meets the network's
 _FINE_BAND = (0.3, 1.0)  # cycles per pixel: past any beam, and an octave past the grid
@@ -29,8 +29,8 @@ _FINE_BAND = (0.3, 1.0)  # cycles per pixel: past any beam, and an octave past t
 class Adaptive(LocalPowerLaw):
     """``x ~ N(mean, C)``, with C a power law whose level follows the `roughness`.
 
-    A network reads both off the data, in `STAGES` turns with the solver, and they are then held. On
-    a sky as even as a Gaussian field it stays the power law, whose parameters are sampled.
+    A network reads both off the data, and they are then held. On a sky as even as a Gaussian
+    field it stays the power law, whose parameters are sampled.
     """
 
     spectrum: PowerLaw
@@ -39,23 +39,14 @@ class Adaptive(LocalPowerLaw):
     narrowest_peak: float = np.nan
     modes: Array | None = None  # of the mean
     fine: Array | None = None  # see `Belief`
-    # Between stages the prior is stationary, at the top scale, and the local one is only kept.
-    between: tuple[Array, Array] | None = None
 
     @property
     def mean(self) -> Array | None:
         return self.modes
 
-    def root(self, values: Values, fourier: Fourier) -> Array:
-        root = super().root(values, fourier)
-        if self.between is None:
-            return root
-        cycles = fourier.frequency * fourier.pixel_area**0.5
-        return (root > 0) * cycles ** (-SLOPE / 2) / self.between[0]
-
     @property
     def rounds(self) -> int:
-        return STAGES + 1
+        return _MOST_ROUNDS
 
     @property
     def pixels_per_fwhm(self) -> float:
@@ -64,29 +55,23 @@ class Adaptive(LocalPowerLaw):
     def assess(self, estimate: Estimate) -> "Adaptive | None":
         assert estimate.informed is not None
         modes, precision = estimate.modes, estimate.precision
-        if not excess_scatter(modes, estimate.informed.sum(), precision) > GAUSSIAN_EXCESS:
+        if (
+            not excess_scatter(modes, estimate.informed.sum(dtype=float), precision)
+            > GAUSSIAN_EXCESS
+        ):
             return None
         return dataclasses.replace(self, narrowest_peak=peaks.narrowest_peak(modes, precision))
 
     def update(self, estimate: Estimate, number: int) -> "Adaptive":
-        if self.between is None:
-            belief, top_scale = inference.first_belief(estimate.modes, estimate.precision)
-        else:
-            (top_scale, scale), mean = self.between, hartley(np.asarray(self.modes))
-            correction = hartley(estimate.modes) - mean
-            belief = inference.next_belief(
-                Belief(mean, scale, scale), correction, top_scale, estimate.precision, number - 1
-            )
+        belief = inference.infer(estimate.modes, estimate.backprojection, estimate.precision)
         values, scale = self._levelled(belief.scale, estimate)
-        prior = dataclasses.replace(self, values=values, modes=hartley(np.asarray(belief.mean)))
-        if number < STAGES:
-            return dataclasses.replace(prior, between=(np.asarray(top_scale), belief.scale))
-        return dataclasses.replace(
-            prior, roughness=Roughness(scale), fine=belief.fine, between=None
+        mean = hartley(np.asarray(belief.mean))
+        return Adaptive(
+            self.spectrum, Roughness(scale), values, self.narrowest_peak, mean, belief.fine
         )
 
     def _levelled(self, scale: Array, estimate: Estimate) -> tuple[Values, np.ndarray]:
-        """The network's scale as `gamma_x`, `slope` and a roughness, keeping what the user fixed."""
+        """The network's scale as `gamma_x`, `slope` and a roughness, but for what is fixed."""
         values = {name: np.float64(estimate.values[name]) for name in ("gamma_x", "slope")}
         if "slope" in estimate.free:
             values["slope"] = np.float64(SLOPE)

@@ -46,7 +46,7 @@ class LocalPowerLaw(Prior):
         if self.roughness is None:
             return {}
         found = {"scale": self.roughness.scale, "narrowest_peak": self.narrowest_peak}
-        return {name: np.asarray(value) for name, value in (found | self.values).items()}
+        return {name: np.asarray(value) for name, value in {**found, **self.values}.items()}
 
     def diagnostics(self, modes: np.ndarray, precision: ApproximatePrecision) -> dict[str, float]:
         if self.roughness is None:

@@ -1,12 +1,11 @@
-"""Wiener filters whose strength varies over the sky, without a solve for each.
+"""Wiener filters whose strength varies over an image.
 
-Lengths are in pixels. For a sky of local `scale` s, with power s^2 f^SLOPE, seen through a beam B
-with a weight w per pixel, the filter passes
+Lengths are in pixels, and the unit of brightness is the typical noise of a pixel. For a sky of
+local `scale` s, with power s^2 f^SLOPE, seen through a beam B with a weight w, the filter is
 
-    T(q) = q G / (1 + q G),   G = |B|^2 f^SLOPE,   q = w s^2
+    W(q) = B / (B^2 + 1 / (q f^SLOPE)),   q = w s^2
 
-One exact solve at the largest q gives every smaller one by a ratio of these, which is a low-pass
-filter. A few such levels are kept, and each pixel interpolates between them.
+It is applied at a few levels of q, and each pixel interpolates between them.
 """
 
 from typing import NamedTuple
@@ -21,46 +20,39 @@ LEVELS = 10  # a decade apart in q, which spans peaks of 10,000 sigma and empty 
 _KERNEL_SIGMAS = 4.0
 
 
-class Band(NamedTuple):
-    """What the data can tell of the sky."""
+class Blurred(NamedTuple):
+    """``data = B sky + noise``, periodic, with the noise's variance 1 / w."""
 
-    blur: Array  # (ny, nx // 2 + 1): |B| on the frequencies of a real FFT
+    data: Array  # (ny, nx)
+    blur: Array  # (ny, nx // 2 + 1): B, real, on the frequencies of a real FFT
     weight: Array  # (ny, nx): w
-    typical_weight: Array
-    top_scale: Array  # s of the exact solve
+    top_scale: Array  # s of the first level
 
     @property
-    def gain(self) -> jax.Array:
-        """G; the mean's is that of the longest wave."""
-        f = frequency(self.weight.shape)
-        return self.blur**2 * jnp.maximum(f, 1 / max(self.weight.shape)) ** SLOPE
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
 
     @property
-    def level_snr(self) -> jax.Array:
-        """q of each level: (LEVELS, 1, 1)."""
-        decades = jnp.arange(LEVELS, dtype=self.weight.dtype)[:, None, None]
-        return self.typical_weight * self.top_scale**2 * 10**-decades
+    def spectrum(self) -> jax.Array:
+        """f^SLOPE; the mean's is that of the longest wave."""
+        return jnp.maximum(frequency(self.shape), 1 / max(self.shape)) ** SLOPE
 
     @property
-    def passed(self) -> jax.Array:
-        """T of each level: (LEVELS, ny, nx // 2 + 1)."""
-        return 1 - 1 / (1 + self.level_snr * self.gain)
+    def filters(self) -> jax.Array:
+        """W of each level: (LEVELS, ny, nx // 2 + 1). The mean always passes."""
+        q = self.top_scale**2 * 10 ** -jnp.arange(LEVELS, dtype=self.data.dtype)[:, None, None]
+        return jnp.divide(self.blur, self.blur**2 + 1 / (q * self.spectrum)).at[:, 0, 0].set(1)
 
-    def levels(self, correction: Array) -> jax.Array:
-        """From the exact solve's (ny, nx) change of the sky to each level's: (LEVELS, ny, nx)."""
-        q = self.level_snr
-        ratio = ((1 / q[0] + self.gain) / (1 / q + self.gain)).at[:, 0, 0].set(1)
-        return jnp.fft.irfft2(ratio * jnp.fft.rfft2(correction), correction.shape)
-
-    def position(self, scale: Array) -> jax.Array:
-        """The fractional level that suits each pixel's `scale`."""
-        thin = jnp.log10(self.typical_weight / self.weight)
-        return jnp.clip(2 * jnp.maximum(jnp.log10(self.top_scale / scale), 0) + thin, 0, LEVELS - 1)
+    def levels(self, sky: Array) -> jax.Array:
+        """``W (data - B sky)`` at each level: (LEVELS, ny, nx)."""
+        residual = jnp.fft.rfft2(self.data) - self.blur * jnp.fft.rfft2(sky)
+        return jnp.fft.irfft2(self.filters * residual, self.shape)
 
     def at(self, levels: Array, scale: Array) -> jax.Array:
         """Interpolate (LEVELS, ...) values to each pixel's `scale`."""
+        decades = 2 * jnp.maximum(jnp.log10(self.top_scale / scale), 0) - jnp.log10(self.weight)
         # The barrier keeps XLA from taking the logarithms again for every level.
-        position = jax.lax.optimization_barrier(self.position(scale))
+        position = jax.lax.optimization_barrier(jnp.clip(decades, 0, LEVELS - 1))
         shares = (jnp.maximum(1 - abs(position - level), 0) for level in range(LEVELS))
         return jnp.asarray(sum(each * share for each, share in zip(levels, shares, strict=True)))
 
@@ -69,6 +61,10 @@ def frequency(shape: tuple[int, ...]) -> jax.Array:
     """Cycles per pixel of a real FFT's coefficients."""
     fy, fx = jnp.fft.fftfreq(shape[0], dtype="float32"), jnp.fft.rfftfreq(shape[1], dtype="float32")
     return jnp.hypot(fy[:, None], fx)
+
+
+def filtered(image: Array, transfer: Array) -> jax.Array:
+    return jnp.fft.irfft2(transfer * jnp.fft.rfft2(image), image.shape)
 
 
 def smooth(image: Array, sigma_pixels: float) -> jax.Array:

@@ -1,0 +1,50 @@
+"""What counts as converged."""
+
+import numpy as np
+import pytest
+
+from spiremap import SpiremapWarning, load, make_map, simulate
+from spiremap.sample import warm_start
+from spiremap.sample.diagnostics import Convergence
+
+
+def passes(spoil, trials=100):
+    draws = np.random.default_rng(0).normal(size=(trials, 4, 100))
+    return np.mean([Convergence.of({"a": spoil(each)}).reached(100) for each in draws])
+
+
+@pytest.mark.parametrize("shape", [lambda x: x, np.exp, lambda x: x**5])
+def test_independent_draws_pass_whatever_their_tails(shape):
+    assert passes(shape) > 0.95
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        pytest.param(lambda x: x * [[0], [1], [1], [1]], id="one chain frozen"),
+        pytest.param(lambda x: np.r_[x[:3], x[3:] * (np.arange(100) < 50)], id="freezes half way"),
+        pytest.param(lambda x: 0 * x, id="all frozen"),
+        pytest.param(lambda x: x * [[0.15], [1], [1], [1]], id="one chain too narrow"),
+        pytest.param(lambda x: (x + [[2], [0], [0], [0]]) ** -1, id="apart, with heavy tails"),
+        pytest.param(lambda x: (-1) ** np.arange(100) * (1 + 0.01 * x), id="a negative size"),
+        pytest.param(lambda x: np.where(x == x.max(), np.nan, x), id="not a number"),
+    ],
+)
+def test_faulty_chains_never_pass(spoil):
+    assert passes(spoil) == 0
+
+
+@pytest.mark.slow
+def test_a_warm_start_cut_short_says_so_even_when_resumed(monkeypatch, tmp_path):
+    data = simulate("cirrus", size_arcmin=4, seed=2).timelines
+    options = {"noise": "white", "quick": True, "progress": False}
+    assert make_map(data, **options).diagnostics["warm_start_converged"]
+    options["checkpoint"] = tmp_path / "run.npz"
+    for name in ("_MOST_ROUNDS", "_EARLY_ROUNDS"):
+        monkeypatch.setattr(warm_start, name, 1)
+    for resume in (False, True):
+        with pytest.warns(SpiremapWarning, match="warm start did not converge"):
+            result = make_map(data, **options, resume=resume)
+        monkeypatch.undo()
+    result.save(tmp_path / "map.fits")
+    assert load(tmp_path / "map.fits").diagnostics["warm_start_converged"] is False
