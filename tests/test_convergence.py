@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpyro.diagnostics import effective_sample_size
 
 from spiremap import SpiremapWarning, load, make_map, simulate
 from spiremap.sample import warm_start
@@ -26,12 +27,18 @@ def test_independent_draws_pass_whatever_their_tails(shape):
         pytest.param(lambda x: 0 * x, id="all frozen"),
         pytest.param(lambda x: x * [[0.15], [1], [1], [1]], id="one chain too narrow"),
         pytest.param(lambda x: (x + [[2], [0], [0], [0]]) ** -1, id="apart, with heavy tails"),
-        pytest.param(lambda x: (-1) ** np.arange(100) * (1 + 0.01 * x), id="a negative size"),
         pytest.param(lambda x: np.where(x == x.max(), np.nan, x), id="not a number"),
     ],
 )
 def test_faulty_chains_never_pass(spoil):
     assert passes(spoil) == 0
+
+
+def test_a_negative_effective_size_is_a_failure():
+    draws = (-1) ** np.arange(100) * np.random.default_rng(0).uniform(1, 2, (4, 100))
+    assert effective_sample_size(draws) < 0
+    found = Convergence.of({"a": draws})
+    assert found.max_rhat < 1.05 and not found.reached(1)
 
 
 @pytest.mark.slow

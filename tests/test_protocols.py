@@ -23,7 +23,7 @@ from spiremap.spire.bands import PIVOT_PER_ARCSEC
 
 SHAPE, SAMPLES, BLUR, NOISE, PIVOT = (24, 28), 400, 1.2, 0.05, 0.15
 PIXELS = np.random.default_rng(0).choice(np.prod(SHAPE), SAMPLES, replace=False)
-TOY, ADAPTIVE = Matern(PIVOT), PRIORS["adaptive"](PIVOT)
+TOY, ADAPTIVE, LEARNT = Matern(PIVOT), PRIORS["adaptive"](PIVOT), PRIORS["learnt"](PIVOT)
 
 
 def matern_power(frequency, corner, pivot):
@@ -108,8 +108,9 @@ def test_the_toy_observation_under_the_toy_prior_gives_the_exact_posterior(float
 
 
 @pytest.mark.slow
-def test_the_adaptive_prior_adapts_to_the_toy_observation():
-    found, stationary = (sample(observed(PEAKED), prior, 40) for prior in (ADAPTIVE, TOY))
+@pytest.mark.parametrize("name", ["adaptive", "learnt"])
+def test_a_fitted_prior_adapts_to_the_toy_observation(name):
+    found, stationary = (sample(observed(PEAKED), each, 40) for each in (PRIORS[name](PIVOT), TOY))
     assert found.diagnostics()["roughness_contrast"] > 10
     miss, other = (hartley(each.mean.modes) - PEAKED for each in (found, stationary))
     between = ndimage.distance_transform_edt(PEAKED < 20) > 3
@@ -122,7 +123,9 @@ def test_the_adaptive_prior_adapts_to_the_toy_observation():
     whiten = found.fit.prior.whitener(values, jax.tree.map(np.asarray, found.problem.fourier))
     root = np.array([whiten(hartley(unit)).ravel() for unit in units])
     covariance = np.linalg.inv(values["gamma_n"] * forward.T @ forward + root @ root.T)
-    of_prior = root @ root.T @ hartley(found.fit.prior.mean).ravel()
+    of_prior = (
+        -root @ root.T @ hartley(np.asarray(found.fit.prior.deviation(np.zeros(SHAPE)))).ravel()
+    )
     mean = covariance @ (forward.T @ observed(PEAKED).data * values["gamma_n"] + of_prior)
     variance = np.diag(covariance)
     assert (
@@ -135,7 +138,9 @@ def test_the_adaptive_prior_adapts_to_the_toy_observation():
 
 
 @pytest.mark.parametrize(
-    "prior", [TOY, pytest.param(ADAPTIVE, marks=pytest.mark.slow)], ids=["toy", "adaptive"]
+    "prior",
+    [TOY, *(pytest.param(each, marks=pytest.mark.slow) for each in (ADAPTIVE, LEARNT))],
+    ids=["toy", "adaptive", "learnt"],
 )
 def test_the_toy_observation_resumes_to_the_very_same_chains(prior, tmp_path, monkeypatch):
     observation, path = observed(GAUSSIAN if prior is TOY else PEAKED), tmp_path / "run.npz"

@@ -260,8 +260,8 @@ def test_the_migration_from_format_1_loses_no_array(name):
     def contents(arrays):
         return Counter((a.dtype.str, a.shape, a.tobytes()) for a in map(np.asarray, arrays))
 
-    offsets = np.zeros(0)  # the one array that format 2 adds
-    assert contents(jax.tree.leaves((fit, chains))) == contents([*old.values(), offsets])
+    added = np.zeros(0), np.True_  # by format 2: the fit's offsets, and that it had settled
+    assert contents(jax.tree.leaves((fit, chains))) == contents([*old.values(), *added])
     assert record["identity"] == then["identity"]
     assert record["plan"].pop("unit") == then["plan"].pop("unit_jy_beam")
     assert record["plan"] == then["plan"]

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from spiremap.core.pytrees import stack
-from spiremap.priors.adaptive import network, stage
+from spiremap.priors.learnt import network, stage
 from training.examples import Example, draw_skies, observe
 from training.objective import Scores, loss
 
@@ -25,7 +25,7 @@ _AVERAGING = 0.005  # the weights kept are a running mean, which has less of the
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=9000)
+    parser.add_argument("--steps", type=int, default=8000)
     parser.add_argument(
         "--output", type=Path, default=Path(network.__file__).parent / "weights.npz"
     )

@@ -59,7 +59,7 @@ def observe(random: np.random.Generator, sky: np.ndarray) -> Example:
     variance, scored = np.ones((SIZE, SIZE)), np.ones((SIZE, SIZE))
     if random.random() < 0.5:
         variance *= np.exp(log(0.1, 0.8) * _smooth_field(random, log(2, 15)))
-    if random.random() < 0.3:  # a map's pixels, or pointing errors
+    if random.random() < 0.4:  # a map's pixels, or pointing errors
         squares = sum((np.roll(blurred, 1, a) - np.roll(blurred, -1, a)) ** 2 / 4 for a in (0, 1))
         variance += ndimage.gaussian_filter(squares, 1, mode="wrap") * log(0.01, 0.4) ** 2
     noise = np.minimum(variance**0.5, _MOST_NOISE) * random.standard_normal(variance.shape)

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy import stats
 
-from spiremap.priors.adaptive.network import Weights, u_net
-from spiremap.priors.adaptive.stage import STAGES, Belief, begin, read, write
-from spiremap.priors.adaptive.wiener import Blurred, filtered, frequency, smooth
+from spiremap.priors.learnt.network import Weights, u_net
+from spiremap.priors.learnt.stage import STAGES, Belief, begin, read, write
+from spiremap.priors.learnt.wiener import Blurred, filtered, frequency, smooth
 from training.examples import Example
 
 _EARLY_STAGES = 0.1  # the weight of each in the loss, beside the last one's 1
 _WINDOWS_FWHM = (0.55, 1.0)  # error bars are scored in these beams, and on the pixels
 _ERROR_FLOOR = 0.03  # of the noise in a beam: below it a smaller error earns little
 _EXACT = 3e-5  # of the sky's variance: likewise, as no real instrument is known better
+_FREEDOM, _T_SCALE = 5.0, 0.86  # a t that fits a unit Gaussian best, and that outliers do not sway
 _BEYOND_GRID = 7.0  # the integral of f^SLOPE over the next octave, which the output also allows for
 _LOG_SNR = jnp.linspace(-12.0, 9.0, 22)  # decades of q at which the variances are tabulated
 
@@ -23,13 +25,13 @@ class Scores(NamedTuple):
     """For each example."""
 
     log_error: jax.Array  # log of the mean squared error
-    surprise: jax.Array  # log sigma + sqrt(pi / 2) |error| / sigma, a proper score for its size
+    surprise: jax.Array  # minus the log density of the errors under Student's t, a proper score
     within_1: jax.Array  # (windows + 1,), the pixels' first
 
 
 def loss(weights: Weights, batch: Example) -> tuple[jax.Array, Scores]:
     """The mean of the scores, and the last stage's scores."""
-    image = Blurred(batch.data, batch.blur, batch.weight, batch.headroom)
+    image = jax.vmap(Blurred)(batch.data, batch.blur, batch.weight)
     image, belief = jax.vmap(begin)(image, batch.scored > 0)
     image, total = image._replace(top_scale=batch.headroom * image.top_scale), jnp.zeros(())
     for number in range(STAGES):
@@ -66,12 +68,13 @@ def _score(example: Example, image: Blurred, belief: Belief) -> Scores:
     pairs = [(estimate - example.point_values, variance(jnp.ones_like(f), 0.7) + beyond)]
     for width in _WINDOWS_FWHM:
         window = jnp.exp(-(jnp.pi**2) / jnp.log(16) * (width * example.fwhm_pixels * f) ** 2)
-        pairs.append((filtered(miss, window), variance(window, 2 * width)))
+        # These train the scale alone: on a bright sky their pull on the mean would drown all else.
+        pairs.append((filtered(lax.stop_gradient(miss), window), variance(window, 2 * width)))
     sizes = jnp.stack([jnp.sqrt(error**2 + floor) for error, _ in pairs])
     sigmas = jnp.stack([jnp.sqrt(spread + floor) for _, spread in pairs])
-    on_pixels, *in_windows = jnp.log(sigmas) + (jnp.pi / 2) ** 0.5 * sizes / sigmas
+    on_pixels, *in_windows = -stats.t.logpdf(sizes, _FREEDOM, scale=_T_SCALE * sigmas)
     # Under a wrong beam no prior could make the errors of the smoothed sky true.
-    surprise = (on_pixels + example.true_beam * sum(in_windows)) / len(pairs)
+    surprise = (on_pixels + example.true_beam * sum(in_windows) / len(in_windows)) / 2
     return Scores(
         jnp.log(mean(miss**2) + floor + _EXACT * example.sky.var()),
         mean(surprise),

@@ -29,7 +29,7 @@ class Skies:
             self.fronts: 1.2,
             self.shells: 0.7,
             self.galaxies: 0.8,
-            self.sources: 1.2,
+            self.sources: 1.8,
         }
         odds = np.array(list(kinds.values()))
         chosen = self.random.choice(len(odds), self.random.integers(1, 4), p=odds / odds.sum())

@@ -79,8 +79,9 @@ def invert(
         The prior is periodic, so leave a margin round what the data see.
     parameters : mapping, optional
         The prior of each parameter of `forward`.
-    prior : "power-law", "gradient" or "adaptive"
-        With the pixel as unit of length.
+    prior : "power-law", "gradient", "adaptive" or "learnt"
+        With the pixel as unit of length. Under "adaptive", `error` has no allowance for fine
+        structure that the data cannot see, as that of `make_map` has.
     min_ess, max_draws, chains, seed, progress, checkpoint, resume, overwrite
         As in `make_map`.
     devices : list of JAX devices, optional
@@ -111,7 +112,8 @@ def invert(
 
     posterior.warn_unless_converged()
     variance, grid = posterior.variance.modes, posterior.plan.grid
-    if unseen := posterior.fit.prior.unseen(posterior.precision, grid.step_arcsec):
+    unseen = posterior.fit.prior.unseen(posterior.precision, grid.step_arcsec)
+    if unseen and not unseen.capped:  # a capped allowance is made for skies, not for any image
         fy, fx = grid.frequencies
         variance = variance + unseen.scale**2 * unseen.power(fy[:, None], fx).mean()
     return Inversion(

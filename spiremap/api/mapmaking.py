@@ -76,8 +76,9 @@ def make_map(
     beam : "spire", "gaussian", float or Quantity, or the path of a FITS image
         SPIRE's measured beam with its sidelobes, the paper's, a Gaussian of this FWHM in arcsec,
         or your own. If none is given, a beam that the data state comes before the band's.
-    prior : "adaptive", "power-law" or "gradient"
-        A power law with a learnt local mean and level, a stationary one, or the paper's.
+    prior : "adaptive", "learnt", "power-law" or "gradient"
+        A power law whose level varies over the sky; one whose local mean and level come from a
+        network; a stationary one; or the paper's.
     noise : "one-over-f" or "white"
         For maps, "white" takes the pixels to be independent; otherwise their correlation is found.
     offsets : "leg", "detector" or "none"

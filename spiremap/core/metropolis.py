@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import logistic
 
-from spiremap.core.pytrees import Array, Scalar, select
+from spiremap.core.pytrees import Array, Flag, Scalar, select
 
 LONGEST_STEP_SIZE = 1.8  # at 2 the proposal would have no noise
 _SHORTEST_STEP_SIZE = 0.02  # empirical
@@ -22,6 +22,7 @@ _MOST_WIDENING = 5.0  # of a variance, in one chunk of warm-up
 _LONGEST_NEWTON_STEP = 8.0  # standard deviations; empirical
 _STEEPEST_SECANT = 4  # met over assumed curvature: a step that hit a wall must not outweigh all
 _EXACT_STEPS, _ROUGH_STEPS = 4, 60  # the rough ones together cost less than one exact
+_PLAIN_STEPS = 12  # about what a random walk in two dimensions needs to forget its start
 
 Energy = Callable[[Array], Array]
 
@@ -71,11 +72,14 @@ def adapted(step_size: Scalar, acceptance: Scalar) -> jax.Array:
     return jnp.clip(step_size * change, _SHORTEST_STEP_SIZE, LONGEST_STEP_SIZE)
 
 
-def guided_walk(key: Array, exact: Energy, rough: Energy, theta: Array, scale: Array) -> Array:
+def guided_walk(
+    key: Array, exact: Energy, rough: Energy, theta: Array, scale: Array, doubtful: Flag = False
+) -> Array:
     """Metropolis steps on the `exact` energy, for when a `rough` version is much cheaper.
 
     Half the proposals are the end of a long walk on the rough energy, which can follow a curved
-    ridge or cross a plateau. The others are plain steps, in case the rough energy is poor.
+    ridge or cross a plateau. The others are plain steps, in case the rough energy is poor. If it
+    is known to be `doubtful`, whatever `theta`, more of those follow.
     """
 
     def plain(key: Array, here: Array) -> tuple[Array, Array]:
@@ -95,9 +99,11 @@ def guided_walk(key: Array, exact: Energy, rough: Energy, theta: Array, scale: A
         return there, rough(there) - rough(here)
 
     def propose(key: Array, number: Array, here: Array) -> tuple[Array, Array]:
-        return jax.lax.cond(number % 2 == 1, long_walk, plain, key, here)
+        return jax.lax.cond(
+            (number % 2 == 1) & (number < _EXACT_STEPS), long_walk, plain, key, here
+        )
 
-    return _walk(key, exact, propose, theta, _EXACT_STEPS)
+    return _walk(key, exact, propose, theta, _EXACT_STEPS + _PLAIN_STEPS * doubtful)
 
 
 def _walk(
@@ -105,20 +111,20 @@ def _walk(
     energy_of: Energy,
     propose: Callable[..., tuple[Array, Array]],
     theta: Array,
-    steps: int,
+    steps: Array | int,
 ) -> Array:
     """``propose(key, step number, here)`` gives a point and the log of its Hastings factor."""
 
-    def step(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
+    def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (here, energy), keys = state, jax.random.split(jax.random.fold_in(key, number))
         there, asymmetry = propose(keys[0], number, here)
         # Step 0 goes nowhere and only finds the energy, which is thus compiled once.
         there = jnp.where(number == 0, here, there)
         new_energy = energy_of(there)
         accept = jax.random.uniform(keys[1]) < _probability(energy - new_energy + asymmetry)
-        return select(accept, (there, new_energy), state), None
+        return select(accept, (there, new_energy), state)
 
-    return jax.lax.scan(step, (theta, jnp.float64(jnp.inf)), jnp.arange(steps + 1))[0][0]
+    return jax.lax.fori_loop(0, steps + 1, step, (theta, jnp.float64(jnp.inf)))[0]
 
 
 def scale_from(hessian: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.output import Output, Path
 from spiremap.pipeline.settings import Settings
 from spiremap.priors import PRIORS
-from spiremap.priors.adaptive.prior import PIXELS_PER_FWHM
+from spiremap.priors.adaptive.recipe import PEAKED_PIXELS_PER_FWHM
 from spiremap.priors.base import Prior
 from spiremap.sample.chains import StoppingRule
 from spiremap.sample.devices import Devices
@@ -77,7 +77,7 @@ def memory_needed_gib(data: Timelines | Maps, beam: str = Settings.beam) -> floa
     """Peak memory of a run with the default settings, on a sky with sharp peaks."""
     settings = Settings(beam=beam)
     dataset = dataset_of(data, settings)
-    plan = plan_for(dataset.observation, prior_for(dataset, settings), None, PIXELS_PER_FWHM)
+    plan = plan_for(dataset.observation, prior_for(dataset, settings), None, PEAKED_PIXELS_PER_FWHM)
     return memory.total_bytes(_bytes(dataset, settings, Output.of(dataset), plan, 0)) / memory.GIB
 
 

@@ -16,6 +16,14 @@ Power = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A spectral density (variance times arcsec^2) against (fy, fx) per arcsec."""
 
 
+class Misfit(NamedTuple):
+    """A sky x against the data as they are now calibrated. Arrays are (ny, nx) modes."""
+
+    modes: np.ndarray
+    backprojection: np.ndarray  # A^T N^-1 (y - A x)
+    precision: ApproximatePrecision
+
+
 class Estimate(NamedTuple):
     """The warm start's current view of the sky, on the host. Arrays are (ny, nx) modes."""
 
@@ -24,8 +32,10 @@ class Estimate(NamedTuple):
     free: Collection[str]  # those that the user did not fix
     fourier: Fourier
     precision: ApproximatePrecision
-    backprojection: np.ndarray  # A^T N^-1 (y - A x)
-    informed: np.ndarray | None  # each mode's share in the number that the data set; for `assess`
+    misfit: Callable[[], Misfit]
+    # The last two are None on a new grid, before its first solve.
+    backprojection: np.ndarray | None = None  # A^T N^-1 (y - A x), as solved
+    informed: np.ndarray | None = None  # each mode's share in the number that the data set
 
 
 class Unseen(NamedTuple):
@@ -95,7 +105,7 @@ class Prior(Protocol):
 
     @property
     def rounds(self) -> int:
-        """The most calls of `update`. Two are enough once the nuisances have settled."""
+        """How often the warm start calls `update`."""
         return 0
 
     def assess(self, estimate: Estimate) -> "Prior | None":

@@ -38,7 +38,10 @@ def convergence(result: Result) -> Verdict:
     """Judge the warm start and the chains, and say what the chains did not explore."""
     judged, findings = _chains(result), []
     held = [
-        ("roughness_contrast" in result.diagnostics, "the prior's local mean and variance"),
+        (
+            "roughness_contrast" in result.diagnostics,
+            "the prior's local variance and any local mean",
+        ),
         (result.settings.get("calibrate"), "the instrument's calibration"),
         (from_maps(result) and len(result.detectors) > 1, "the maps' shifts"),
         (result.settings.get("point_sources"), "the list of point sources"),

@@ -11,10 +11,10 @@ import numpy as np
 
 from spiremap.core.metropolis import scale_from
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Array, Scalar, cast, to_host
+from spiremap.core.pytrees import Array, Scalar, to_host
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
-from spiremap.priors.base import Estimate, Prior
+from spiremap.priors.base import Estimate, Misfit, Prior
 from spiremap.priors.point_sources.detection import flux_exponent, revise_sources
 from spiremap.sample.criterion import (
     FLUCTUATION,
@@ -73,7 +73,7 @@ class WarmStart:
         settled = self._climb(_EARLY_ROUNDS if brief else _MOST_ROUNDS) or not brief
         if prior.rounds:
             self._prepare(rebuild=False)
-            assessed = prior.assess(self._estimate(self._probe(_FIT_TOLERANCE)[1]))
+            assessed = prior.assess(self._estimate(*self._probe(_FIT_TOLERANCE)))
             self.pooling = False
             if self.nuisances is not self.fit.nuisances:  # and the noise's level is then wrong too
                 noise, settled = self.workspace.first_fit().noise, False
@@ -87,20 +87,19 @@ class WarmStart:
 
     def update_prior(self, prior: Prior) -> None:
         """The prior's own rounds, and then the instrument again."""
+        self.precision = self.workspace.precision(self.fit)
         self.fit = self.fit._replace(tiling=None)
-        if len(self.fit.anchors):  # their fluxes are not carried from grid to grid
-            self._prepare(rebuild=True)
-            self._probe(_UPDATE_TOLERANCE)
+        solutions: tuple[Solution, ...] = ()
         for number in range(prior.rounds):
             self.report(f"fitting the prior to the sky, round {number + 1}")
-            prior = prior.update(self._estimate(), number)
+            prior = prior.update(self._estimate(*solutions), number)
             self._adopt(prior)
             self._prepare(rebuild=True)
-            mean, noise_map = self._probe(_UPDATE_TOLERANCE)
-            self._refit_nuisances(mean)
-            self._refit_noise(mean, noise_map)
-            if number > 0 and self._nuisances_settled:
-                break
+            solutions = self._probe(_UPDATE_TOLERANCE)
+            # Once the prior is near, and at the end.
+            if number in (1, prior.rounds - 1) or not self._nuisances_settled:
+                self._refit_nuisances(solutions[0])
+                self._refit_noise(*solutions)
         self.fit = self.fit._replace(settled=np.bool_(self._nuisances_settled))
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
@@ -188,13 +187,26 @@ class WarmStart:
         """The mean, and the map of noise alone."""
         return self._solve_pair(FLUCTUATION._replace(perturb_prior=False), factor)
 
-    def _estimate(self, probe: Solution | None = None) -> Estimate:
-        fit, workspace, host = self.fit, self.workspace, self.workspace.host
-        (problem, factors), precision = workspace.update(fit), workspace.precision(fit)
-        back = to_host(_backprojected_residual(problem, fit.theta, factors, fit.mean)).astype(float)
-        informed = None if probe is None else to_host(_informed(problem, fit.theta, factors, probe))
-        modes, values = np.asarray(fit.mean.modes, float), workspace.space(fit).values(fit.theta)
-        return Estimate(modes, values, host.space.names, host.fourier, precision, back, informed)
+    def _estimate(self, mean: Solution | None = None, probe: Solution | None = None) -> Estimate:
+        fit, host = self.fit, self.workspace.host
+        values = self.workspace.space(fit).values(fit.theta)
+        modes = np.asarray(fit.mean.modes, float)
+        found = Estimate(
+            modes, values, host.space.names, host.fourier, self.precision, self._misfit
+        )
+        if mean is None or probe is None:
+            return found
+        informed = to_host(_informed(self.problem, fit.theta, self.factors, probe)).astype(float)
+        return found._replace(backprojection=to_host(mean.backprojection), informed=informed)
+
+    def _misfit(self) -> Misfit:
+        if len(self.fit.anchors) and not self.fit.mean.amplitudes.any():  # lost with the old grid
+            self._prepare(rebuild=True)
+            self._probe(_UPDATE_TOLERANCE)
+        fit, (problem, factors) = self.fit, self.workspace.update(self.fit)
+        back = _backprojected_residual(problem, fit.theta, factors, fit.mean)
+        modes = np.asarray(fit.mean.modes, float)
+        return Misfit(modes, to_host(back).astype(float), self.workspace.precision(fit))
 
     def _newton_step(self, fluctuation: Solution, factor: Scalar) -> float:
         """Step up the evidence; returns the way that was left, in posterior standard deviations."""

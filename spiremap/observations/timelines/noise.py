@@ -18,6 +18,7 @@ from spiremap.observations.timelines.lines import Lines
 
 OFFSETS = ("leg", "detector", "none")
 _LEAST_FREEDOM = 4  # a packed line has more, so only dropped data bring a detector below it
+_EVEN_WEIGHT = 0.1  # below it the cosines are far from orthogonal, and the rough energy is poor
 _SEARCH = {"fatol": 0.3, "xatol": np.inf, "maxfev": 80}  # to within a standard deviation
 
 
@@ -156,9 +157,9 @@ class LineNoise(Noise):
                 self._posterior(misfit, seen)
                 for misfit in (self.drift.energy, self.drift.rough_energy)
             )
-            state = state._replace(
-                theta=guided_walk(drift_key, exact, rough, state.theta, proposal)
-            )
+            uneven = jnp.any((self.weight > 0) & (self.weight < _EVEN_WEIGHT))
+            theta = guided_walk(drift_key, exact, rough, state.theta, proposal, uneven)
+            state = state._replace(theta=theta)
         factors = self.factorise(state._replace(gamma=jnp.ones_like(state.gamma)))
         if self.sampled:
             state = state._replace(gamma=draw_precision(gamma_key, *self._sums(factors, residual)))

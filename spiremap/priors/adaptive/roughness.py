@@ -24,8 +24,7 @@ class Roughness(NamedTuple):
     """
 
     scale: Array  # (ny, nx): standard deviation of the sky's gradient, relative to the spectrum's
-    # (2, ny, nx), only from format-1 checkpoints: along ridges, as long as their extra stiffness.
-    ridge: Array | None = None
+    ridge: Array | None = None  # (2, ny, nx): along ridges, as long as their extra stiffness
 
     @property
     def terms(self) -> tuple[tuple[int, ...], ...]:

@@ -17,10 +17,10 @@ import numpy as np
 from spiremap.core.grid import hartley, smoothed
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, cast
-from spiremap.priors.adaptive import stage
-from spiremap.priors.adaptive.network import STRIDE, Weights, u_net
-from spiremap.priors.adaptive.stage import LEAST_WEIGHT, STAGES, Belief
-from spiremap.priors.adaptive.wiener import Blurred
+from spiremap.priors.learnt import stage
+from spiremap.priors.learnt.network import STRIDE, Weights, u_net
+from spiremap.priors.learnt.stage import LEAST_WEIGHT, STAGES, Belief
+from spiremap.priors.learnt.wiener import Blurred
 
 _HOLE_WEIGHT = 1e-6  # over the typical, as in training
 _LEAST_BLUR = 1e-5  # of the beam's peak: not even the brightest data tell of what it passes less
@@ -42,7 +42,7 @@ def infer(modes: np.ndarray, backprojection: np.ndarray, precision: ApproximateP
     sky = hartley(modes)
     level = np.median(sky[precision.covered])
     data = (hartley(blur * modes) - level) / unit + residual / np.maximum(weight, LEAST_WEIGHT)
-    image = Blurred(data, blur[:, : blur.shape[1] // 2 + 1], weight, np.ones(()))
+    image = Blurred(data, blur[:, : blur.shape[1] // 2 + 1], weight)
     found = _stages(trained_weights(), cast(image, np.float32), precision.covered)
     mean, scale, fine = (unit * np.asarray(each, float) for each in found)
 

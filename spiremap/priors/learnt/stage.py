@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from spiremap.core.pytrees import Array
-from spiremap.priors.adaptive.wiener import Blurred, filtered, smooth
+from spiremap.priors.learnt.wiener import Blurred, filtered, smooth
 
 STAGES = 4
-INPUTS, OUTPUTS = 13, 6
+INPUTS, OUTPUTS = 14, 8
 LEAST_WEIGHT = 0.01  # more noise than this does not raise the contrast
 # Sigmas of Gaussians, in pixels, for a beam about six pixels wide.
 _GRAIN, _SCALE_GRAIN, _WINDOW, _DETAIL, _SURROUNDINGS = 1.0, 1.2, 2.0, 2.5, 8.0
@@ -39,16 +39,17 @@ class Belief(NamedTuple):
 
 
 def begin(image: Blurred, scored: Array) -> tuple[Blurred, Belief]:
-    """A prior with no structure, and the image with a `top_scale` to suit its `scored` pixels."""
+    """A prior with no structure, and the image with its `floor` and its `top_scale`."""
     weight = jnp.maximum(image.weight, LEAST_WEIGHT)
 
     def scale_of(blurred: Array) -> jax.Array:
         return 2 * _SCALE_PER_CONTRAST * _contrast(smooth(blurred, _GRAIN), weight)
 
     snr = jnp.mean(scale_of(image.data) ** 2, where=scored) * image.blur**2 * image.spectrum
-    scale = scale_of(filtered(image.data, snr / (1 + snr)))
-    top_scale = _TOP_MARGIN * jnp.max(scored * scale)
-    return image._replace(top_scale=top_scale), Belief(jnp.zeros_like(scale), scale, scale)
+    blurred = filtered(image.data, (snr / (1 + snr)).at[0, 0].set(1))
+    scale, floor = scale_of(blurred), smooth(_darkest(smooth(blurred, _WINDOW)), _SURROUNDINGS)
+    image = image._replace(top_scale=_TOP_MARGIN * jnp.max(scored * scale), floor=floor)
+    return image, Belief(jnp.zeros_like(scale), scale, scale)
 
 
 class Basis(NamedTuple):
@@ -56,6 +57,7 @@ class Basis(NamedTuple):
 
     estimate: Array  # z
     changes: jax.Array  # (3, ny, nx): what other filters would change in z
+    floor: Array | float
     contrast: jax.Array
     doubt: Array  # about the error of z
 
@@ -67,12 +69,11 @@ def read(image: Blurred, belief: Belief, number: Array) -> tuple[jax.Array, Basi
     z, changes = belief.mean + added[1], jnp.diff(jnp.stack(added), axis=0)
     held = lax.stop_gradient(z)
     contrast = _contrast(held, jnp.maximum(image.weight, LEAST_WEIGHT))
-    around = smooth(held, _DETAIL)
-    floor = smooth(_darkest(around), _SURROUNDINGS)
+    around, floor = smooth(held, _DETAIL), image.floor
     # On a smooth, bright sky what is left to find is far below the contrast.
     doubt = scale / (2 * _SCALE_PER_CONTRAST)
     images = [(z - around) / contrast, (z - floor) / contrast, (z - smooth(z, _GRAIN)) / doubt]
-    images += [each / doubt for each in (*changes, added[0])]
+    images += [each / doubt for each in (*changes, added[0], jnp.minimum(z - floor, 0))]
 
     # The band's edge at this signal-to-noise ratio tells the beam's width and how fast it falls.
     passed = image.filters * image.blur * _multiplicity(z.shape)
@@ -87,13 +88,16 @@ def read(image: Blurred, belief: Belief, number: Array) -> tuple[jax.Array, Basi
         jnp.full_like(z, number / 2 - 1),
     ]
     features = jnp.stack([*map(jnp.arcsinh, images), *logarithms], axis=-1)
-    return features, Basis(z, changes, contrast, doubt)
+    return features, Basis(z, changes, floor, contrast, doubt)
 
 
 def write(output: jax.Array, basis: Basis) -> Belief:
     """The prior that the network's (ny, nx, OUTPUTS) stand for."""
-    free, log_scale, log_fine, *gates = jnp.moveaxis(output, -1, 0)
+    free, log_scale, log_fine, stretch, lift, *gates = jnp.moveaxis(output, -1, 0)
     mean = basis.estimate + basis.doubt * free + jnp.sum(jnp.stack(gates) * basis.changes, 0)
+    # As for a positive sky, what is above the floor can be scaled, and what is below lifted to it.
+    height = mean - basis.floor
+    mean += jnp.where(height > 0, jnp.tanh(stretch), -jax.nn.sigmoid(2 * lift)) * height
 
     def size(logarithm: jax.Array) -> jax.Array:
         return basis.contrast * jnp.exp(_MOST_LOG_CHANGE * jnp.tanh(logarithm / _MOST_LOG_CHANGE))

@@ -26,7 +26,8 @@ class Blurred(NamedTuple):
     data: Array  # (ny, nx)
     blur: Array  # (ny, nx // 2 + 1): B, real, on the frequencies of a real FFT
     weight: Array  # (ny, nx): w
-    top_scale: Array  # s of the first level
+    top_scale: Array | float = 1.0  # s of the first level
+    floor: Array | float = 0.0  # (ny, nx): the darkest level near by
 
     @property
     def shape(self) -> tuple[int, ...]:

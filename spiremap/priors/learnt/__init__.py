@@ -1,0 +1,1 @@
+"""A prior whose local mean and variance a small network reads off the data."""
