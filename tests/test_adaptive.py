@@ -149,3 +149,13 @@ def test_the_error_of_a_point_source_holds_that_of_its_position(flux_error, spre
     found = pixels.points_variance(*lines.plane.deproject(best[:1], best[1:2]), best[2:], errors)
     slack = 4 * squares.std(axis=0) / np.sqrt(count) + 0.01 * found.max()
     np.testing.assert_array_less(abs(found - squares.mean(axis=0)), slack)
+
+
+@pytest.mark.slow
+def test_a_strong_drift_costs_few_more_steps():
+    def steps(knee):
+        sky = simulate("cirrus", knee=knee, noise_slope=-2, brightness=300, **FIELD)
+        options = {"prior": "power-law", "calibrate": False, "quick": True, "progress": False}
+        return make_map(sky.timelines, **options).diagnostics["cg_steps"]
+
+    assert steps(1.0) < 2.5 * steps(0.0)

@@ -111,7 +111,7 @@ def _walk(
     energy_of: Energy,
     propose: Callable[..., tuple[Array, Array]],
     theta: Array,
-    steps: Array | int,
+    steps: Scalar,
 ) -> Array:
     """``propose(key, step number, here)`` gives a point and the log of its Hastings factor."""
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +17,9 @@ _ROUGHER_PERCENTILE = 90  # empirical
 # The share of the beam's logarithm that stays in the tiles; empirical.
 _STATIONARY_CORE, _LOCAL_CORE = 0.3, 0.5
 _FOLLOWED_SNR = 0.7  # in amplitude: a transfer function below this leaves the data little say
+
+Stripes = Callable[[np.ndarray], np.ndarray]
+"""The power of a map's correlated noise over that of its white, against cycles per pixel."""
 
 
 class LocalVariance(Protocol):
@@ -84,6 +88,7 @@ class ApproximatePrecision:
     root: np.ndarray
     local: LocalVariance | None
     exposure: np.ndarray | None = None  # `weight` less any noise that the sky itself causes
+    stripes: Stripes | None = None  # noise that `weight` leaves out
 
     @functools.cached_property
     def blur(self) -> np.ndarray:

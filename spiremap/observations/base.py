@@ -7,7 +7,7 @@ import numpy as np
 
 from spiremap.core.grid import Grid
 from spiremap.core.parameters import Parameter
-from spiremap.core.precision import ApproximatePrecision
+from spiremap.core.precision import ApproximatePrecision, Stripes
 from spiremap.core.pytrees import Array, Operator, Values
 from spiremap.observations.noise import Factors, Noise, NoiseState
 
@@ -89,6 +89,10 @@ class Observation(Protocol):
 
     def response(self, plan: Plan) -> Response:
         """What the preconditioner needs."""
+
+    def stripes(self, plan: Plan, values: Values) -> Stripes | None:
+        """For the preconditioner too, given the `values` of the noise's parameters."""
+        return None
 
     def refit(
         self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances, sky: SkyFit

@@ -105,10 +105,11 @@ class Workspace:
         values = self.space(fit).values(fit.theta)
         noise, gamma = self.likelihood.noise, np.asarray(fit.noise.gamma)
         root = np.asarray(fit.prior.root(values, self.host.fourier))
+        stripes = self.observation.stripes(self.plan, noise.space.values(fit.noise.theta))
 
         def outline(weights: np.ndarray, exposure: np.ndarray | None) -> ApproximatePrecision:
             weight, transfer = self._response(values, weights, fit.nuisances)
-            return ApproximatePrecision(weight, transfer, root, fit.prior.local, exposure)
+            return ApproximatePrecision(weight, transfer, root, fit.prior.local, exposure, stripes)
 
         exposure = noise.exposure(gamma)
         exposure = None if exposure is None else outline(exposure, None).weight

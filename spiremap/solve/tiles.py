@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import fft, ndimage, special
+from scipy import fft, linalg, ndimage, special
 
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import ApproximatePrecision
@@ -24,6 +24,7 @@ _OVERLAP_CYCLES, _OVERLAP_FWHM = 4, 6  # of the shortest low mode; of the beam
 _SIDE_OVER_OVERLAP = (2.5, 3.3)  # less wastes work on the overlaps, more on the blocks
 _WHOLE_GRID_MODES = 1.5 * _MOST_DENSE_MODES  # one block is then cheaper than tiles
 _RAMP_STEEPNESS = 1.8  # of the error function on which a window rises
+_LEAST_STRIPES = 0.3  # over the white noise's power; less costs no step
 _FEWEST_CYCLES = 1  # across a tile; longer waves are left to the coarse tiling
 
 
@@ -110,6 +111,7 @@ def invert_tiles(tiling: Tiling, precision: ApproximatePrecision, dtype: DTypeLi
         stiffness = np.stack([tiling.cut(part) for part in precision.local.stiffness()], axis=1)
         roots = np.outer(root[low], root[low])
     blurs = np.outer(blur[low], blur[low])
+    striped, of_stripes = _stripes(tiling, precision)
     halo = int(_HALO_FWHM * precision.fwhm_pixels)
     dense = np.empty((len(tiling.rows) * len(tiling.columns), len(low), len(low)), dtype)
 
@@ -118,6 +120,11 @@ def invert_tiles(tiling: Tiling, precision: ApproximatePrecision, dtype: DTypeLi
         for along in (tiling.rows[row], tiling.columns[column]):
             weight = _with_halo(weight, fine * along[0], fine * len(along), fine * halo).T
         matrix = products.of_image(weight)
+        if len(striped):
+            # Woodbury's identity, with the stripes as one more field that the data see.
+            inner = linalg.cholesky(matrix[np.ix_(striped, striped)] + of_stripes, lower=True)
+            half = linalg.solve_triangular(inner, matrix[striped], lower=True)
+            matrix -= half.T @ half
         matrix *= blurs
         on_diagonal = np.einsum("ii->i", matrix)
         if precision.local is None:
@@ -148,6 +155,16 @@ def _multipliers(tiling: Tiling, precision: ApproximatePrecision) -> tuple[np.nd
         near = Grid(shape, 1.0).radial_frequency <= _FEWEST_CYCLES / min(shape)
         root[near] = root[near].max()
     return blur.ravel(), root.ravel()
+
+
+def _stripes(tiling: Tiling, precision: ApproximatePrecision) -> tuple[np.ndarray, np.ndarray]:
+    """Which low modes have stripes that matter, and the stripes' precision on those, a matrix."""
+    shape = tiling.window.shape
+    frequency = Grid(shape, 1.0).radial_frequency.ravel()[tiling.low]
+    frequency = np.maximum(frequency, 0.5 / max(shape))
+    power = 0 * frequency if precision.stripes is None else precision.stripes(frequency)
+    striped = np.flatnonzero(power > _LEAST_STRIPES)
+    return striped, np.diag(precision.typical_weight / power[striped])
 
 
 def _with_halo(image: np.ndarray, first: int, length: int, halo: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from spiremap.core.beams import Beam, fwhm_arcsec, host_transfer
 from spiremap.core.parameters import Parameter
+from spiremap.core.precision import Stripes
 from spiremap.core.pytrees import Values
 from spiremap.observations import planning
 from spiremap.observations.base import (
@@ -30,6 +31,7 @@ from spiremap.observations.timelines.planning import Statistics, measure, plan_s
 from spiremap.observations.timelines.scanner import Scanner, TimeResponse
 
 _SETTLED_CHANGE = 0.5  # chi-square per parameter: a step within the calibration's own errors
+_COSINES = np.cos(np.pi / 12 * (np.arange(6) + 0.5))  # of evenly spread angles
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -121,6 +123,19 @@ class TimelineObservation(Observation):
             return weight, transfer * self._elongation(plan, nuisances)
 
         return response
+
+    def stripes(self, plan: Plan, values: Values) -> Stripes | None:
+        if (drift := self.drift) is None:
+            return None
+        speed_arcsec_s = self.lines.typical_step_arcsec * np.median(self.lines.rate_hz)
+
+        def power(cycles_per_pixel: np.ndarray) -> np.ndarray:
+            """A wave's weight is the mean over the angles at which it may be scanned."""
+            hz = np.outer(_COSINES, cycles_per_pixel) * speed_arcsec_s / plan.grid.step_arcsec
+            noise = 1 + (hz < drift.highest_hz) * np.asarray(drift.power(values, hz + 1e-9))
+            return 1 / np.mean(1 / noise, axis=0) - 1
+
+        return power
 
     def refit(
         self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances, sky: SkyFit
