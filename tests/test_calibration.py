@@ -131,16 +131,20 @@ def test_the_mean_beams_ellipse_is_found():
 
 
 @pytest.mark.slow
-def test_a_common_drift_and_a_colour_are_taken_out():
-    sky, result = mapped(common_knee_hz=0.5, colour=1.0)
+def test_a_common_drift_is_taken_out():
+    sky, result = mapped(common_knee_hz=0.5)
     assert result.diagnostics["common_drift_rms"] > 0.25 * sky.parameters["noise"]  # of 0.49 made
-    assert result.diagnostics["noise_colour"] == pytest.approx(
-        1.9 / 1.17, abs=0.15
-    )  # with the drift
-    ratio = [noise / sky.noise[name] for name, noise in result.detectors.iterrows("name", "noise")]
-    assert np.median(ratio) == pytest.approx(1, abs=0.06)  # 1.15 with the colour left in
     plain = make_map(sky.timelines, **QUICK, calibrate=False)
     assert error_of(sky, result) < error_of(sky, plain)
+
+
+@pytest.mark.slow
+def test_coloured_noise_gets_the_level_that_it_has_where_the_sky_is():
+    sky, result = mapped(colour=1.0)
+    # The made power in the last band beyond the beam, over that in the first.
+    assert result.diagnostics["noise_colour"] == pytest.approx(1.9 / 1.05, abs=0.15)
+    ratio = [noise / sky.noise[name] for name, noise in result.detectors.iterrows("name", "noise")]
+    assert np.median(ratio) == pytest.approx(1, abs=0.06)  # 1.15 with the colour left in
 
 
 @pytest.mark.slow
