@@ -175,6 +175,7 @@ def test_a_detector_that_no_other_agrees_with_is_dropped_whole():
     assert error_of(sky, result) < 1.1 * error_of(sky, ideal)
 
 
+@pytest.mark.slow
 def test_a_ruined_leg_is_named_in_the_file_and_the_report(tmp_path):
     sky, random = mapped()[0], np.random.default_rng(0)
     legs = list(sky.timelines.legs)
@@ -216,6 +217,7 @@ def test_no_source_is_taken_for_bad_data_under_a_wrong_beam(width, prior):
         assert result.coverage[result.wcs.world_to_array_index(place)] > 0
 
 
+@pytest.mark.slow
 def test_the_papers_flags_leave_the_instrument_ideal():
     timelines = cirrus().timelines
     default, off = (make_map(timelines, **PAPER, quick=True, calibrate=on) for on in (True, False))

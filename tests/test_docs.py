@@ -79,7 +79,11 @@ def provide(folder, text):
         small_map(orion.timelines, keep_draws=4).save(folder / "map.fits")
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.name == "maps.md")) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_examples_run(page, folder):
     names = {}
     for language, text in blocks(page):

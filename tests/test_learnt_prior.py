@@ -82,6 +82,7 @@ def test_the_prior_follows_the_unit_and_the_zero_level(factor, offset):
         np.testing.assert_allclose(after / factor, before, atol=2e-3 * before.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beside", [0, 1e4])
 def test_noise_gives_no_source(beside):
     """Not even beside a bright source, which rules out a stationary prior."""
@@ -94,6 +95,7 @@ def test_noise_gives_no_source(beside):
         assert np.max(abs(far - np.median(far))) < 3 * POINT_ERROR * BEAM.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigmas", [5, 10, 100, 10_000, -10, -100])
 def test_a_source_keeps_its_flux(sigmas):
     sky, flux = np.zeros(SHAPE), sigmas * POINT_ERROR

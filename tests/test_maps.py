@@ -181,6 +181,7 @@ def test_a_level_2_map_is_sharpened_with_true_photometry():
     assert abs(flux - true) < 4 * error
 
 
+@pytest.mark.slow
 def test_every_kind_of_input_gives_one_map(tmp_path):
     (image, wcs), path = field(), tmp_path / "field.fits"
     plain = make_map(field(), **STATIONARY)

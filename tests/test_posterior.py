@@ -91,6 +91,8 @@ def case(name, dtype=np.float64):
     unknowns = 30 * random.normal(size=columns.shape[-1])
     whitener = np.linalg.cholesky(dense.shape[1:, 1:]).T * root
     modes = np.linalg.solve(whitener, random.normal(size=len(root)))
+    if problem.prior.mean is not None:
+        modes += problem.prior.mean.ravel()[1:]
     unknowns[1 - dense.first :][: len(root)] = modes
     unknowns[len(root) + 1 :][: anchors.size * 3 // 2 : 3] = 1500
     noise = np.linalg.cholesky(dense.covariances(point)) @ random.normal(size=(*SIZE[1:], 1))

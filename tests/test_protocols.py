@@ -176,4 +176,9 @@ def test_the_toy_prior_goes_from_timelines_to_a_saved_result(tmp_path, monkeypat
     assert abs(overall[0] - overall[1:].mean()) < 4 * overall[1:].std()
     # A few long waves, which the offsets hide, rule that figure. Steps test it more finely.
     steps = (misses - np.roll(misses, 4, axis=1))[:, sky.scored].std(axis=1)
+    # Each is taken over its own prior's rms at that scale, which is uncertain by a tenth.
+    gamma_x, corner = (
+        np.r_[v, result.chains[k][tuple(result.draw_index.T)]] for k, v in true.items()
+    )
+    steps /= np.sqrt(matern_power(1 / 16, corner, PIVOT_PER_ARCSEC) / gamma_x)
     assert abs(steps[0] - steps[1:].mean()) < 4 * steps[1:].std() < 0.25 * steps[0]

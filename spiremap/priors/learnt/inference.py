@@ -23,6 +23,7 @@ from spiremap.priors.learnt.stage import LEAST_WEIGHT, STAGES, Belief
 from spiremap.priors.learnt.wiener import Blurred
 
 _HOLE_WEIGHT = 1e-6  # over the typical, as in training
+_LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
 _LEAST_BLUR = 1e-5  # of the beam's peak: not even the brightest data tell of what it passes less
 
 
@@ -45,6 +46,7 @@ def infer(modes: np.ndarray, backprojection: np.ndarray, precision: ApproximateP
     image = Blurred(data, blur[:, : blur.shape[1] // 2 + 1], weight)
     found = _stages(trained_weights(), cast(image, np.float32), precision.covered)
     mean, scale, fine = (unit * np.asarray(each, float) for each in found)
+    scale = np.hypot(scale, unit * _LEAST_SCALE)
 
     # Where there are no data the network is not believed.
     near, width = precision.near_data, precision.fwhm_pixels / 2
