@@ -1,6 +1,6 @@
 """Real images as skies: error over Richardson-Lucy's, and how true the error bars are.
 
-    python -m benchmarks.gallery IMAGE.fits... [--quick] [--only PART...] [--fresh]
+    python -m benchmarks.gallery IMAGE.fits... [--prior NAME] [--quick] [--only PART...] [--fresh]
 
 Each image is simulated as a 10' PMW field at its own brightness, and mapped with the true beam.
 Each part's figures are kept in benchmarks/out/gallery/, so a run can be resumed or shared out.
@@ -96,6 +96,7 @@ def table(rows: dict[str, dict[str, float]]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", nargs="+", type=Path)
+    parser.add_argument("--prior", default="adaptive")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--only", nargs="*", choices=PARTS, default=list(PARTS))
     parser.add_argument("--fresh", action="store_true", help="run again what is already kept")
@@ -104,11 +105,12 @@ def main() -> None:
     for image in given.images:
         made, row = None, rows.setdefault(image.stem, {})
         for name, part in PARTS.items():
-            path = FOLDER / f"{image.stem}.{name}.json"
+            run = "" if part is rival else f".{given.prior}" + ".quick" * given.quick
+            path = FOLDER / f"{image.stem}.{name}{run}.json"
             if name in given.only and (given.fresh or not path.exists()):
                 made = made or spiremap.simulate(image, size_arcmin=_SIZE_ARCMIN)
                 options = {"beam": made.parameters["beam"], "quick": given.quick, "progress": False}
-                path.write_text(json.dumps(part(made, options)))
+                path.write_text(json.dumps(part(made, options | {"prior": given.prior})))
                 print(image.stem, path.read_text(), flush=True)
             row |= json.loads(path.read_text()) if path.exists() else {}
     print(table(rows))
