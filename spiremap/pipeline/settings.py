@@ -82,8 +82,9 @@ class Settings:
 
     @property
     def calibrating(self) -> bool:
-        """The paper's model has an ideal instrument."""
-        return self.calibrate and (self.beam.lower(), self.prior, self.noise) != _PAPER_MODEL
+        """Not in the paper's model, nor with a lag to find, which the shifts would take up."""
+        paper = (self.beam.lower(), self.prior, self.noise) == _PAPER_MODEL
+        return self.calibrate and not paper and not isinstance(self.time_constant_s, Parameter)
 
     @property
     def beam_scale(self) -> Parameter | float:

@@ -192,7 +192,10 @@ class LineNoise(Noise):
             simplex = state.theta + np.vstack([np.zeros(len(state.theta)), 2 * proposal.T])
             options = _SEARCH | {"initial_simplex": simplex}
             best = optimize.minimize(energy, state.theta, method="Nelder-Mead", options=options).x
-            state, proposal = state._replace(theta=best), curvature_scale(energy, best, proposal)
+            proposal = curvature_scale(energy, best, proposal)
+            # Where the simplex stops turns on rounding; a Newton step takes most of that away.
+            slope = [(energy(best + step) - energy(best - step)) / 2 for step in proposal.T]
+            state = state._replace(theta=min(best, best - proposal @ slope, key=energy))
         if self.sampled:
             factors = factorised(self, state._replace(gamma=np.ones_like(state.gamma)))
             freedom, chi_square = to_host(_sums(self, factors, residual))
