@@ -37,11 +37,9 @@ class Verdict(NamedTuple):
 def convergence(result: Result) -> Verdict:
     """Judge the warm start and the chains, and say what the chains did not explore."""
     judged, findings = _chains(result), []
+    prior_held = "roughness_contrast" in result.diagnostics
     held = [
-        (
-            "roughness_contrast" in result.diagnostics,
-            "the prior's local variance and any local mean",
-        ),
+        (prior_held, "the prior's local variance and any local mean"),
         (result.settings.get("calibrate"), "the instrument's calibration"),
         (from_maps(result) and len(result.detectors) > 1, "the maps' shifts"),
         (result.settings.get("point_sources"), "the list of point sources"),
@@ -49,7 +47,7 @@ def convergence(result: Result) -> Verdict:
     ]
     if names := [name for applies, name in held if applies]:
         findings.append(f"Fitted and then held fixed: {'; '.join(names)}.")
-    if held[0][0]:
+    if prior_held:
         findings.append(
             "Chains that hold the prior cannot vouch for it: the error bars are as true as the "
             "prior is for this sky. Test them on a simulation of a like sky."

@@ -9,7 +9,7 @@ MAX_RHAT = 1.05  # about what two agreeing chains show at an effective sample si
 
 
 class Convergence(NamedTuple):
-    """Effective sample size and R-hat of each sampled parameter, after Vehtari et al. (2021).
+    """Effective sample size and R-hat of each sampled parameter.
 
     Both are of the draws' normal scores, so heavy tails hide nothing. R-hat is the larger of the
     split R-hats of the draws and of their distances from the median, which shows unequal widths.
