@@ -13,7 +13,7 @@ from spiremap.core.precision import ApproximatePrecision
 from spiremap.files.images.template import output_grid
 from spiremap.pipeline.packing import pack
 from spiremap.pipeline.rendering import Footprint, OutputGrid, Window
-from spiremap.priors.adaptive.recipe import Structure
+from spiremap.priors.adaptive.structure import GAUSSIAN_EXCESS, excess_scatter
 from spiremap.report import verdict
 from spiremap.simulator.scoring import on_truth_grid, score
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
@@ -61,18 +61,20 @@ def test_error_bars_allow_for_a_bright_fields_grainy_background():
     assert score(result.image, result.error, result.wcs, sky).within_2 > 0.9
 
 
-@pytest.mark.parametrize("blur_pixels, sharpness", [(0, 1), (1.7, 0)])
-def test_a_resolved_sky_is_told_from_a_power_law(blur_pixels, sharpness):
+@pytest.mark.parametrize("weight", [0.3, 10, 1e4])
+def test_a_gaussian_sky_is_told_from_an_uneven_one(weight):
     grid, random = Grid((128, 128), 1.0), np.random.default_rng(0)
     frequency = np.maximum(grid.radial_frequency, 1e-3)
     beam, root = np.exp(-80 * frequency**2), frequency**1.3
-    precision = ApproximatePrecision(np.full(grid.shape, 10.0), beam, root, None)
-    sky = (
-        random.normal(size=grid.shape) / root * np.exp(-2 * (np.pi * blur_pixels * frequency) ** 2)
-    )
-    data = 10 * beam * sky + np.sqrt(10) * random.normal(size=grid.shape)
-    mean = beam * data / (10 * beam**2 + root**2)
-    assert Structure.of(mean, 1000.0, precision, -2.6).sharpness == sharpness
+    precision = ApproximatePrecision(np.full(grid.shape, weight), beam, root, None)
+
+    def excess(level):
+        sky = hartley(level / np.sqrt(np.mean(level**2)) * random.normal(size=grid.shape)) / root
+        data = weight * beam * sky + np.sqrt(weight) * random.normal(size=grid.shape)
+        return excess_scatter(beam * data / (weight * beam**2 + root**2), precision)
+
+    assert 0.3 < excess(np.ones(grid.shape)) < GAUSSIAN_EXCESS
+    assert excess(np.exp(1.5 * np.cos(np.arange(128) * np.pi / 32)) + np.zeros((128, 1))) > 3
 
 
 def away_from_sources(sky, arcsec):

@@ -26,7 +26,7 @@ CALLS = {
         "frame='icrs', like=None, unit='MJy/sr', quick=False, min_ess=100, max_draws=2000, "
         "keep_draws=0, chains=2, seed=0, precision='auto', devices=None, checkpoint=None, "
         "resume=False, overwrite=False, progress=True, resolution=None, calibrate=True, "
-        "turn_beam=False"
+        "turn_beam=False, tile=None"
     ),
     spiremap.naive_map: (
         "timelines, *, offsets='leg', pixel=None, frame='icrs', like=None, beam='spire'"
@@ -70,12 +70,12 @@ CALLS = {
 ATTRIBUTES = {
     Result: (
         "band wcs unit image error coverage naive chains detectors diffuse sources offsets draws "
-        "draw_index settings diagnostics residual half_difference legs observations dropped"
+        "draw_index settings diagnostics residual half_difference legs observations dropped tiles"
     ),
     spiremap.Inversion: "image error chains diagnostics",
     Simulation: "timelines truth wcs scored sources noise offsets parameters",
-    Timelines: "band legs dropped target obs_ids beam unit",
-    Maps: "band maps target obs_ids",
+    Timelines: "band legs dropped target obs_ids beam unit date_obs",
+    Maps: "band maps target obs_ids date_obs",
     SkyMap: "image wcs unit unit_source error coverage beam origin",
     spiremap.timelines.Leg: (
         "names time_s signal_jy_beam ra_deg dec_deg good origin obs_id angle_deg"
@@ -87,7 +87,7 @@ FLAGS = {
         "output band overwrite beam prior noise offsets point-sources fit-beam eta-prior eta-range "
         "time-constant time-constant-range fix pixel frame like unit keep-draws quick min-ess "
         "max-draws chains seed precision resume no-checkpoint quiet error resolution "
-        "no-calibration turn-beam"
+        "no-calibration turn-beam tile no-cache"
     ),
     "info": "band beam error",
     "report": "output overwrite",

@@ -23,8 +23,8 @@ from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import to_host
 from spiremap.observations.noise import NoiseState
 from spiremap.observations.timelines.drift import one_over_f
+from spiremap.priors.adaptive.prior import Adaptive
 from spiremap.priors.adaptive.roughness import Roughness
-from spiremap.priors.learnt.prior import Learnt
 from spiremap.priors.point_sources.model import Sources
 from spiremap.sample import evidence
 from spiremap.sample.chains import Sampler, StoppingRule, View
@@ -63,7 +63,7 @@ def slow(*values):
 def adapted(spectrum, roughness, mean=None):
     """The adaptive prior as a warm start might leave it."""
     held = {"gamma_x": np.float64(1e-3), "slope": np.float64(-2.5)}
-    return Learnt(spectrum, roughness=roughness, values=held, modes=mean)
+    return Adaptive(spectrum, roughness=roughness, values=held, modes=mean)
 
 
 @functools.cache
@@ -73,7 +73,7 @@ def case(name, dtype=np.float64):
     problem, observation = calibration.small_problem(*SIZE, **MODELS[name])
     if "rough" in name:
         fields = ndimage.gaussian_filter(random.normal(size=(3, *SHAPE)), (0, 1, 1), mode="wrap")
-        # With ridges and no mean, as the adaptive prior has it; or as the network leaves it.
+        # With ridges and no mean, as format 1 stored it; or as the network leaves it.
         ridge, mean = (
             (4 * fields[1:], None) if "drift" in name else (None, hartley(300 * fields[1]))
         )

@@ -23,7 +23,7 @@ from spiremap.spire.bands import PIVOT_PER_ARCSEC
 
 SHAPE, SAMPLES, BLUR, NOISE, PIVOT = (24, 28), 400, 1.2, 0.05, 0.15
 PIXELS = np.random.default_rng(0).choice(np.prod(SHAPE), SAMPLES, replace=False)
-TOY, ADAPTIVE, LEARNT = Matern(PIVOT), PRIORS["adaptive"](PIVOT), PRIORS["learnt"](PIVOT)
+TOY, ADAPTIVE = Matern(PIVOT), PRIORS["adaptive"](PIVOT)
 
 
 def matern_power(frequency, corner, pivot):
@@ -108,9 +108,8 @@ def test_the_toy_observation_under_the_toy_prior_gives_the_exact_posterior(float
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["adaptive", "learnt"])
-def test_a_fitted_prior_adapts_to_the_toy_observation(name):
-    found, stationary = (sample(observed(PEAKED), each, 40) for each in (PRIORS[name](PIVOT), TOY))
+def test_a_fitted_prior_adapts_to_the_toy_observation():
+    found, stationary = (sample(observed(PEAKED), each, 40) for each in (ADAPTIVE, TOY))
     assert found.diagnostics()["roughness_contrast"] > 10
     miss, other = (hartley(each.mean.modes) - PEAKED for each in (found, stationary))
     between = ndimage.distance_transform_edt(PEAKED < 20) > 3
@@ -139,8 +138,8 @@ def test_a_fitted_prior_adapts_to_the_toy_observation(name):
 
 @pytest.mark.parametrize(
     "prior",
-    [TOY, *(pytest.param(each, marks=pytest.mark.slow) for each in (ADAPTIVE, LEARNT))],
-    ids=["toy", "adaptive", "learnt"],
+    [TOY, pytest.param(ADAPTIVE, marks=pytest.mark.slow)],
+    ids=["toy", "adaptive"],
 )
 def test_the_toy_observation_resumes_to_the_very_same_chains(prior, tmp_path, monkeypatch):
     observation, path = observed(GAUSSIAN if prior is TOY else PEAKED), tmp_path / "run.npz"

@@ -1,6 +1,6 @@
 """Train the learnt prior on procedural skies, and write its weights.
 
-python -m training [--steps N] [--output FILE]
+python -m training [--steps N] [--output FILE] [--start FILE]
 """
 
 import argparse
@@ -12,13 +12,14 @@ import numpy as np
 import optax
 
 from spiremap.core.pytrees import stack
-from spiremap.priors.learnt import network, stage
+from spiremap.priors.adaptive import network, stage
 from training.examples import Example, draw_skies, observe
 from training.objective import Scores, loss
 
-_BATCH, _SKIES_PER_STEP = 4, 0.25  # so each sky is observed about 16 times
-_HELD_OUT, _REPORTS = 96, 10
-_RATE, _WARM_UP, _DECAY = 1.5e-3, 0.01, 0.8  # the last two are shares of the steps
+_BATCH, _SKIES_PER_STEP = 4, 2  # a sky takes far less time to draw than to learn from
+_RECENT_SKIES = 100  # the rest of a batch comes from these, observed anew
+_HELD_OUT, _REPORTS = 96, 8
+_RATE, _WARM_UP, _DECAY = 1.2e-3, 0.02, 0.9  # the last two are shares of the steps
 _WEIGHT_DECAY = 0.02
 _AVERAGING = 0.005  # the weights kept are a running mean, which has less of the steps' noise
 
@@ -30,10 +31,10 @@ def main() -> None:
         "--output", type=Path, default=Path(network.__file__).parent / "weights.npz"
     )
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--start", type=Path, help="weights to go on from")
     given, began = parser.parse_args(), time.monotonic()
     held_out, random = np.random.default_rng(2**32), np.random.default_rng(given.seed)
     checks = [observe(held_out, sky) for sky in draw_skies(held_out, _HELD_OUT)]
-    skies = draw_skies(random, int(_SKIES_PER_STEP * given.steps) + 1)
 
     def rate(step: jax.Array) -> jax.Array:
         done = (step + 1) / given.steps
@@ -52,13 +53,18 @@ def main() -> None:
         return optax.apply_updates(weights, change), state, scores
 
     weights = network.initial_weights(random, stage.INPUTS, stage.OUTPUTS)
+    if given.start:
+        weights |= {name: each.astype("float32") for name, each in np.load(given.start).items()}
     state = optimiser.init(weights)
     average, blend = weights, jax.jit(optax.incremental_update)
+    skies = draw_skies(random, _BATCH)
     for number in range(1, given.steps + 1):
-        batch = stack([observe(random, skies[i]) for i in random.integers(len(skies), size=_BATCH)])
+        skies = np.concatenate([draw_skies(random, _SKIES_PER_STEP), skies[:_RECENT_SKIES]])
+        chosen = [*range(_SKIES_PER_STEP), *random.integers(len(skies), size=_BATCH)][:_BATCH]
+        batch = stack([observe(random, skies[i]) for i in chosen])
         weights, state, _ = step(weights, state, batch)
         average = blend(weights, average, _AVERAGING)
-        if number % max(given.steps // _REPORTS, 1) == 0 or number == given.steps:
+        if number % max(given.steps // _REPORTS, 1) == 0 or number in (1, given.steps):
             batches = (stack(checks[i : i + _BATCH]) for i in range(0, _HELD_OUT, _BATCH))
             scores = stack([step(average, state, each)[2] for each in batches])
             error, surprise, within = (np.mean(each, axis=(0, 1)) for each in scores)

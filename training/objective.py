@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy import stats
 
-from spiremap.priors.learnt.network import Weights, u_net
-from spiremap.priors.learnt.stage import STAGES, Belief, begin, read, write
-from spiremap.priors.learnt.wiener import Blurred, filtered, frequency, smooth
+from spiremap.priors.adaptive.network import Weights, u_net
+from spiremap.priors.adaptive.stage import STAGES, Belief, begin, finish, read, write
+from spiremap.priors.adaptive.wiener import Blurred, filtered, frequency, smooth
 from training.examples import Example
 
-_EARLY_STAGES = 0.1  # the weight of each in the loss, beside the last one's 1
+_SHARES = {1: 0.15, STAGES - 1: 1.0}  # in the loss, by stage; the early one steadies the start
 _WINDOWS_FWHM = (0.55, 1.0)  # error bars are scored in these beams, and on the pixels
 _ERROR_FLOOR = 0.03  # of the noise in a beam: below it a smaller error earns little
 _EXACT = 3e-5  # of the sky's variance: likewise, as no real instrument is known better
@@ -37,9 +37,10 @@ def loss(weights: Weights, batch: Example) -> tuple[jax.Array, Scores]:
     for number in range(STAGES):
         features, basis = jax.vmap(read, (0, 0, None))(image, belief, number)
         belief = jax.vmap(write)(u_net(weights, features), basis)
-        scores = jax.vmap(_score)(batch, image, belief)
-        share = 1.0 if number == STAGES - 1 else _EARLY_STAGES
-        total += share * jnp.mean(scores.log_error + scores.surprise)
+        if number in _SHARES:
+            scored = jax.vmap(finish)(image, belief) if number == STAGES - 1 else belief
+            scores = jax.vmap(_score)(batch, image, scored)
+            total += _SHARES[number] * jnp.mean(scores.log_error + scores.surprise)
     return total, scores
 
 

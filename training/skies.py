@@ -39,17 +39,20 @@ class Skies:
                 (self.field(-5) - self.random.uniform(-1, 1)) * self._log(2, 8)
             )
         if self._chance(0.35):
-            sky = self._unit(sky) + self._log(0.03, 1.5) * self._unit(self.sources(near=sky))
+            sky = self._unit(sky) + self._log(0.03, 1.5) * self._unit(self.sources(sky, most=500))
+        if self._chance(0.12):  # a background of faint galaxies
+            sky = self._unit(sky) + self._log(0.03, 0.7) * self._unit(self.sources(fewest=500))
         if self._chance(0.12):  # absorption
             depth = self.filaments() if self._chance(0.5) else self.cloud()
             sky = (sky + self._log(0.3, 5) * sky.std()) * np.exp(
                 -self._log(0.3, 3) * depth / depth.max()
             )
-        if self._chance(0.06):  # decrements
-            sky = self._unit(sky) - self._log(0.2, 5) * self._unit(self.galaxies())
+        if self._chance(0.08):  # decrements
+            dark = self.galaxies() if self._chance(0.6) else self.sources(most=30)
+            sky = self._unit(sky) - self._log(0.2, 30) * self._unit(dark)
         if self._chance(0.5):
             sky = self._blurred(sky, BEAM * self._log(0.1, 1.3))
-        if self._chance(0.3):  # that telescope's own noise
+        if self._chance(0.4):  # that telescope's own noise
             grain = self._blurred(self.random.standard_normal(sky.shape), self._log(1, 6))
             level = np.maximum(sky - sky.min(), 0) ** self.random.choice([0, 0.5])
             sky = self._unit(sky) + self._log(0.005, 0.3) * self._unit(grain * level)
@@ -140,9 +143,11 @@ class Skies:
             total += light / light.max() * self._log(0.05, 1)
         return total
 
-    def sources(self, near: np.ndarray | None = None) -> np.ndarray:
+    def sources(
+        self, near: np.ndarray | None = None, fewest: int = 1, most: int = 5000
+    ) -> np.ndarray:
         """From one to a crowd, points or cores, perhaps gathered where `near` is bright."""
-        count = int(self._log(1, 5000 if near is None else 500))
+        count = int(self._log(fewest, most))
         odds = np.ones(self.size**2)
         if near is not None and self._chance(0.6):
             odds = (near - near.min()).ravel() ** self._log(1, 3) + 1e-12

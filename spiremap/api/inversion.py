@@ -20,8 +20,9 @@ from spiremap.pipeline.output import Path
 from spiremap.pipeline.settings import MAX_DRAWS, MIN_ESS, Settings
 from spiremap.priors import PRIORS
 from spiremap.sample.chains import View
-from spiremap.sample.devices import Devices
+from spiremap.sample.devices import Devices, explaining_exhaustion
 from spiremap.sample.fit import Options, fit
+from spiremap.sample.posterior import warn_unless_converged
 from spiremap.sample.progress import Progress
 
 _RESERVED = ("gamma_x", "gamma_n", "slope")
@@ -79,9 +80,8 @@ def invert(
         The prior is periodic, so leave a margin round what the data see.
     parameters : mapping, optional
         The prior of each parameter of `forward`.
-    prior : "power-law", "gradient", "adaptive" or "learnt"
-        With the pixel as unit of length. Under "adaptive", `error` has no allowance for fine
-        structure that the data cannot see, as that of `make_map` has.
+    prior : "power-law", "gradient" or "adaptive"
+        With the pixel as unit of length.
     min_ess, max_draws, chains, seed, progress, checkpoint, resume, overwrite
         As in `make_map`.
     devices : list of JAX devices, optional
@@ -106,21 +106,22 @@ def invert(
         store=store_for(checkpoint, identity, resume, overwrite),
     )
 
-    posterior = fit(
-        observation, PRIORS[prior](_PIVOT_PER_PIXEL), options, Progress("image", progress)
-    )
+    with explaining_exhaustion("use fewer chains, or a smaller image"):
+        report = Progress("image", progress)
+        posterior = fit(observation, PRIORS[prior](_PIVOT_PER_PIXEL), options, report)
 
-    posterior.warn_unless_converged()
+    diagnostics = posterior.diagnostics()
+    warn_unless_converged(diagnostics, rule)
     variance, grid = posterior.variance.modes, posterior.plan.grid
     unseen = posterior.fit.prior.unseen(posterior.precision, grid.step_arcsec)
-    if unseen and not unseen.capped:  # a capped allowance is made for skies, not for any image
+    if unseen and not unseen.capped:  # format 1's allowance is for skies, not for any image
         fy, fx = grid.frequencies
         variance = variance + unseen.scale**2 * unseen.power(fy[:, None], fx).mean()
     return Inversion(
         image=hartley(seen * posterior.mean.modes),
         error=np.sqrt(variance),
         chains=posterior.parameters,
-        diagnostics=posterior.diagnostics(),
+        diagnostics=diagnostics,
     )
 
 

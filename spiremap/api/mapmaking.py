@@ -10,24 +10,23 @@ from astropy.units import Quantity, UnitBase
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
-from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.core.checks import positive
+from spiremap.core.errors import InputError, SpiremapWarning, TooLargeError
 from spiremap.core.parameters import Gaussian, Uniform
-from spiremap.core.pytrees import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.images.objects import as_maps
 from spiremap.pipeline.from_timelines import TimelineDataset
-from spiremap.pipeline.mapping import dataset_of, options_for, prior_for, store_for
+from spiremap.pipeline.mapping import Request, dataset_of, map_whole
 from spiremap.pipeline.memory import NAIVE_BYTES_PER_PIXEL, require_room
 from spiremap.pipeline.output import Like, Output, Path, choose_grid
-from spiremap.pipeline.products import Products
 from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, UNIT, Settings, beam_name
+from spiremap.pipeline.survey.mapping import cuts_data, map_in_tiles, resumes_tiles, tiles_for
+from spiremap.results.record import diagnostic
 from spiremap.results.resolution import too_fine
 from spiremap.results.result import RINGS, Result, rings
 from spiremap.sample.devices import Devices
-from spiremap.sample.fit import fit
-from spiremap.sample.progress import Progress
-from spiremap.spire.bands import NOMINAL_ETA
+from spiremap.sample.posterior import warn_unless_converged
 
 MapLike: TypeAlias = Maps | NDData | tuple[ArrayLike, WCS]
 
@@ -65,6 +64,7 @@ def make_map(
     resolution: float | Quantity | None = Settings.resolution,
     calibrate: bool = Settings.calibrate,
     turn_beam: bool = Settings.turn_beam,
+    tile: float | Quantity | None = None,
 ) -> Result:
     """Infer the sky, with its error bars, from the timelines or the maps of one band.
 
@@ -76,9 +76,9 @@ def make_map(
     beam : "spire", "gaussian", float or Quantity, or the path of a FITS image
         SPIRE's measured beam with its sidelobes, the paper's, a Gaussian of this FWHM in arcsec,
         or your own. If none is given, a beam that the data state comes before the band's.
-    prior : "adaptive", "learnt", "power-law" or "gradient"
-        A power law whose level varies over the sky; one whose local mean and level come from a
-        network; a stationary one; or the paper's.
+    prior : "adaptive", "power-law" or "gradient"
+        A power law whose local mean and level a network reads off the data; a stationary one; or
+        the paper's.
     noise : "one-over-f" or "white"
         For maps, "white" takes the pixels to be independent; otherwise their correlation is found.
     offsets : "leg", "detector" or "none"
@@ -134,6 +134,9 @@ def make_map(
         data and shared noise. It is always off under the paper's `beam`, `prior` and `noise`.
     turn_beam : bool
         The `beam` image is in the array's frame; turn it by each leg's position angle.
+    tile : float or Quantity, optional
+        Map the field in overlapping tiles of this side in arcmin, shared between the devices. By
+        default that is done only if the whole would not fit in memory.
     """
     settings = Settings(
         beam=beam_name(beam),
@@ -154,22 +157,25 @@ def make_map(
     )
     rule, mesh = settings.stopping_rule(min_ess, max_draws, keep_draws), Devices(chains, devices)
     data = timelines if isinstance(timelines, Timelines) else as_maps(timelines)
+    side_arcmin = None if tile is None else positive("tile", tile, "arcmin")
+    request = Request(settings, rule, checkpoint or None, resume, overwrite, progress)
     dataset = dataset_of(data, settings, mesh.line_shards)
     output = Output.of(dataset, pixel, frame, like, unit, settings.resolution)
-    identity = settings.record() | dataset.identity()
-    identity |= {"band": dataset.band, "pixel": round(output.window.pixel, 4)}
-    store = store_for(checkpoint, identity, resume, overwrite)
-    options = options_for(dataset, settings, output, rule, mesh, store)
-    report = Progress(dataset.band, progress)
+    tiles, result = tiles_for(output, dataset.telescope.fwhm_arcsec, side_arcmin), None
+    if side_arcmin is None and not resumes_tiles(request):
+        try:
+            result = map_whole(dataset, output, request, mesh, dataset.band)
+        except TooLargeError:
+            if not cuts_data(tiles, dataset, output):
+                raise
+    if result is None:
+        sky_unit, identity = dataset.sky_unit, dataset.identity()
+        del dataset  # so that the tiles have its room
+        result = map_in_tiles(data, sky_unit, output, tiles, request, mesh)
+        result.settings["data_digest"] = identity["data"]
 
-    posterior = fit(dataset.observation, prior_for(dataset, settings), options, report)
-
-    with numerics():
-        result = Products(dataset, settings, output, posterior).result()
-    result.settings["data_digest"] = identity["data"]
-    result.diagnostics["seconds"] = report.seconds
-    posterior.warn_unless_converged()
-    for message in filter(None, (_beam_doubt(result, posterior.plan.narrowest), too_fine(result))):
+    warn_unless_converged(result.diagnostics, rule)
+    for message in filter(None, (_beam_doubt(result), too_fine(result))):
         warnings.warn(message, SpiremapWarning, stacklevel=2)
     return result
 
@@ -200,9 +206,9 @@ def naive_map(
     return dataset.sky_per_data * dataset.binned(wcs, shape, dataset.lines.good, noise, 1)[0], wcs
 
 
-def _beam_doubt(result: Result, narrowest: float) -> str | None:
+def _beam_doubt(result: Result) -> str | None:
     eta = result.chains.get("eta", np.inf)
-    if np.mean(eta < _TOO_NARROW * narrowest * NOMINAL_ETA) > _NARROW_SHARE:
+    if np.mean(eta < _TOO_NARROW * diagnostic(result, "narrowest_eta_served")) > _NARROW_SHARE:
         return (
             "the data allow beams narrower than the solver's grid serves; give eta a tighter prior"
         )

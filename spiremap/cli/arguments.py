@@ -152,6 +152,8 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
     add("--chains", type=int, metavar="N", help=f"default: {Settings.chains}")
     add("--seed", type=int, metavar="N", help=f"default: {Settings.seed}")
     add("--precision", choices=PRECISIONS, help=f"default: {Settings.precision}")
+    add("--tile", type=float, metavar="ARCMIN", help="map in tiles (default: if memory is short)")
+    add("--no-cache", action="store_true", help="keep no compiled code for the next run")
     add("--resume", action="store_true", help="go on from the checkpoint beside the output")
     add("--no-checkpoint", action="store_true", help="write no checkpoint")
     add("--quiet", action="store_true", help="print only warnings and errors")

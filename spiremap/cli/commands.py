@@ -10,6 +10,7 @@ from typing import Any
 
 from spiremap.api.mapmaking import make_map
 from spiremap.cli.arguments import make_parser
+from spiremap.cli.cache import keep_compilations
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.core.parameters import Gaussian, Uniform
 from spiremap.files.atomic import atomic_write, check_writable
@@ -17,6 +18,7 @@ from spiremap.files.checkpoint import read_checkpoint
 from spiremap.files.inputs import describe, read_bands
 from spiremap.pipeline.mapping import memory_needed_gib
 from spiremap.pipeline.settings import Settings
+from spiremap.pipeline.survey.mapping import checkpoint_folder
 from spiremap.pipeline.telescope import NoBeamError
 from spiremap.report.page import write_report
 from spiremap.report.plots.sky import maps
@@ -29,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = vars(make_parser().parse_args(arguments))
     command = _COMMANDS[options.pop("command")]
+    if command in (_map, _demo) and not options.pop("no_cache", False):
+        keep_compilations()
     with warnings.catch_warnings():
         warnings.simplefilter("default", SpiremapWarning)
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
@@ -122,13 +126,16 @@ def _named(path: Path, tag: str, suffix: str | None = None) -> Path:
 
 def _is_map_of(path: Path, checkpoint: Path) -> bool:
     """Whether `path` holds a map of the data that `checkpoint` was made from."""
-    if not (os.path.exists(path) and os.path.exists(checkpoint)):
+    tiled = checkpoint_folder(checkpoint).is_dir() and not checkpoint.exists()
+    if not (os.path.exists(path) and (tiled or os.path.exists(checkpoint))):
         return False
-    digest = read_checkpoint(checkpoint).record["identity"]["data"]
+    # Each tile's checkpoint has a digest of its own, which is checked as it resumes.
+    digest = None if tiled else read_checkpoint(checkpoint).record["identity"]["data"]
     try:
-        return load(path).settings.get("data_digest") == digest
+        settings = load(path).settings
     except SpiremapError:
         return False
+    return "tiles" in settings if tiled else settings.get("data_digest") == digest
 
 
 def _info(

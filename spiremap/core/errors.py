@@ -9,6 +9,10 @@ class InputError(SpiremapError, ValueError):
     """A file, an array or a setting that cannot be used."""
 
 
+class TooLargeError(InputError):
+    """A run that would not fit in memory, refused before it starts."""
+
+
 class SolverError(SpiremapError, RuntimeError):
     """Conjugate gradients missed their tolerance, so there is no valid map."""
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 from jax.scipy.stats import logistic
 
-from spiremap.core.pytrees import Array, Flag, Scalar, select
+from spiremap.core.pytrees import Array, Flag, Scalar, select, take
 
 LONGEST_STEP_SIZE = 1.8  # at 2 the proposal would have no noise
 _SHORTEST_STEP_SIZE = 0.02  # empirical
@@ -82,46 +83,65 @@ def guided_walk(
     is known to be `doubtful`, whatever `theta`, more of those follow.
     """
 
-    def plain(key: Array, here: Array) -> tuple[Array, Array]:
-        length_key, step_key = jax.random.split(key)
-        length = _WALK_LENGTH * jnp.exp(_WALK_LENGTH_SCATTER * jax.random.normal(length_key))
-        return here + length * scale @ jax.random.normal(step_key, here.shape), jnp.float64(0)
+    chance = _Chance.draw(key, (_EXACT_STEPS + _PLAIN_STEPS + 1, _ROUGH_STEPS + 2), scale)
 
-    def step_or_jump(key: Array, here: Array) -> tuple[Array, Array]:
-        # A flat prior is a standard logistic in these coordinates.
-        step_key, jump_key, choice_key = jax.random.split(key, 3)
-        there = jax.random.logistic(jump_key, here.shape)
-        jump = there, jnp.sum(logistic.logpdf(here) - logistic.logpdf(there))
-        return select(jax.random.bernoulli(choice_key), jump, plain(step_key, here))
+    def plain(chance: _Chance, here: Array) -> tuple[Array, Array]:
+        return here + chance.step, jnp.float64(0)
 
-    def long_walk(key: Array, here: Array) -> tuple[Array, Array]:
-        there = _walk(key, rough, lambda key, _, at: step_or_jump(key, at), here, _ROUGH_STEPS)
+    def step_or_jump(chance: _Chance, here: Array) -> tuple[Array, Array]:
+        jump = chance.point, jnp.sum(logistic.logpdf(here) - logistic.logpdf(chance.point))
+        return select(chance.jump, jump, plain(chance, here))
+
+    def long_walk(number: Array, here: Array) -> tuple[Array, Array]:
+        own = take(chance, (number, slice(1, None)))
+        there = _walk(
+            rough, lambda i, at: step_or_jump(take(own, i), at), own.bar, here, _ROUGH_STEPS
+        )
         return there, rough(there) - rough(here)
 
-    def propose(key: Array, number: Array, here: Array) -> tuple[Array, Array]:
+    def propose(number: Array, here: Array) -> tuple[Array, Array]:
         return jax.lax.cond(
-            (number % 2 == 1) & (number < _EXACT_STEPS), long_walk, plain, key, here
+            (number % 2 == 1) & (number < _EXACT_STEPS),
+            lambda: long_walk(number, here),
+            lambda: plain(take(chance, (number, 0)), here),
         )
 
-    return _walk(key, exact, propose, theta, _EXACT_STEPS + _PLAIN_STEPS * doubtful)
+    return _walk(exact, propose, chance.bar[:, 0], theta, _EXACT_STEPS + _PLAIN_STEPS * doubtful)
+
+
+class _Chance(NamedTuple):
+    """All the random numbers of many steps, from one draw, as each draw compiles a generator."""
+
+    step: Array  # (..., d): of a random walk
+    point: Array  # (..., d): from a flat prior, which is a standard logistic in these coordinates
+    jump: Array  # whether to take that point
+    bar: Array  # uniform: a move is taken if its probability is higher
+
+    @classmethod
+    def draw(cls, key: Array, shape: tuple[int, ...], scale: Array) -> "_Chance":
+        uniform = jax.random.uniform(key, (*shape, len(scale) + 3), minval=np.finfo(float).eps)
+        normal = special.ndtri(uniform[..., 2:])
+        length = _WALK_LENGTH * jnp.exp(_WALK_LENGTH_SCATTER * normal[..., :1])
+        step, point = length * normal[..., 1:] @ scale.T, special.logit(uniform[..., 3:])
+        return cls(step, point, uniform[..., 0] < 0.5, uniform[..., 1])
 
 
 def _walk(
-    key: Array,
     energy_of: Energy,
-    propose: Callable[..., tuple[Array, Array]],
+    propose: Callable[[Array, Array], tuple[Array, Array]],
+    bars: Array,
     theta: Array,
     steps: Scalar,
 ) -> Array:
-    """``propose(key, step number, here)`` gives a point and the log of its Hastings factor."""
+    """``propose(step number, here)`` gives a point and the log of its Hastings factor."""
 
     def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (here, energy), keys = state, jax.random.split(jax.random.fold_in(key, number))
-        there, asymmetry = propose(keys[0], number, here)
+        here, energy = state
+        there, asymmetry = propose(number, here)
         # Step 0 goes nowhere and only finds the energy, which is thus compiled once.
         there = jnp.where(number == 0, here, there)
         new_energy = energy_of(there)
-        accept = jax.random.uniform(keys[1]) < _probability(energy - new_energy + asymmetry)
+        accept = bars[number] < _probability(energy - new_energy + asymmetry)
         return select(accept, (there, new_energy), state)
 
     return jax.lax.fori_loop(0, steps + 1, step, (theta, jnp.float64(jnp.inf)))[0]

@@ -8,10 +8,13 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 from threadpoolctl import threadpool_limits
+
+from spiremap.core.processes import gathered, is_shared
 
 Array = jax.Array | np.ndarray
 """Models are built on the host in NumPy, and the same fields then hold JAX arrays on a device."""
@@ -28,6 +31,9 @@ Operator = Callable[[Array], Array]
 Tree = TypeVar("Tree")
 Other = TypeVar("Other")
 
+# Before jax 0.8 it was experimental.
+_enable_x64 = (vars(jax.experimental) | vars(jax))["enable_x64"]
+
 
 def static() -> Any:
     """A field of a registered dataclass that jit specialises on."""
@@ -42,7 +48,7 @@ def numerics(worker: bool = False) -> Iterator[None]:
     our small matrices its threads gain nothing, and beside the chains they cost a factor of 100.
     """
     blas = contextlib.nullcontext() if worker else threadpool_limits(1, "blas")
-    with blas, jax.enable_x64(True), jax.default_matmul_precision("highest"):
+    with blas, _enable_x64(True), jax.default_matmul_precision("highest"):
         yield
 
 
@@ -92,15 +98,9 @@ def cast(tree: Tree, dtype: DTypeLike, keep: type | tuple[()] = ()) -> Tree:
 
 def to_host(tree: Any) -> Any:
     """Fetch a pytree as NumPy arrays, also when it is spread over several processes."""
-
-    def fetch(leaf: Any) -> np.ndarray:
-        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-            from jax.experimental import multihost_utils
-
-            return multihost_utils.process_allgather(leaf, tiled=True)
-        return np.asarray(leaf)
-
-    return jax.tree.map(fetch, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    shared = any(map(is_shared, leaves))
+    return jax.tree.unflatten(structure, gathered(leaves) if shared else map(np.asarray, leaves))
 
 
 def stack(trees: list[Tree]) -> Tree:

@@ -72,12 +72,15 @@ class Maps:
     maps : tuple of SkyMap
     target : str
     obs_ids : tuple of int
+    date_obs : str
+        Start of the first observation, in ISO 8601; empty if unknown.
     """
 
     band: str
     maps: tuple[SkyMap, ...]
     target: str = ""
     obs_ids: tuple[int, ...] = ()
+    date_obs: str = ""
 
     def __repr__(self) -> str:
         pixels = sum(int(np.isfinite(each.image).sum()) for each in self.maps)

@@ -75,6 +75,8 @@ class Timelines:
         A Gaussian's FWHM in arcsec, or the path of a beam image, if one came with the data.
     unit : str
         Of the signal; empty if unknown.
+    date_obs : str
+        Start of the first observation, in ISO 8601; empty if unknown.
     """
 
     band: str
@@ -84,6 +86,7 @@ class Timelines:
     obs_ids: tuple[int, ...] = ()
     beam: float | str | None = None
     unit: str = "Jy/beam"
+    date_obs: str = ""
 
     def __repr__(self) -> str:
         samples = sum(int(leg.good.sum()) for leg in self.legs)

@@ -4,9 +4,10 @@ FITS cards hold no NaN, no None and only short ASCII text, so these are for peop
 scripts to read; the exact values are in the file's `record` table.
 """
 
+import datetime
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 
 from astropy.io import fits
@@ -24,6 +25,7 @@ _KEY_LENGTH = 32  # of a HIERARCH name, which leaves room on its card for any fl
 _UNIT_LENGTH = 50  # fitsverify crashes when a column's name and unit together fill a card
 _SETTING_CARDS = {
     "target": ("OBJECT", "target"),
+    "date_obs": ("DATE-OBS", "start of the first observation"),
     "obs_ids": ("OBS_IDS", "observations mapped"),
     "input": ("INPUT", "kind of data"),
     "input_unit": ("INUNIT", "unit taken for the input"),
@@ -81,6 +83,24 @@ def beam_cards(settings: Mapping[str, Scalar]) -> list[fits.Card]:
     ]
 
 
+def iso_date(text: str) -> str:
+    """Return a date in any form that FITS has allowed as it is written today; else ""."""
+    if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text):
+        text = f"19{old[3]}-{old[2]}-{old[1]}"
+    try:
+        date = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        return ""
+    if date.tzinfo is not None and datetime.MINYEAR < date.year < datetime.MAXYEAR:
+        date = date.replace(tzinfo=None) - (date.utcoffset() or datetime.timedelta())
+    return date.replace(tzinfo=None).isoformat() if ":" in text else date.date().isoformat()
+
+
+def earliest(dates: Iterable[str]) -> str:
+    """Return the first of the dates that are given; else ""."""
+    return min(filter(None, dates), default="")
+
+
 def unit_value(unit: str) -> str:
     """Return a unit as the value of one card: few readers continue BUNIT or TUNIT."""
     text = _ascii(unit)
@@ -116,6 +136,10 @@ def primary_header(
         ("DIAG", diagnostics, _DIAGNOSTIC_CARDS),
     ):
         for key, value in values.items():
+            if key == "date_obs":
+                value = iso_date(str(value))
+                if not value:
+                    continue
             if key in known:
                 header.append(_card(known[key][0], value, known[key][1]))
                 continue

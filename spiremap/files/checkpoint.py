@@ -9,7 +9,6 @@ import zlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
@@ -76,14 +75,10 @@ class CheckpointFile:
         check_writable(self.path, overwrite=True)
         if not os.path.exists(self.path) or (self.overwrite and not self.resume):
             return None
-        record, fit, chains = read_checkpoint(self.path)
         if not self.resume:
-            if record["finished"]:
-                return None
-            raise InputError(
-                f"{self.path}: holds an unfinished run; "
-                "resume it (--resume) or start afresh (--overwrite)"
-            )
+            require_no_unfinished_run(self.path)
+            return None
+        record, fit, chains = read_checkpoint(self.path)
         self._require_same(self.defaults | record["identity"])
         shape, step, origin = record["plan"].pop("grid")
         plan = Plan(Grid(tuple(shape), step, tuple(origin)), **record["plan"])
@@ -91,8 +86,6 @@ class CheckpointFile:
 
     def save(self, snapshot: Snapshot, finished: bool) -> None:
         """Replace the file in one step. If that fails the last one stands, and the run goes on."""
-        if jax.process_index() != 0:
-            return
         plan, fit, chains = snapshot
         record = {"identity": self.identity, "plan": plan._asdict(), "finished": finished}
         fields = {
@@ -118,6 +111,13 @@ class CheckpointFile:
                     f"{self.path}: was made with {name} {then.get(name)}, not "
                     f"{now.get(name)}, so it cannot be resumed"
                 )
+
+
+def require_no_unfinished_run(path: str | os.PathLike[str]) -> None:
+    if os.path.exists(path) and not read_checkpoint(path).record["finished"]:
+        raise InputError(
+            f"{path}: holds an unfinished run; resume it (--resume) or start afresh (--overwrite)"
+        )
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:

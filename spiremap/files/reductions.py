@@ -3,12 +3,14 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from spiremap.core.errors import SpiremapWarning
 from spiremap.core.wcs import grid_offset_pixels, world_to_pixel
 from spiremap.data.maps import Maps, SkyMap, digest, gather, outline
+from spiremap.files.cards import earliest
 from spiremap.files.images.maps import SAME_GRID_PIXELS, MapFile
 
 # Tiles cut from one observation share a margin; two reductions of it share most of their area.
@@ -53,7 +55,8 @@ def independent_maps(band: str, files: Sequence[MapFile]) -> Maps:
             kept.append(file)
     target = ", ".join(sorted({file.target for file in kept} - {""}))
     obs_ids = tuple(sorted({obs_id for file in kept for obs_id in file.obs_ids}))
-    return gather(band, [file.sky_map for file in kept], target, obs_ids)
+    maps = gather(band, [file.sky_map for file in kept], target, obs_ids)
+    return replace(maps, date_obs=earliest(file.date_obs for file in kept))
 
 
 def _preference(file: MapFile) -> tuple[int, ...]:

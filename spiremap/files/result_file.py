@@ -38,7 +38,7 @@ _SKY_UNIT, _DATA_UNIT = "MJy/sr", "Jy/beam"  # unless the settings name others
 _WCSHDO_SIP = 0x80000  # the flag that keeps SIP distortions, which astropy.wcs does not export
 _MAPS = ("image", "error", "coverage", "naive")
 _ARRAYS = (*_MAPS, "diffuse", "draws", "offsets", "residual", "half_difference")
-_TABLES = ("sources", "detectors", "legs", "observations", "dropped")
+_TABLES = ("sources", "detectors", "legs", "observations", "dropped", "tiles")
 _AT_RESOLUTION = ("image", "error", "diffuse", "draws")
 _LABEL_LENGTH = 48  # of a column's name, which leaves room on its card to make it unique
 _REQUIRED = (*_MAPS, "chains", "detectors", "record")
@@ -150,6 +150,8 @@ def _to_hdus(fields: Mapping[str, Any]) -> fits.HDUList:
         add(name, _table_hdu(table, column_units(settings).get(name, {})))
     # Last, so that a file cut anywhere is seen to be.
     add("record", _record_hdu(record))
+    for each in hdus:
+        each.add_checksum(when="checksum")  # with no time in it, one result gives one file
     return hdus
 
 
@@ -192,6 +194,7 @@ def column_units(settings: Mapping[str, Scalar]) -> dict[str, dict[str, str]]:
         "detectors": dict.fromkeys(("noise", "noise_error", "offset"), data_unit(settings))
         | shifts,
         "legs": shifts,
+        "tiles": chain_units(settings),
         "observations": shifts | {"major_axis": "deg"},
         "dropped": {"start": "s", "end": "s", "ra": "deg", "dec": "deg"},
         "sources": dict.fromkeys(("ra", "dec"), "deg")

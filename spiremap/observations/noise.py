@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spiremap.core.compilation import jit
 from spiremap.core.parameters import Space
 from spiremap.core.pytrees import Array, dot, to_host
 
@@ -90,7 +91,7 @@ class Noise(Protocol):
         """For the warm start: the most probable state, and a `proposal` that suits it."""
 
 
-@jax.jit
+@jit
 def factorised(noise: Noise, state: NoiseState) -> Factors:
     """`Noise.factorise`, for calls from the host."""
     return noise.factorise(state)

@@ -3,10 +3,10 @@
 import os
 from collections.abc import Iterable
 
-import jax
 import numpy as np
 from scipy import ndimage
 
+from spiremap.core.compilation import jit
 from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
 from spiremap.core.pytrees import to_host
@@ -95,6 +95,7 @@ class MapDataset(Dataset):
             "noise_source": _listed(each.variance.source for each in observation.maps),
             "data_unit": self.sky_unit,
             "target": data.target,
+            "date_obs": data.date_obs,
             "obs_ids": " ".join(map(str, data.obs_ids)),
             "zero_level": _ZERO_LEVELS[observation.zero_levels],
         }
@@ -108,7 +109,7 @@ class MapDataset(Dataset):
         offsets = posterior.plan.unit * posterior.chains.traces["offsets"]
         offsets = offsets + observation.baselines - level
         state, residual = posterior.last_residual()
-        whitened = to_host(jax.jit(PixelNoise.whitened)(noise, factorised(noise, state), residual))
+        whitened = to_host(_whitened(noise, factorised(noise, state), residual))
         size, likeness = np.transpose(
             [_statistics(each, whitened[own]) for each, own in zip(maps, noise.slices, strict=True)]
         )
@@ -209,3 +210,6 @@ def _statistics(pixels: Pixels, whitened: np.ndarray) -> tuple[float, float]:
 
 def _listed(texts: Iterable[str]) -> str:
     return "; ".join(dict.fromkeys(texts))
+
+
+_whitened = jit(PixelNoise.whitened)

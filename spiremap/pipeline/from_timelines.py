@@ -107,6 +107,7 @@ class TimelineDataset(Dataset):
             "unit_source": "signal",
             "data_unit": timelines.unit,
             "target": timelines.target,
+            "date_obs": timelines.date_obs,
             "obs_ids": " ".join(map(str, timelines.obs_ids)),
             "zero_level": _ZERO_LEVELS[self.observation.offsets != "none"],
         }

@@ -1,9 +1,10 @@
 """One band's data and settings, to an observation and a prior, through `fit`, to a `Result`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from spiremap.core.errors import InputError
+from spiremap.core.pytrees import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.checkpoint import CheckpointFile
@@ -13,13 +14,46 @@ from spiremap.pipeline.dataset import Dataset
 from spiremap.pipeline.from_maps import MapDataset
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.output import Output, Path
+from spiremap.pipeline.products import Products
 from spiremap.pipeline.settings import Settings
 from spiremap.priors import PRIORS
-from spiremap.priors.adaptive.recipe import PEAKED_PIXELS_PER_FWHM
 from spiremap.priors.base import Prior
+from spiremap.results.result import Result
 from spiremap.sample.chains import StoppingRule
-from spiremap.sample.devices import Devices
-from spiremap.sample.fit import Options, Store, plan_for
+from spiremap.sample.devices import Devices, explaining_exhaustion
+from spiremap.sample.fit import Options, Store, fit, plan_for
+from spiremap.sample.progress import Progress
+
+_EXHAUSTED = "map in tiles (--tile ARCMIN), use --precision float32, or keep fewer --chains"
+
+
+class Request(NamedTuple):
+    """How a run was asked for; see `make_map`."""
+
+    settings: Settings
+    rule: StoppingRule
+    checkpoint: Path | None
+    resume: bool
+    overwrite: bool
+    progress: bool
+
+
+def map_whole(
+    dataset: Dataset, output: Output, request: Request, devices: Devices, label: str
+) -> Result:
+    """One posterior for all the data. Progress is reported under this `label`."""
+    settings, report = request.settings, Progress(label, request.progress)
+    identity = settings.record() | dataset.identity()
+    identity |= {"band": dataset.band, "pixel": round(output.window.pixel, 4)}
+    store = store_for(request.checkpoint, identity, request.resume, request.overwrite)
+    options = options_for(dataset, settings, output, request.rule, devices, store)
+    with explaining_exhaustion(_EXHAUSTED):
+        posterior = fit(dataset.observation, prior_for(dataset, settings), options, report)
+        with numerics():
+            result = Products(dataset, settings, output, posterior).result()
+    result.settings["data_digest"] = identity["data"]
+    result.diagnostics["seconds"] = report.seconds
+    return result
 
 
 def dataset_of(data: Timelines | Maps, settings: Settings, shards: int = 1) -> Dataset:
@@ -77,7 +111,8 @@ def memory_needed_gib(data: Timelines | Maps, beam: str = Settings.beam) -> floa
     """Peak memory of a run with the default settings, on a sky with sharp peaks."""
     settings = Settings(beam=beam)
     dataset = dataset_of(data, settings)
-    plan = plan_for(dataset.observation, prior_for(dataset, settings), None, PEAKED_PIXELS_PER_FWHM)
+    prior = prior_for(dataset, settings)
+    plan = plan_for(dataset.observation, prior, None, prior.pixels_per_fwhm)
     return memory.total_bytes(_bytes(dataset, settings, Output.of(dataset), plan, 0)) / memory.GIB
 
 

@@ -1,6 +1,8 @@
 """How much memory a run needs, so that one that cannot fit is refused before it starts."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -24,15 +26,17 @@ def estimate_bytes(
     by_chain = word * (12 * samples + 40 * nodes + (60 + 6 * CHUNK) * modes)
     return {
         "data": 150 * samples + 16 * (8 + 2 * word) * nodes,
-        "chains": chains * by_chain + 500 * word * modes,
+        "chains": chains * by_chain,
+        "solver": 500 * word * modes,
         "output": 130.0 * pixels,
         "draws": keep_draws * (12.0 * pixels + 3 * word * modes),
     }
 
 
 _ADVICE = {
-    "data": "map a smaller area or fewer legs at a time",
-    "chains": "use two chains and precision float32, or map a smaller area at a time",
+    "data": "map in smaller tiles (--tile), or fewer legs at a time",
+    "chains": "use two chains and precision float32, or map in smaller tiles (--tile)",
+    "solver": "use precision float32, or map in smaller tiles (--tile)",
     "output": "ask for larger pixels (--pixel) or a smaller grid",
     "draws": "keep fewer draws (--keep-draws) or ask for larger pixels (--pixel)",
 }
@@ -48,12 +52,13 @@ def require_room(parts: dict[str, float], devices: Devices) -> None:
 
 
 def shortage(parts: dict[str, float], devices: Devices) -> str | None:
-    """What to tell the user, if the host or the devices together cannot hold the run."""
-    device = devices.first
+    """What to tell the user, if the host or the devices cannot hold the run."""
     needs = [("this machine has", total_bytes(parts), host_bytes())]
-    if device.platform != "cpu" and device.process_index == 0:
-        limit = (device.memory_stats() or {}).get("bytes_limit", np.inf)
-        needs.append(("the devices have", parts["chains"], limit * devices.mesh.size))
+    for device in devices.local:
+        if device.platform != "cpu":
+            limit = (device.memory_stats() or {}).get("bytes_limit", np.inf)
+            share = parts["chains"] / devices.mesh.size + parts.get("solver", 0)
+            needs.append(("each device has", share, limit))
     for holder, needed, available in needs:
         if needed > available:
             return (
@@ -63,14 +68,25 @@ def shortage(parts: dict[str, float], devices: Devices) -> str | None:
     return None
 
 
-def host_bytes() -> float:
-    """The machine's memory, or the container's limit if that is lower."""
+def host_bytes(root: Path = Path("/")) -> float:
+    """The machine's memory, or the lowest limit on this process's cgroup and those above it."""
     limits = [np.inf]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
+    for path in _limit_files(root):
+        with contextlib.suppress(OSError, ValueError):  # "max" is no limit
+            limits.append(int(path.read_text()))
     return float(min(limits))
+
+
+def _limit_files(root: Path) -> Iterator[Path]:
+    """Of cgroups of version 2, which name no controller, and of version 1."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for each in (own, *own.parents):
+            yield root / "sys/fs/cgroup" / controller / each / name

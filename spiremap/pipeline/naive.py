@@ -15,34 +15,33 @@ _TOLERANCE = 1e-7  # relative, of the solve for the offsets; empirical
 
 
 class Bins(NamedTuple):
-    """Squares of `block` pixels. They cover all the samples, even those beyond the image."""
+    """The squares of `block` pixels that hold samples, even those beyond the image."""
 
     cell: np.ndarray  # of each sample
-    first: tuple[int, int]
-    shape: tuple[int, int]
+    where: np.ndarray  # (2, bins): rows and columns, in squares
     block: int
 
     @classmethod
     def of(cls, lines: Lines, good: np.ndarray, wcs: WCS, block: int) -> "Bins":
         sky = lines.plane.deproject(lines.y_arcsec[good], lines.x_arcsec[good])
-        row, column = (np.floor((p + 0.5) / block).astype(int) for p in world_to_pixel(wcs, *sky))
-        top, left = row.min(), column.min()
-        height, width = row.max() - top + 1, column.max() - left + 1
-        return cls((row - top) * width + column - left, (top, left), (height, width), block)
+        pixels = np.nan_to_num(world_to_pixel(wcs, *sky), nan=-1)
+        row, column = np.floor((pixels + 0.5) / block).astype(int)
+        top, left, width = row.min(), column.min(), np.ptp(column) + 1
+        used, cell = np.unique((row - top) * width + column - left, return_inverse=True)
+        return cls(cell, np.array([used // width + top, used % width + left]), block)
 
     @property
     def size(self) -> int:
-        return self.shape[0] * self.shape[1]
+        return self.where.shape[1]
 
     def image(
         self, values: np.ndarray, shape: tuple[int, ...], blank: float = np.nan
     ) -> np.ndarray:
         """A value for each bin, on the pixels of an image of this shape."""
-        rows, columns = (
-            np.clip(np.arange(pixels) // self.block - first + 1, 0, bins + 1)
-            for pixels, first, bins in zip(shape, self.first, self.shape, strict=True)
-        )
-        return np.pad(values.reshape(self.shape), 1, constant_values=blank)[rows][:, columns]
+        squares = np.full([-(-size // self.block) for size in shape], blank, float)
+        inside = np.all((self.where >= 0) & (self.where < np.c_[list(squares.shape)]), axis=0)
+        squares[tuple(self.where[:, inside])] = values[inside]
+        return squares[np.ix_(*(np.arange(size) // self.block for size in shape))]
 
 
 def coadd(

@@ -213,6 +213,8 @@ class Products:
         if self.prior.local is not None:
             roughest = precision.scale[precision.covered].max()
             found["resolution_best_arcsec"] = step * faint_fwhm(precision, roughest)
+        if self.settings.fit_beam:
+            found["narrowest_eta_served"] = NOMINAL_ETA * posterior.plan.narrowest
         scale = np.mean(posterior.parameters.get("beam_scale", self.settings.beam_scale))
         return found | {
             "beam_fwhm_arcsec": fwhm_arcsec(self.dataset.telescope.beam, float(scale)),

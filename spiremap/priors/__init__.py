@@ -5,13 +5,11 @@ from collections.abc import Callable
 from spiremap.priors.adaptive.prior import Adaptive
 from spiremap.priors.base import Prior
 from spiremap.priors.gradient import Gradient
-from spiremap.priors.learnt.prior import Learnt
 from spiremap.priors.power_law import PowerLaw
 
 PRIORS: dict[str, Callable[[float], Prior]] = {
     "adaptive": lambda pivot_per_arcsec: Adaptive(PowerLaw(pivot_per_arcsec)),
     "gradient": lambda pivot_per_arcsec: Gradient(),
-    "learnt": lambda pivot_per_arcsec: Learnt(PowerLaw(pivot_per_arcsec)),
     "power-law": PowerLaw,
 }
 """The priors that users name, each made from a frequency that the data measure well."""

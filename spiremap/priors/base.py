@@ -16,26 +16,15 @@ Power = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A spectral density (variance times arcsec^2) against (fy, fx) per arcsec."""
 
 
-class Misfit(NamedTuple):
-    """A sky x against the data as they are now calibrated. Arrays are (ny, nx) modes."""
+class Estimate(NamedTuple):
+    """The warm start's current sky x, on the host. Arrays are (ny, nx) modes."""
 
     modes: np.ndarray
-    backprojection: np.ndarray  # A^T N^-1 (y - A x)
+    backprojection: np.ndarray  # A^T N^-1 (y - A x), with the data as they are now calibrated
     precision: ApproximatePrecision
-
-
-class Estimate(NamedTuple):
-    """The warm start's current view of the sky, on the host. Arrays are (ny, nx) modes."""
-
-    modes: np.ndarray  # the conditional mean
     values: Values  # every parameter
     free: Collection[str]  # those that the user did not fix
     fourier: Fourier
-    precision: ApproximatePrecision
-    misfit: Callable[[], Misfit]
-    # The last two are None on a new grid, before its first solve.
-    backprojection: np.ndarray | None = None  # A^T N^-1 (y - A x), as solved
-    informed: np.ndarray | None = None  # each mode's share in the number that the data set
 
 
 class Unseen(NamedTuple):
@@ -43,7 +32,7 @@ class Unseen(NamedTuple):
 
     power: Power
     scale: np.ndarray  # (ny, nx): a factor on its standard deviation
-    capped: bool = False  # `power` is lowered to add no more than the map's own mean variance
+    capped: bool = False  # as in format 1: it adds no more than the map's own mean variance
 
 
 class Prior(Protocol):
@@ -104,16 +93,16 @@ class Prior(Protocol):
     # The rest concerns only a prior that is fitted to the sky, and then held.
 
     @property
-    def rounds(self) -> int:
-        """How often the warm start calls `update`."""
-        return 0
+    def adapts(self) -> bool:
+        """Whether the warm start should call `assess`."""
+        return False
 
-    def assess(self, estimate: Estimate) -> "Prior | None":
-        """Given the stationary fit, the prior to begin updating; None if that fit will do."""
+    def assess(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Prior | None":
+        """Given the stationary fit's mean, the prior to update; None if that fit will do."""
         return None
 
-    def update(self, estimate: Estimate, number: int) -> "Prior":
-        """The prior of round `number`, counted from 0."""
+    def update(self, estimate: Estimate, final: bool) -> "Prior":
+        """The prior for this sky. One that is not `final` serves only to fit the nuisances."""
         return self
 
     @property

@@ -78,6 +78,10 @@ class Result:
     dropped : astropy.table.Table or None
         If calibrated, the stretches that crossing scans denied: leg, detector, start and end (s
         into the leg), samples, ra and dec.
+    tiles : astropy.table.Table or None
+        If mapped in tiles, a row for each: name, ra, dec, the level added to it, its worst seam
+        (the rms difference from a neighbour over `error`), samples, min_ess and its parameters'
+        means. `chains`, `offsets` and `detectors` are then those of the tile with most samples.
     """
 
     band: str
@@ -101,6 +105,7 @@ class Result:
     legs: Table | None = None
     observations: Table | None = None
     dropped: Table | None = None
+    tiles: Table | None = None
 
     def __repr__(self) -> str:
         return f"<Result {headline(self)}>"

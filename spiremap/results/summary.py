@@ -52,6 +52,11 @@ def summary(result: "Result") -> str:
     ]
     if result.sources is not None:
         lines.append(f"point sources: {len(result.sources)}")
+    if result.tiles is not None:
+        lines.append(
+            f"tiles: {len(result.tiles)}, which differ by {_shown(result, 'seam', '.2f')} errors "
+            "(rms) at most; the parameters are the fullest tile's"
+        )
     # Names and units come from other people's headers, and this goes to a terminal.
     return "\n".join(map(printable, lines))
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from spiremap.core.compilation import jit
 from spiremap.core.grid import hartley
 from spiremap.core.metropolis import LONGEST_STEP_SIZE, rescaled
 from spiremap.core.pytrees import Array, cast, stack, take, to_host
@@ -104,6 +105,8 @@ class Sampler:
 
     def advance(self, chains: Chains, rule: StoppingRule) -> Iterator[Chains]:
         """The chains after each further chunk, until they meet the rule or its cap."""
+        if not (chains.warm or rule.quick or self.space.names):
+            chains = self._drawn_at_the_fit(chains)
         while not self.finished(chains, rule):
             states, info = self._quick_chunk(chains) if rule.quick else self._chunk(chains)
             for solves in filter(None, (info.theta.solves, info.sky)):
@@ -133,10 +136,20 @@ class Sampler:
         values = self.parameters(chains)
         return Convergence.of({name: values[name] for name in self.sampled})
 
+    def _drawn_at_the_fit(self, chains: Chains) -> Chains:
+        """With no `theta` nothing is tuned, and one draw of the sky is all the warm-up needed."""
+        state = chains.state
+
+        def draw(chain: int) -> State:
+            key = key_for(self.seed, Stream.STARTING_POINTS, chain)
+            return self._at_the_fit(key, take(state.mean, chain), self.factors, DRAW)[0]
+
+        drawn = stack(self.workspace.devices.map(draw, range(len(self.keys))))
+        noise = state.noise._replace(offsets=drawn.noise.offsets)
+        return chains._replace(state=state._replace(sky=drawn.sky, noise=noise), warm=np.True_)
+
     def _tune(self, info: ThetaInfo) -> bool:
         """Correct the proposal's shape after a chunk of warm-up. True if that can now end."""
-        if not self.space.names:
-            return True
         scale, right = rescaled(np.asarray(self.fit.tuning.scale), np.concatenate(info.secant))
         self.fit = self.fit._replace(tuning=self.fit.tuning._replace(scale=scale))
         return right and np.mean(info.acceptance, axis=1).min() > _WARM_ACCEPTANCE
@@ -231,6 +244,6 @@ class Sampler:
         )
 
 
-@jax.jit
+@jit
 def _offsets(key: Array, noise: Noise, factors: Factors, data: Array, model: Array) -> Array:
     return noise.draw_offsets(key, factors, data - model)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spiremap.core.compilation import jit
 from spiremap.core.errors import SolverError
 from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, stack
 from spiremap.observations.noise import Factors
@@ -33,6 +34,11 @@ class Solver(NamedTuple):
     source_variance: Array  # (slots, 3): of the amplitudes, with the diffuse sky unknown
     tolerance: Scalar  # on r.z
     max_steps: Scalar
+    deciding: Array | None = None  # (devices that share the lines,), one on each: set on the first
+
+    def agreed(self, value: Array) -> Array:
+        """A scalar as the first device has it: one that stopped alone would hang the others."""
+        return value if self.deciding is None else jnp.sum(jnp.where(self.deciding, value, 0))
 
 
 class Criterion(NamedTuple):
@@ -92,7 +98,7 @@ def solve(
 
     precondition = _preconditioner(problem, solver, values, criterion.hold)
     sky, info = conjugate_gradients(
-        gradient, precondition, start, solver.tolerance, solver.max_steps
+        gradient, precondition, start, solver.tolerance, solver.max_steps, solver.agreed
     )
     model, whitened = forward(sky), whiten(problem.prior.deviation(sky.modes, criterion.data)) - e
     weighted_residual = noise.weigh(factors, y - model) + weighted_n
@@ -106,7 +112,7 @@ def solve(
     return Solution(sky, model, weighted_residual, whitened, unwhiten(whitened), info)
 
 
-jitted_solve = jax.jit(solve)
+jitted_solve = jit(solve)
 
 
 class Position(Protocol):

@@ -1,9 +1,11 @@
 """Where the work runs: chains side by side, and an observation's lines split between devices."""
 
+import contextlib
 import enum
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -11,7 +13,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from spiremap.core.errors import InputError
+from spiremap.core.compilation import jit
+from spiremap.core.errors import InputError, SpiremapError
+from spiremap.core.processes import broadcast
 from spiremap.core.pytrees import (
     Flag,
     Other,
@@ -26,7 +30,7 @@ from spiremap.core.pytrees import (
 from spiremap.sample.sweep import Info, Model, State, run_chunk
 
 _BY_CHAIN = (0, 0, None, None, None)  # of the arguments of `run_chunk`
-_one_chain = jax.jit(run_chunk)
+_one_chain = jit(run_chunk)
 
 
 class Devices:
@@ -50,6 +54,8 @@ class Devices:
             )
         self.mesh = Mesh(grid, ("chain", "line"))
         self.first = grid.flat[0]
+        self.local = [each for each in grid.flat if each.process_index == jax.process_index()]
+        self.span_processes = len(self.local) < grid.size
         self.line_shards = grid.shape[1]
         # One CPU device is several cores, and a thread for each chain uses them best.
         self.threaded = grid.size == 1 and self.first.platform == "cpu"
@@ -62,11 +68,25 @@ class Devices:
         if self.mesh.size == 1:
             return jax.device_put(tree, self.first)
 
-        def sharding(leaf: Any) -> NamedSharding:
-            split = np.shape(leaf)[:1] == (lines,)
-            return NamedSharding(self.mesh, PartitionSpec("line") if split else PartitionSpec())
+        leaves, structure = jax.tree.flatten(tree)
+        split = [np.shape(leaf)[:1] == (lines,) for leaf in leaves]
+        common = iter(self.agreed([a for a, own in zip(leaves, split, strict=True) if not own]))
 
-        return jax.device_put(tree, jax.tree.map(sharding, tree))
+        def place(leaf: Any, own: bool) -> jax.Array:
+            array = np.asarray(leaf if own else next(common))
+            sharding = NamedSharding(self.mesh, PartitionSpec("line") if own else PartitionSpec())
+            return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+        return jax.tree.unflatten(structure, map(place, leaves, split))
+
+    def agreed(self, value: Other) -> Other:
+        """A value of the host as the first process has it."""
+        return broadcast(value) if self.span_processes else value
+
+    def deciding(self) -> jax.Array | None:
+        """See `Solver.agreed`."""
+        shards = self.line_shards
+        return self.put(np.arange(shards) == 0, shards) if shards > 1 else None
 
     def map(self, function: Callable[[Tree], Other], items: Iterable[Tree]) -> list[Other]:
         """Apply a function that calls JAX to each item, on several cores where that is safe."""
@@ -97,11 +117,11 @@ class Devices:
 
 
 @functools.cache
-def all_chains(mesh: Mesh) -> jax.stages.Wrapped:
+def all_chains(mesh: Mesh) -> Callable[..., tuple[State, Info]]:
     """The jitted chunk of a batch of chains, each row of the mesh running its own."""
     batched = jax.vmap(run_chunk, _BY_CHAIN)
     if mesh.shape["chain"] == 1:
-        return jax.jit(batched)
+        return jit(batched)
     by_chain = PartitionSpec("chain")
     specs = tuple(PartitionSpec() if axis is None else by_chain for axis in _BY_CHAIN)
     spread = jax.shard_map(
@@ -112,13 +132,24 @@ def all_chains(mesh: Mesh) -> jax.stages.Wrapped:
         axis_names={"chain"},
         check_vma=False,
     )
-    return jax.jit(spread)
+    return jit(spread)
+
+
+@contextlib.contextmanager
+def explaining_exhaustion(advice: str) -> Iterator[None]:
+    """Turn a device's running out of memory into one line that ends with this `advice`."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+            raise
+        raise SpiremapError(f"the device ran out of memory; {advice}") from error
 
 
 class Stream(enum.IntEnum):
     """The uses of a run's seed."""
 
-    WARM_START, CHAIN, STARTING_POINTS, QUICK_DRAW, UNRESOLVED_DRAW, CHECK = range(6)
+    WARM_START, CHAIN, STARTING_POINTS, QUICK_DRAW, UNRESOLVED_DRAW, CHECK, TILE = range(7)
 
 
 def key_for(seed: int, *path: int) -> np.ndarray:

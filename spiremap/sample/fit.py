@@ -5,10 +5,9 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
-from spiremap.core.errors import InputError, SolverError, SpiremapWarning
+from spiremap.core.errors import SolverError, SpiremapWarning, TooLargeError
 from spiremap.core.grid import Grid
 from spiremap.core.parameters import Space
 from spiremap.core.pytrees import numerics
@@ -87,7 +86,7 @@ def _sample(planner: "_Planner", saved: Snapshot | None) -> Posterior:
     rule = options.rule._replace(quick=options.rule.quick or not sampler.sampled)
 
     def keep(chains: Chains) -> None:
-        if store is not None:
+        if store is not None and options.devices.first in options.devices.local:
             snapshot = Snapshot(workspace.plan, sampler.fit, chains)
             store.save(snapshot, sampler.finished(chains, rule))
 
@@ -147,6 +146,7 @@ class _Planner:
         beam_scale = None
         while True:
             plan = plan_for(self.observation, self.prior, beam_scale)._replace(**self.changes)
+            plan = self.options.devices.agreed(plan)
             workspace, fitted = self._fit_on(plan, beam_scale)
             scale = workspace.space(fitted).values(fitted.theta).get("beam_scale", np.inf)
             if beam_scale or not 0 < scale < _SERVED_BELOW_NARROWEST * plan.narrowest:
@@ -179,14 +179,14 @@ class _Planner:
             return None
         grid = plan_for(self.observation, self.prior, beam_scale, pixels_per_fwhm).grid
         finer = plan._replace(grid=grid)
-        roomy = not self.options.shortage(finer) or jax.process_count() > 1  # all must choose alike
         worthwhile = _WORTH_REFINING * grid.step_arcsec < plan.grid.step_arcsec
-        return finer if roomy and worthwhile else None
+        taken = worthwhile and not self.options.shortage(finer)
+        return self.options.devices.agreed(finer if taken else None)
 
     def _workspace(self, plan: Plan) -> Workspace:
         observation, options, self.latest = self.observation, self.options, plan
-        if complaint := options.shortage(plan):
-            raise InputError(complaint)
+        if complaint := options.devices.agreed(options.shortage(plan)):
+            raise TooLargeError(complaint)
         problem = Problem.of(observation, self.prior, plan, options.fixed, options.point_sources)
         return Workspace(observation, plan, problem, options.devices)
 

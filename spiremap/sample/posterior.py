@@ -2,11 +2,14 @@
 
 import functools
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 from scipy import ndimage
 
+from spiremap.core.compilation import jit
 from spiremap.core.errors import SpiremapWarning
 from spiremap.core.pytrees import Array, take
 from spiremap.observations.noise import NoiseState
@@ -70,24 +73,24 @@ class Posterior:
             **self.fit.prior.diagnostics(np.asarray(self.mean.modes), self.precision),
         }
 
-    def warn_unless_converged(self) -> None:
-        """Warn the caller of the public function that calls this."""
-        found, rule = self.convergence, self.rule
-        if not self.fit.settled:
-            warnings.warn(
-                "the warm start did not converge, so what it holds fixed may be off; "
-                "check the fit in the report",
-                SpiremapWarning,
-                stacklevel=3,
-            )
-        if found is not None and not found.reached(rule.min_ess):
-            warnings.warn(
-                f"the chains reached their cap of {rule.max_draws} draws before converging "
-                f"(effective sample size {found.min_ess:.0f} of {rule.min_ess:g}, R-hat "
-                f"{found.max_rhat:.3f}); use a larger max_draws (--max-draws)",
-                SpiremapWarning,
-                stacklevel=3,
-            )
+
+def warn_unless_converged(diagnostics: Mapping[str, Any], rule: StoppingRule) -> None:
+    """Warn the caller of the public function that calls this."""
+    if not diagnostics["warm_start_converged"]:
+        warnings.warn(
+            "the warm start did not converge, so what it holds fixed may be off; "
+            "check the fit in the report",
+            SpiremapWarning,
+            stacklevel=3,
+        )
+    if not diagnostics.get("converged", True):
+        warnings.warn(
+            f"the chains reached their cap of {rule.max_draws} draws before converging "
+            f"(effective sample size {diagnostics['min_ess']:.0f} of {rule.min_ess:g}, R-hat "
+            f"{diagnostics['max_rhat']:.3f}); use a larger max_draws (--max-draws)",
+            SpiremapWarning,
+            stacklevel=3,
+        )
 
 
-_residual = jax.jit(Problem.residual)
+_residual = jit(Problem.residual)

@@ -136,7 +136,8 @@ def draw_theta(key: Array, state: State, model: Model) -> tuple[State, ThetaInfo
 
     def accept_then_propose(move: _Move, solved: Solution) -> _Move:
         there = evaluate(problem, move.theta, state.factors, solved.sky, move.z)
-        acceptance = proposal.acceptance(move.here, there) * solved.info.converged
+        acceptance = solver.agreed(proposal.acceptance(move.here, there)) * solved.info.converged
+        there = there._replace(gradient=jax.vmap(solver.agreed)(there.gradient))
         accept = jax.random.uniform(accept_key) < acceptance
         here, mean = select(accept, (there, solved.sky), (move.here, move.start))
         secant = jnp.stack([there.theta - move.here.theta, there.gradient - move.here.gradient])

@@ -6,15 +6,15 @@ the list of point sources. A prior that adapts to the sky then takes its own rou
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
+from spiremap.core.compilation import jit
 from spiremap.core.metropolis import scale_from
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Scalar, to_host
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
-from spiremap.priors.base import Estimate, Misfit, Prior
+from spiremap.priors.base import Estimate, Prior
 from spiremap.priors.point_sources.detection import flux_exponent, revise_sources
 from spiremap.sample.criterion import (
     FLUCTUATION,
@@ -34,6 +34,7 @@ from spiremap.solve.tiles import plan_tiling
 
 _MOST_ROUNDS = 25  # empirical
 _EARLY_ROUNDS = 6  # after these the sky's model is as near as a stationary prior brings it
+_MOST_DRAFTS = 5  # of the prior; one, unless the instrument's calibration is still moving
 _MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go for ever
 _FIT_TOLERANCE, _UPDATE_TOLERANCE = 5.0, 50.0  # times the sampler's: these solves give no draws
 _CLOSE_SIGMA = 2.0  # the chains start farther out than this
@@ -60,6 +61,7 @@ class WarmStart:
         self.key = key_for(seed, Stream.WARM_START)
         self.fluctuation = workspace.problem.empty_sky()
         self.solver: Solver | None = None
+        self.agreed = workspace.devices.agreed
         self.pooling = False  # until the prior has assessed the sky; see `Observation.pooled`
         self.slowest = 0  # CG steps of the last round
 
@@ -67,13 +69,13 @@ class WarmStart:
         """Fit under the prior as given. If it asks to be updated, stop early and return it."""
         prior = self.fit.prior
         # A sky far from Gaussian can keep the stationary fit creeping, to no purpose.
-        brief = prior.rounds and self.workspace.host.sources is None
-        self.pooling = bool(prior.rounds)
+        brief = prior.adapts and self.workspace.host.sources is None
+        self.pooling = prior.adapts
         self._take(self.fit.nuisances)
         settled = self._climb(_EARLY_ROUNDS if brief else _MOST_ROUNDS) or not brief
-        if prior.rounds:
-            self._prepare(rebuild=False)
-            assessed = prior.assess(self._estimate(*self._probe(_FIT_TOLERANCE)))
+        if prior.adapts:
+            modes = np.asarray(self.fit.mean.modes, float)
+            assessed = self.agreed(prior.assess(modes, self.precision))
             self.pooling = False
             if self.nuisances is not self.fit.nuisances:  # and the noise's level is then wrong too
                 noise, settled = self.workspace.first_fit().noise, False
@@ -86,21 +88,24 @@ class WarmStart:
         return None
 
     def update_prior(self, prior: Prior) -> None:
-        """The prior's own rounds, and then the instrument again."""
-        self.precision = self.workspace.precision(self.fit)
+        """Fit the nuisances and the noise under drafts of the prior, and then the prior itself."""
         self.fit = self.fit._replace(tiling=None)
-        solutions: tuple[Solution, ...] = ()
-        for number in range(prior.rounds):
-            self.report(f"fitting the prior to the sky, round {number + 1}")
-            prior = prior.update(self._estimate(*solutions), number)
-            self._adopt(prior)
+        if len(self.fit.anchors) and not self.fit.mean.amplitudes.any():  # lost with the old grid
             self._prepare(rebuild=True)
-            solutions = self._probe(_UPDATE_TOLERANCE)
-            # Once the prior is near, and at the end.
-            if number in (1, prior.rounds - 1) or not self._nuisances_settled:
-                self._refit_nuisances(solutions[0])
-                self._refit_noise(*solutions)
-        self.fit = self.fit._replace(settled=np.bool_(self._nuisances_settled))
+            self._solve_pair(_UPDATE_TOLERANCE)
+        for number in range(_MOST_DRAFTS):
+            self.report(f"fitting the prior to the sky, round {number + 1}")
+            self._adopt(prior := prior.update(self._estimate(), final=False))
+            self._prepare(rebuild=True)
+            mean, fluctuation = self._solve_pair(_UPDATE_TOLERANCE)
+            gamma = self.fit.noise.gamma
+            self._refit_nuisances(mean)
+            self._refit_noise(mean, fluctuation)
+            self.fit = self.fit._replace(settled=np.bool_(self._noise_settled(gamma)))
+            if self.fit.settled:
+                break
+        self._adopt(prior.update(self._estimate(), final=True))
+        self._retile(self.workspace.precision(self.fit))
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
 
@@ -111,34 +116,34 @@ class WarmStart:
             self.report(f"fitting the hyperparameters, round {number + 1}")
             self._prepare(rebuild=number == 0 or searching)
             factor = _FIT_TOLERANCE * self.fit.tuning.tolerance_factor
-            mean, fluctuation = self._solve_pair(FLUCTUATION, factor)
+            mean, fluctuation = self._solve_pair(factor)
             theta, gamma, distance = self.fit.theta, self.fit.noise.gamma, 0.0
             no_sources_yet = searching and number == 0
             if len(theta) and not no_sources_yet:
                 distance = self._newton_step(fluctuation, factor)
             # While the sky's model is far off, its misfit would pass for noise or for sources.
             moved = abs(self.fit.theta - theta) * (number < _EARLY_ROUNDS)
-            near = np.linalg.norm(moved) < _SHORT_STEP
+            near = float(np.linalg.norm(moved)) < _SHORT_STEP
             sharp = bool(np.all(moved[self.problem.instrument_parameters] < _SHORT_STEP / 2))
             self._refit_nuisances(mean)
             changed = searching and self._revise_sources(mean, sharp and number < _MOST_SEARCHES)
             if near and not no_sources_yet:
                 self._refit_noise(mean, fluctuation)
-            steady = np.median(abs(np.log(self.fit.noise.gamma / gamma))) < _STEADY_NOISE
-            steady &= self._nuisances_settled
+            steady = self._noise_settled(gamma)
             steady &= number > 0 and near and not changed and distance < _CLOSE_SIGMA
             self.fit = self.fit._replace(settled=np.bool_(steady))
             if steady:
                 break
         return bool(self.fit.settled)
 
-    @property
-    def _nuisances_settled(self) -> bool:
-        return self.workspace.observation.settled(self.fit.nuisances)
+    def _noise_settled(self, gamma_before: Array) -> bool:
+        """Whether this round changed the noise's levels and the nuisances but little."""
+        change = float(np.median(abs(np.log(self.fit.noise.gamma / gamma_before))))
+        return change < _STEADY_NOISE and self.workspace.observation.settled(self.fit.nuisances)
 
     def _adopt(self, prior: Prior) -> None:
         """Take this prior; the parameters that it now holds leave `theta`."""
-        fit = self.fit._replace(prior=prior)
+        fit = self.fit._replace(prior=self.agreed(prior))
         free = [name not in prior.held for name in self.workspace.space(self.fit).names]
         if not all(free):
             tuning = fit.tuning._replace(scale=FIRST_SCALE * np.eye(sum(free)))
@@ -159,7 +164,7 @@ class WarmStart:
         self.slowest = 0
 
     def _retile(self, precision: ApproximatePrecision) -> None:
-        old, new = self.fit.tiling, plan_tiling(precision)
+        old, new = self.fit.tiling, self.agreed(plan_tiling(precision))
         low, high = _STATIONARY_CUTS if precision.local is None else _LOCAL_CUTS
         if old is None or not low < new.cut_frequency / old.cut_frequency < high:
             self.fit = self.fit._replace(tiling=new)
@@ -172,41 +177,26 @@ class WarmStart:
         require_converged(to_host(solved.info))
         return solved
 
-    def _solve_pair(self, dataless: Criterion, factor: Scalar) -> tuple[Solution, Solution]:
+    def _solve_pair(self, factor: Scalar) -> tuple[Solution, Solution]:
         """The sky's mean, and a perturbed solve without data."""
         roomy = self.fit.mean.modes.size <= _MOST_PAIRED_PIXELS
         mean, other = (self.workspace.devices.map if roomy else map)(
             lambda each: self._solve(self.fit.theta, each[0], each[1], factor),
-            [(self.fit.mean, MEAN), (self.fluctuation, dataless)],
+            [(self.fit.mean, MEAN), (self.fluctuation, FLUCTUATION)],
         )
         self.slowest = max(int(to_host(each.info.steps)) for each in (mean, other))
         self.fluctuation, self.fit = to_host(other.sky), self.fit._replace(mean=to_host(mean.sky))
         return mean, other
 
-    def _probe(self, factor: float) -> tuple[Solution, Solution]:
-        """The mean, and the map of noise alone."""
-        return self._solve_pair(FLUCTUATION._replace(perturb_prior=False), factor)
-
-    def _estimate(self, mean: Solution | None = None, probe: Solution | None = None) -> Estimate:
-        fit, host = self.fit, self.workspace.host
-        values = self.workspace.space(fit).values(fit.theta)
-        modes = np.asarray(fit.mean.modes, float)
-        found = Estimate(
-            modes, values, host.space.names, host.fourier, self.precision, self._misfit
+    def _estimate(self) -> Estimate:
+        fit, workspace = self.fit, self.workspace
+        (problem, factors), host = workspace.update(fit), workspace.host
+        back = to_host(_backprojected_residual(problem, fit.theta, factors, fit.mean))
+        modes, values = np.asarray(fit.mean.modes, float), workspace.space(fit).values(fit.theta)
+        precision = workspace.precision(fit)
+        return Estimate(
+            modes, back.astype(float), precision, values, host.space.names, host.fourier
         )
-        if mean is None or probe is None:
-            return found
-        informed = to_host(_informed(self.problem, fit.theta, self.factors, probe)).astype(float)
-        return found._replace(backprojection=to_host(mean.backprojection), informed=informed)
-
-    def _misfit(self) -> Misfit:
-        if len(self.fit.anchors) and not self.fit.mean.amplitudes.any():  # lost with the old grid
-            self._prepare(rebuild=True)
-            self._probe(_UPDATE_TOLERANCE)
-        fit, (problem, factors) = self.fit, self.workspace.update(self.fit)
-        back = _backprojected_residual(problem, fit.theta, factors, fit.mean)
-        modes = np.asarray(fit.mean.modes, float)
-        return Misfit(modes, to_host(back).astype(float), self.workspace.precision(fit))
 
     def _newton_step(self, fluctuation: Solution, factor: Scalar) -> float:
         """Step up the evidence; returns the way that was left, in posterior standard deviations."""
@@ -241,7 +231,7 @@ class WarmStart:
         found = workspace.observation.refit(
             workspace.plan, workspace.likelihood, fit.nuisances, sky
         )
-        self._take(found)
+        self._take(self.agreed(found))
 
     def _take(self, nuisances: Nuisances) -> None:
         held = self.workspace.observation.pooled(nuisances) if self.pooling else nuisances
@@ -257,9 +247,8 @@ class WarmStart:
     def _revise_sources(self, mean: Solution, search: bool) -> bool:
         fit, amplitudes = self.fit, np.asarray(self.fit.mean.amplitudes)
         back = to_host(mean.backprojection) if search else None
-        anchors, changed = revise_sources(
-            fit.anchors, amplitudes[: len(fit.anchors)], back, self.precision
-        )
+        revised = revise_sources(fit.anchors, amplitudes[: len(fit.anchors)], back, self.precision)
+        anchors, changed = self.agreed(revised)
         self.fit = fit._replace(
             anchors=anchors[: len(amplitudes)],
             source_exponent=flux_exponent(self.precision),
@@ -268,13 +257,13 @@ class WarmStart:
         return changed
 
 
-@jax.jit
+@jit
 def whole_sky(problem: Problem, theta: Array, sky: Sky) -> Array:
     """The modes of a sky with its point sources."""
     return problem.whole_sky(problem.values(theta))(sky)
 
 
-@jax.jit
+@jit
 def _gradient(
     problem: Problem, factors: Factors, z_at: Array, fluctuation: Solution, theta: Array, mean: Sky
 ) -> Array:
@@ -282,20 +271,13 @@ def _gradient(
     return evaluate(problem, theta, factors, mean, z).gradient
 
 
-@jax.jit
-def _informed(problem: Problem, theta: Array, factors: Factors, probe: Solution) -> Array:
-    """``x * A^T N^-1 n`` for the map x of noise n; its mean is the diagonal of Q^-1 A^T N^-1 A."""
-    seen = backproject(problem, problem.values(theta), problem.noise.weigh(factors, probe.model))
-    return probe.sky.modes * (probe.backprojection + seen)
-
-
-@jax.jit
+@jit
 def _backprojected_residual(problem: Problem, theta: Array, factors: Factors, sky: Sky) -> Array:
     weighted = problem.noise.weigh(factors, problem.residual(theta, sky))
     return backproject(problem, problem.values(theta), weighted)
 
 
-@jax.jit
+@jit
 def _residual_of_draw(data: Array, mean: Array, fluctuation: Array) -> Array:
     return data - mean - fluctuation
 

@@ -122,7 +122,8 @@ class Workspace:
             variance[: len(fit.anchors)] = 1 / information(precision, fit.anchors)
         dtype = self.plan.precision
         arrays = cast((Preconditioner.build(fit.tiling, precision, dtype), variance), dtype)
-        return self.devices.put(Solver(*arrays, np.float64(TOLERANCE), np.int32(MAX_STEPS)))
+        solver = self.devices.put(Solver(*arrays, np.float64(TOLERANCE), np.int32(MAX_STEPS)))
+        return solver._replace(deciding=self.devices.deciding())
 
     def _hold(self, nuisances: Nuisances) -> None:
         before = self._nuisances

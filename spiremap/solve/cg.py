@@ -32,13 +32,14 @@ def conjugate_gradients(
     start: Tree,
     tolerance: Scalar,
     max_steps: Scalar,
+    agreed: Callable[[Array], Array] = lambda value: value,
 ) -> tuple[Tree, CGInfo]:
     """Solve ``Q x = b`` for a pytree x, until ``r.z <= tolerance``.
 
     ``gradient(v, c)`` is ``Q v - c b``, with c either 0 or 1. One function serves both because a
     residual is more accurate when data and model are subtracted before the adjoint, and because it
     is compiled once. Convergence is only ever declared on a recomputed residual; if that misses the
-    tolerance, the iteration restarts from it.
+    tolerance, the iteration restarts from it. Every inner product passes through `agreed`.
     """
 
     def add(a: Tree, factor: Array, b: Tree) -> Tree:
@@ -51,12 +52,12 @@ def conjugate_gradients(
     def step(state: _State) -> _State:
         x, r, p, check, info = state
         q = gradient(select(check, x, p), check)
-        curvature = dot(p, q)
+        curvature = agreed(dot(p, q))
         stepping = ~check & (curvature > 0)
         length = jnp.where(stepping, info.residual / jnp.where(stepping, curvature, 1), 0)
         r = select(check, jax.tree.map(jnp.negative, q), add(r, -length, q))
         z = precondition(r)
-        residual = dot(r, z)
+        residual = agreed(dot(r, z))
         memory = jnp.where(stepping, residual / jnp.where(stepping, info.residual, 1), 0)
         settled = jnp.maximum(residual, _LAST_STEP_SHARE * length * info.residual) <= tolerance
         info = CGInfo(info.steps + 1, residual, check & settled)

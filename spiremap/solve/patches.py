@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import ndimage
 
+from spiremap.core.compilation import rounded_up
 from spiremap.core.grid import convolve, hartley
 from spiremap.core.precision import (
     SURROUNDINGS_PIXELS,
@@ -103,4 +104,4 @@ def _flat(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _rounded_up(count: float) -> int:
     """To a power of the square root of two."""
-    return int(np.ceil(2 ** (np.ceil(2 * np.log2(max(count, 1))) / 2)))
+    return int(np.ceil(rounded_up(max(count, 1), 2**0.5) - 1e-6))

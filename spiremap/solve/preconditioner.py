@@ -19,7 +19,7 @@ from spiremap.core.grid import convolve, hartley
 from spiremap.core.precision import ApproximatePrecision, local_kernels
 from spiremap.core.pytrees import Array, Operator
 from spiremap.solve.patches import Patches
-from spiremap.solve.tiles import Tiling, coarse_tiling, invert_tiles, tile_diagonals
+from spiremap.solve.tiles import Overlaps, Tiling, coarse_tiling, invert_tiles, tile_diagonals
 
 _BANDS = 3  # each costs two transforms a step
 _BAND_CENTRES = (0.25, 0.45)  # cycles per pixel: the first at most, and the last
@@ -37,11 +37,13 @@ class Detail(NamedTuple):
 
     def apply(self, modes: Array) -> Array:
         banded = self.filters * hartley(self.gains * hartley(self.filters * modes))
-        return jnp.sum(banded, axis=0) + hartley(self.patches.apply(hartley(modes)))
+        # Python's sum, as XLA reduces a leading axis slowly on a CPU.
+        return sum(banded) + hartley(self.patches.apply(hartley(modes)))
 
 
 class Preconditioner(NamedTuple):
     tiling: Tiling
+    overlaps: Overlaps
     dense: Array  # (tiles, n, n)
     rest: Array | Detail  # (tiles, modes of a tile) if the prior is stationary
     coarse: tuple[Array, Array] | None  # the grid's longest waves, and the inverse on them
@@ -65,6 +67,7 @@ class Preconditioner(NamedTuple):
             coarse = whole.low, invert_tiles(whole, compact, dtype)[0]
         return cls(
             tiling=tiling,
+            overlaps=tiling.overlaps(),
             dense=invert_tiles(tiling, compact, dtype),
             rest=rest,
             coarse=coarse,
@@ -90,7 +93,7 @@ class Preconditioner(NamedTuple):
             return others.at[:, low].add(jnp.einsum("tij,tj->ti", self.dense, tiles[:, low]))
 
         core = convolve(modes, self.sharpen.conj())
-        result = self.tiling.within_tiles(invert, core)
+        result = self.tiling.within_tiles(invert, core, self.overlaps)
         if self.coarse is not None:
             index, matrix = self.coarse
             result = result.ravel().at[index].add(matrix @ core.ravel()[index]).reshape(modes.shape)

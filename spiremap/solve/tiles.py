@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import fft, linalg, ndimage, special
 
+from spiremap.core.compilation import rounded_up
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Array, adjoint
+from spiremap.core.pytrees import Array
 from spiremap.solve.dense import in_threads, inverse
 
 _DENSE_ABOVE = 2.0  # signal-to-noise power; empirical
 _MOST_DENSE_MODES = 800  # beyond this a product with the blocks costs more than the steps it saves
+_CUT_STEP = 1.1  # cuts are powers of this, so that like fields share their compiled code
 _FEWEST_LOW_CYCLES = 4  # across the grid, so that data with no signal still leave some low modes
 _COARSE_CYCLES = 3.5  # across a tile; empirical
 _COARSE_MODES = (600, 3000)  # fewest and most; empirical
@@ -26,6 +28,9 @@ _WHOLE_GRID_MODES = 1.5 * _MOST_DENSE_MODES  # one block is then cheaper than ti
 _RAMP_STEEPNESS = 1.8  # of the error function on which a window rises
 _LEAST_STRIPES = 0.3  # over the white noise's power; less costs no step
 _FEWEST_CYCLES = 1  # across a tile; longer waves are left to the coarse tiling
+
+Overlaps = tuple[Array, Array]
+"""For each row and each column of the grid, its places among the tiles': (places, pixels)."""
 
 
 class Tiling(NamedTuple):
@@ -50,16 +55,34 @@ class Tiling(NamedTuple):
         tiles = image[self.rows][:, :, self.columns].transpose(0, 2, 1, 3)
         return tiles.reshape(-1, *self.window.shape)
 
+    def overlaps(self) -> Overlaps:
+        """In NumPy."""
+        return _places(self.rows), _places(self.columns)
+
     def within_tiles(
-        self, operate: Callable[[jax.Array], jax.Array], modes: jax.Array
+        self, operate: Callable[[jax.Array], jax.Array], modes: jax.Array, overlaps: Overlaps
     ) -> jax.Array:
         """Apply a symmetric operator on the tiles' flattened modes, to the modes of the grid."""
+        if self.whole:
+            return operate(modes.reshape(1, -1)).reshape(modes.shape)
+        tiles = jnp.asarray(hartley(self.window * self.cut(hartley(modes))))
+        tiles = hartley(operate(tiles.reshape(len(tiles), -1)).reshape(tiles.shape)) * self.window
+        # The transpose of `cut`, by gathering: a scatter takes many times as long.
+        image = tiles.reshape(len(self.rows), len(self.columns), *self.window.shape).swapaxes(1, 2)
+        image = image.reshape(self.rows.size, self.columns.size)
+        for axis, places in enumerate(overlaps):
+            parts = (jnp.take(image, each, axis, mode="fill", fill_value=0) for each in places)
+            image = jnp.asarray(sum(parts))
+        return hartley(image)
 
-        def split(modes: jax.Array) -> jax.Array:
-            tiles = modes[None] if self.whole else hartley(self.window * self.cut(hartley(modes)))
-            return jnp.reshape(tiles, (len(tiles), -1))
 
-        return adjoint(split, modes)(operate(split(modes)))
+def _places(pixels: np.ndarray) -> np.ndarray:
+    """Where each pixel number occurs in the flattened array; past its end once it does no more."""
+    order, counts = np.argsort(pixels, None), np.bincount(pixels.ravel())
+    occurrence = np.arange(pixels.size) - np.repeat(np.cumsum(counts) - counts, counts)
+    places = np.full((counts.max(), len(counts)), pixels.size, np.int32)
+    places[occurrence, pixels.ravel()[order]] = order
+    return places
 
 
 def plan_tiling(precision: ApproximatePrecision) -> Tiling:
@@ -67,8 +90,9 @@ def plan_tiling(precision: ApproximatePrecision) -> Tiling:
     shape, frequency = precision.blur.shape, precision.frequency
     informed = precision.broad_variance * precision.signal_to_noise > _DENSE_ABOVE
     cut = max(frequency[informed].max(initial=0), _FEWEST_LOW_CYCLES / min(shape))
+    cut = rounded_up(cut * _CUT_STEP**-0.5, _CUT_STEP)
     # A window must vary slowly on the scale of the beam, or it mixes seen and unseen modes.
-    overlap = int(max(_OVERLAP_CYCLES / cut, _OVERLAP_FWHM * precision.fwhm_pixels))
+    overlap = int(max(_OVERLAP_CYCLES / cut, _OVERLAP_FWHM * round(precision.fwhm_pixels, 1)))
     widest = np.sqrt(_MOST_DENSE_MODES / np.mean(frequency <= cut))
     tile = int(np.clip(widest, *np.multiply(_SIDE_OVER_OVERLAP, overlap)))
     if np.sum(frequency <= cut) <= _WHOLE_GRID_MODES:

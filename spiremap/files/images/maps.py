@@ -11,7 +11,7 @@ from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.core.units import is_surface_brightness, unit_factor, unit_ratio
 from spiremap.core.wcs import celestial_axes, grid_offset_pixels
 from spiremap.data.maps import SkyMap, checked_map
-from spiremap.files.cards import FORMAT_KEYWORD
+from spiremap.files.cards import FORMAT_KEYWORD, iso_date
 from spiremap.files.images.header import (
     beam_area_arcsec2,
     card_text,
@@ -39,6 +39,7 @@ class MapFile:
     obs_ids: frozenset[int]
     product: Product
     beam_area_arcsec2: float | None
+    date_obs: str
 
 
 def read_map_file(hdus: fits.HDUList, label: str) -> MapFile | None:
@@ -80,7 +81,8 @@ def read_map_file(hdus: fits.HDUList, label: str) -> MapFile | None:
         origin=label,
     )
     target, area = card_text(header, "OBJECT"), beam_area_arcsec2(header)
-    found = MapFile(sky_map, band, target, stated_obs_ids(header), product, area)
+    date = iso_date(card_text(header, "DATE-OBS", "DATE_OBS", "DATE-BEG"))
+    found = MapFile(sky_map, band, target, stated_obs_ids(header), product, area, date)
     if noise := _first(beside, *_POWERS):
         try:
             return _with_noise(found, noise, stated_unit(noise.own_header)[0])

@@ -6,6 +6,7 @@ import warnings
 from bisect import bisect_left
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 
 import numpy as np
 from astropy.io import fits
@@ -13,7 +14,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.data.screening import Candidate
-from spiremap.files.cards import FORMAT_KEYWORD
+from spiremap.files.cards import FORMAT_KEYWORD, iso_date
 from spiremap.files.discover import Stream, printable
 from spiremap.files.level1.hipe import Product, Table, read_product, text
 from spiremap.spire.masks import rejected_bits
@@ -22,6 +23,9 @@ TABLES = ("signal", "ra", "dec", "mask")
 SKY_CHANNEL = re.compile(r"(P[SML]W)([A-J])([0-9]+)")
 TIME_COLUMN = "SAMPLETIME"
 MAX_TIME_SPREAD_S = 86_400.0  # no Herschel observation lasted a day
+# Sample times are TAI since 1958, which led UTC by 34 s in flight (35 s in its last year).
+_CLOCK_ZERO = datetime(1958, 1, 1) - timedelta(seconds=34)
+_MISSION = datetime(2009, 1, 1), datetime(2014, 1, 1)
 
 _JY_BEAM = {
     prefix + jansky + per_beam: factor
@@ -54,6 +58,7 @@ class BandLeg:
     target: str
     obs_id: int | None
     block_id: int | None
+    date_obs: str
 
 
 @dataclass(frozen=True)
@@ -153,7 +158,16 @@ def _decode(product: Product, label: str, band: str, channels: Collection[str]) 
     if isinstance(angle := meta.get("posangle"), int | float) and np.isfinite(angle):
         leg.angle_deg = float(angle)
     target = text(meta.get("object"))
-    return BandLeg(band, leg, digest.digest(), target, obs_id, _integer(meta.get("bbid")))
+    date = iso_date(text(meta.get("date-obs", meta.get("startdate")))) or _date_of(leg.time_s)
+    return BandLeg(band, leg, digest.digest(), target, obs_id, _integer(meta.get("bbid")), date)
+
+
+def _date_of(time_s: np.ndarray) -> str:
+    """Of the first sample, if its time can be Herschel's; else ""."""
+    first, last = ((each - _CLOCK_ZERO).total_seconds() for each in _MISSION)
+    if not (time_s.size and first < time_s[0] < last):
+        return ""
+    return (_CLOCK_ZERO + timedelta(seconds=round(time_s[0]))).isoformat()
 
 
 def _integer(value: object) -> int | None:

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
 from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.data.timelines import Timelines, assemble, band_label, band_name, list_losses
+from spiremap.files.cards import earliest
 from spiremap.files.discover import fits_streams, printable, source_label
 from spiremap.files.level1.leg_file import BandLeg, read_leg_file
 from spiremap.spire.sampling import BAND_NAMES
@@ -104,7 +106,7 @@ def _assemble(band: str, items: Sequence[BandLeg], source: str) -> Timelines:
                 f"{other.leg.origin}: the same scan as {one.leg.origin} with other {band} "
                 "values; both are used, so remove one if they are two reductions of it"
             )
-    return timelines
+    return replace(timelines, date_obs=earliest(item.date_obs for item in items))
 
 
 def _warn(message: str) -> None:

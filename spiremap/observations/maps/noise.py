@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spiremap.core.compilation import jit
 from spiremap.core.pytrees import Array, adjoint, static, to_host
 from spiremap.observations.maps.whitening import Whitening
 from spiremap.observations.noise import Noise, NoiseState, factorised
@@ -181,7 +182,7 @@ class PixelNoise(Noise):
         return jnp.concatenate([jnp.full(n, maps[i], dtype) for i, n in enumerate(self.sizes)])
 
 
-@jax.jit
+@jit
 def _likeliest(noise: PixelNoise, gamma: Array, factors: PixelFactors, residual: Array) -> Array:
     """By Fisher scoring, a factor of e at most in each step."""
     squares = (residual - noise._by_pixel(noise._levels(factors, residual))) ** 2

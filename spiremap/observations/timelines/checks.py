@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from spiremap.core.compilation import jit
 from spiremap.core.pytrees import Array, to_host
 from spiremap.observations.noise import NoiseState
 from spiremap.observations.timelines.lines import Lines
@@ -61,7 +61,7 @@ def second_half(lines: Lines) -> np.ndarray:
     return np.arange(len(second)) % 2 == 1
 
 
-@jax.jit
+@jit
 def _weighed(key: Array, noise: LineNoise, state: NoiseState, residual: Array) -> tuple[Array, ...]:
     factors = noise.factorise(state)
     weighed, chi_square = noise.weigh_by_line(factors, residual)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+from spiremap.core.compilation import jit
 from spiremap.core.metropolis import Energy, curvature_scale, guided_walk
 from spiremap.core.parameters import Space
 from spiremap.core.pytrees import Array, Values, cast, static, to_host
@@ -210,7 +211,7 @@ class LineNoise(Noise):
         Offsets and drifts are taken out first, and the correlation that this causes is allowed for.
         """
         factors = factorised(self, state)
-        weighed = cast(to_host(jax.jit(LineNoise.weigh)(self, factors, residual)), np.float64)
+        weighed = cast(to_host(weigh(self, factors, residual)), np.float64)
         weight, detector = to_host((self.weight, self.detector))
         good = weight > 0
         weighed = weighed / np.sqrt(state.gamma[detector, None] * np.where(good, weight, 1))
@@ -283,15 +284,15 @@ def _freedom(mask: np.ndarray, detector: np.ndarray, group: np.ndarray | None) -
     return freedom
 
 
-_sums = jax.jit(LineNoise._sums)
+weigh, _sums = jit(LineNoise.weigh), jit(LineNoise._sums)
 
 
-@jax.jit
+@jit
 def _projected(noise: LineNoise, factors: LineFactors, gamma: Array, residual: Array) -> Projection:
     return noise._project(gamma, residual - noise._level(residual, factors.flat)[:, None])
 
 
-@jax.jit
+@jit
 def _drift_energy(noise: LineNoise, seen: Projection, theta: Array) -> Array:
     assert noise.drift is not None
     return noise._posterior(noise.drift.energy, seen)(theta)

@@ -1,1 +1,1 @@
-"""A power law whose level and direction vary over the sky."""
+"""The default prior, whose local mean and variance a small network reads off the data."""

@@ -1,15 +1,17 @@
-"""Whether the data hold a peak too sharp for the beam."""
+"""Signs of a beam too wide: a peak in the data that is too sharp for it, and rings in the map."""
 
 import numpy as np
 from scipy import ndimage
 
-from spiremap.core.grid import Grid, convolve, hartley
+from spiremap.core.grid import Grid, convolve, hartley, smoothed
 from spiremap.core.images import fill_from_nearest
 from spiremap.core.precision import ApproximatePrecision
 
 _BOX_FWHM = 6  # the beam has fallen to a thousandth at its edge
 _PEAK_FWHM = 4  # a peak is the highest point of this box, which its own sidelobes are not
 _NOISE_ALLOWANCE = 5  # times the noise in a beam, added to a peak's height
+_FAINT_PERCENTILE = 20  # of the sky above its floor: how uneven the floor itself is
+_GRAIN_FWHM = 0.08  # smooths away what only single pixels hold
 
 
 def narrowest_peak(modes: np.ndarray, precision: ApproximatePrecision) -> float:
@@ -38,3 +40,18 @@ def narrowest_peak(modes: np.ndarray, precision: ApproximatePrecision) -> float:
     sharpest = bend(seen, m - floor + _NOISE_ALLOWANCE * noise, peaks).max(initial=0)
     allowed = bend(precision.blur, beam, beam == beam.max()).max()
     return float(np.sqrt(allowed / sharpest)) if sharpest > 0 else np.inf
+
+
+def ringing(modes: np.ndarray, precision: ApproximatePrecision) -> float:
+    """The flux missing in troughs over the flux above the floor, where the data are good.
+
+    The floor follows the darkest beam near by, as the data do not set a zero level.
+    """
+    covered, fwhm = precision.covered, precision.fwhm_pixels
+    blurred, box = hartley(precision.blur * modes), int(_BOX_FWHM * fwhm) | 1
+    floor = ndimage.minimum_filter(fill_from_nearest(blurred, ~covered), box, mode="nearest")
+    floor = ndimage.uniform_filter(floor, box, mode="nearest")
+    noise = precision.typical_weight**-0.5 / fwhm
+    slack = (np.percentile((blurred - floor)[covered], _FAINT_PERCENTILE) + 3 * noise) / 2
+    above = (smoothed(hartley(modes), _GRAIN_FWHM * fwhm) - floor)[covered]
+    return float(np.maximum(-above - 3 * slack, 0).mean() / (abs(above.mean()) + noise))

@@ -6,115 +6,97 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from spiremap.core.parameters import Parameter
+from spiremap.core.grid import hartley
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Values
-from spiremap.priors.adaptive import peaks, recipe
+from spiremap.priors.adaptive import inference, peaks
 from spiremap.priors.adaptive.roughness import Roughness
+from spiremap.priors.adaptive.stored import Stored
+from spiremap.priors.adaptive.structure import GAUSSIAN_EXCESS, LocalPowerLaw, excess_scatter
+from spiremap.priors.adaptive.wiener import SLOPE
 from spiremap.priors.base import Estimate, Prior, Unseen
 from spiremap.priors.power_law import PowerLaw
+
+PIXELS_PER_FWHM = 6.0  # holds a point source, and is what the network has seen most
+_REFERENCE_PERCENTILE = 99.8  # of the scale, which `gamma_x` then describes
+_PIVOT = 0.15  # cycles per pixel, about the band's edge: there a fixed slope meets the network's
+_FINE_BAND = (0.3, 1.0)  # cycles per pixel: past any beam, and an octave past the grid
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Adaptive(Prior):
-    """A power law with a `Roughness`, fitted together with `gamma_x` and `slope` and then held.
+class Adaptive(LocalPowerLaw):
+    """``x ~ N(mean, C)``, with C a power law whose level follows the `roughness`.
 
-    On a sky as even as a Gaussian field it stays the power law, whose parameters are sampled.
+    A network reads both off the data, and they are then held. On a sky as even as a Gaussian
+    field it stays the power law, whose parameters are sampled.
     """
 
     spectrum: PowerLaw
-    structure: recipe.Structure | None = None
     roughness: Roughness | None = None
-    values: Values = dataclasses.field(default_factory=dict)  # gamma_x and slope, once fitted
-    narrowest_peak: float = np.nan  # in the data, over the beam
-
-    def precision(self, values: Values, f_per_arcsec: Array) -> Array:
-        return self.spectrum.precision(values, f_per_arcsec)
-
-    @property
-    def parameters(self) -> Mapping[str, Parameter]:
-        return self.spectrum.parameters
+    values: Values = dataclasses.field(default_factory=dict)
+    narrowest_peak: float = np.nan
+    modes: Array | None = None  # of the mean
+    fine: Array | None = None  # see `Belief`
 
     @property
-    def local(self) -> Roughness | None:
-        return self.roughness
+    def mean(self) -> Array | None:
+        return self.modes
 
     @property
-    def held(self) -> Values:
-        return self.values
-
-    @property
-    def rounds(self) -> int:
-        return recipe.ROUNDS
+    def adapts(self) -> bool:
+        return True
 
     @property
     def pixels_per_fwhm(self) -> float:
-        peaked = self.structure is not None and self.structure.strength > recipe.PEAKED_STRENGTH
-        return recipe.PEAKED_PIXELS_PER_FWHM * peaked
+        return PIXELS_PER_FWHM
 
-    def assess(self, estimate: Estimate) -> "Adaptive | None":
-        assert estimate.informed is not None
-        informed, slope = estimate.informed.sum(), float(estimate.values["slope"])
-        structure = recipe.Structure.of(estimate.modes, informed, estimate.precision, slope)
-        if not structure.strength > 0:
+    def assess(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Adaptive | None":
+        if not excess_scatter(modes, precision) > GAUSSIAN_EXCESS:
             return None
-        narrowest = peaks.narrowest_peak(estimate.modes, estimate.precision)
-        return dataclasses.replace(self, structure=structure, narrowest_peak=narrowest)
+        return dataclasses.replace(self, narrowest_peak=peaks.narrowest_peak(modes, precision))
 
-    def update(self, estimate: Estimate, number: int) -> "Adaptive":
-        assert self.structure is not None
-        modes, structure, step = estimate.modes, self.structure, 0.0
-        if number > 0 and estimate.informed is not None:
-            energy, frequency = modes * estimate.backprojection, estimate.fourier.frequency
-            step = recipe.slope_step(energy, estimate.informed, np.asarray(frequency))
-            structure = structure._replace(informed=estimate.informed.sum())
+    def update(self, estimate: Estimate, final: bool) -> "Adaptive":
+        belief = inference.infer(estimate.modes, estimate.backprojection, estimate.precision, final)
+        values, scale = self._levelled(belief.scale, estimate)
+        mean = hartley(np.asarray(belief.mean))
+        return Adaptive(
+            self.spectrum, Roughness(scale), values, self.narrowest_peak, mean, belief.fine
+        )
+
+    def _levelled(self, scale: Array, estimate: Estimate) -> tuple[Values, np.ndarray]:
+        """The network's scale as `gamma_x`, `slope` and a roughness, but for what is fixed."""
         values = {name: np.float64(estimate.values[name]) for name in ("gamma_x", "slope")}
         if "slope" in estimate.free:
-            values["slope"] = np.clip(values["slope"] + step, *recipe.slope_range(structure.slope))
-        root = np.asarray(self.root(values, estimate.fourier))
-        roughness, factor = recipe.refit_roughness(
-            modes, root, structure, estimate.precision, number
-        )
+            values["slope"] = np.float64(SLOPE)
+        area = estimate.fourier.pixel_area
+        unit_power = 1 / (area * self.precision(values, _PIVOT / area**0.5))
+        variance = np.asarray(scale) ** 2 * _PIVOT**SLOPE / unit_power
         if "gamma_x" in estimate.free:
-            values["gamma_x"] *= factor
-        return Adaptive(self.spectrum, structure, roughness, values, self.narrowest_peak)
+            reference = np.percentile(variance[estimate.precision.covered], _REFERENCE_PERCENTILE)
+            values["gamma_x"] = 1 / reference
+        return values, np.sqrt(variance * values["gamma_x"])
 
     def fitted(self) -> dict[str, np.ndarray]:
-        if self.structure is None or self.roughness is None:
-            return {}
-        fitted = {**self.values, **self.roughness._asdict(), "strength": self.structure.strength}
-        fitted["narrowest_peak"] = self.narrowest_peak
-        return {name: np.asarray(value) for name, value in fitted.items()}
+        found = super().fitted()
+        return found and found | {"mean": np.asarray(self.modes), "fine": np.asarray(self.fine)}
 
-    def restored(self, fitted: Mapping[str, np.ndarray]) -> "Adaptive":
+    def restored(self, fitted: Mapping[str, np.ndarray]) -> Prior:
         if not fitted:
             return self
-        # Only the strength outlasts the warm start.
-        structure = recipe.Structure(0.0, float(fitted["strength"]), 0.0, 0.0)
+        if "mean" not in fitted:
+            return Stored.of(self.spectrum, fitted)
         values = {name: fitted[name] for name in ("gamma_x", "slope")}
-        roughness = Roughness(fitted["scale"], fitted.get("ridge"))
-        narrowest = float(fitted.get("narrowest_peak", np.nan))
-        return Adaptive(self.spectrum, structure, roughness, values, narrowest)
+        roughness, narrowest = Roughness(fitted["scale"]), float(fitted["narrowest_peak"])
+        return Adaptive(self.spectrum, roughness, values, narrowest, fitted["mean"], fitted["fine"])
 
     def unseen(self, precision: ApproximatePrecision, step_arcsec: float) -> Unseen | None:
-        if self.structure is None:
+        if self.fine is None:
             return None
+        low, high = _FINE_BAND
 
-        def density(f: float) -> float:
-            return 1 / (self.values["gamma_x"] * self.precision(self.values, np.asarray(f)))
+        def power(fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+            cycles = np.hypot(fy, fx) * step_arcsec
+            return (cycles > low) * (cycles < high) * step_arcsec**2 / np.pi / (high**2 - low**2)
 
-        power = recipe.unseen_power(precision, density, self.values["slope"], step_arcsec)
-        return Unseen(
-            power, np.full(precision.root.shape, self.structure.strength**0.5), capped=True
-        )
-
-    def diagnostics(self, modes: np.ndarray, precision: ApproximatePrecision) -> dict[str, float]:
-        if self.roughness is None:
-            return {}
-        scale = precision.scale[precision.covered]
-        return {
-            "roughness_contrast": float(scale.max() / scale.min()),
-            "ringing": recipe.Brightness.of(modes, precision).ringing(),
-            "narrowest_peak": float(self.narrowest_peak),
-        }
+        return Unseen(power, np.asarray(self.fine))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from spiremap.core.beams import Beam, FixedBeam, host_transfer
+from spiremap.core.compilation import jit
 from spiremap.core.grid import Grid, convolve
 from spiremap.core.pytrees import Array, Values, to_host
 from spiremap.observations.timelines.scanner import Scanner
@@ -54,7 +55,7 @@ class Derivatives(NamedTuple):
         return (self.yy**2 + self.xx**2) / 2 + self.xy**2
 
 
-@jax.jit
+@jit
 def _scanned(scanner: Scanner, values: Values, blurred: Array) -> Array:
     sharp = dataclasses.replace(scanner, beam=FixedBeam(jax.numpy.ones_like(blurred)))
     return sharp.operator(values)(blurred)

@@ -7,7 +7,6 @@ is taken out of the data, which is exact but for the flaws times the sky's own s
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from spiremap.core.beams import Beam, fwhm_arcsec
@@ -28,7 +27,7 @@ from spiremap.observations.timelines.flaws.ramps import shared_ramps
 from spiremap.observations.timelines.flaws.spectra import colour, common_drift
 from spiremap.observations.timelines.glitches import find_glitches
 from spiremap.observations.timelines.lines import Lines, levelled
-from spiremap.observations.timelines.noise import LineNoise
+from spiremap.observations.timelines.noise import LineNoise, weigh
 from spiremap.observations.timelines.scanner import Scanner
 
 
@@ -151,7 +150,5 @@ class Inspector:
 
 def _weighed(sky: SkyFit, samples: np.ndarray) -> np.ndarray:
     """N^-1 times (lines, samples)."""
-    return to_host(_weigh(sky.likelihood.noise, sky.factors, samples))
-
-
-_weigh = jax.jit(LineNoise.weigh)
+    assert isinstance(sky.likelihood.noise, LineNoise)
+    return to_host(weigh(sky.likelihood.noise, sky.factors, samples))

@@ -8,6 +8,7 @@ Uneven sampling S then bears only on the residual, which is little more than noi
 """
 
 import functools
+import itertools
 from importlib import resources
 
 import jax
@@ -16,11 +17,11 @@ import numpy as np
 
 from spiremap.core.grid import hartley, smoothed
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Array, cast
-from spiremap.priors.learnt import stage
-from spiremap.priors.learnt.network import STRIDE, Weights, u_net
-from spiremap.priors.learnt.stage import LEAST_WEIGHT, STAGES, Belief
-from spiremap.priors.learnt.wiener import Blurred
+from spiremap.core.pytrees import Array, cast, stack, take
+from spiremap.priors.adaptive import stage
+from spiremap.priors.adaptive.network import STRIDE, Weights, turned, u_net
+from spiremap.priors.adaptive.stage import LEAST_WEIGHT, STAGES, Belief
+from spiremap.priors.adaptive.wiener import Blurred
 
 _HOLE_WEIGHT = 1e-6  # over the typical, as in training
 _LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
@@ -34,8 +35,17 @@ def trained_weights() -> Weights:
         return {name: each.astype(np.float32) for name, each in np.load(file).items()}
 
 
-def infer(modes: np.ndarray, backprojection: np.ndarray, precision: ApproximatePrecision) -> Belief:
-    """The prior for these data, from a sky's `modes` and its ``A^T N^-1 (y - A x)``."""
+def infer(
+    modes: np.ndarray,
+    backprojection: np.ndarray,
+    precision: ApproximatePrecision,
+    symmetric: bool = True,
+) -> Belief:
+    """The prior for these data, from a sky's `modes` and its ``A^T N^-1 (y - A x)``.
+
+    If `symmetric`, each stage is the mean over the eight turns and flips, so that the result turns
+    with the data. Otherwise it takes one of them.
+    """
     peak, typical = precision.blur.max(), precision.typical_weight
     blur, unit = precision.blur / peak, typical**-0.5 / peak
     weight = np.maximum(precision.smooth_weight / typical, _HOLE_WEIGHT)
@@ -44,7 +54,11 @@ def infer(modes: np.ndarray, backprojection: np.ndarray, precision: ApproximateP
     level = np.median(sky[precision.covered])
     data = (hartley(blur * modes) - level) / unit + residual / np.maximum(weight, LEAST_WEIGHT)
     image = Blurred(data, blur[:, : blur.shape[1] // 2 + 1], weight)
-    found = _stages(trained_weights(), cast(image, np.float32), precision.covered)
+    turns = [
+        turned(trained_weights(), *each) for each in itertools.product((False, True), repeat=3)
+    ]
+    count = np.int32(len(turns) if symmetric else 1)
+    found = _stages(stack(turns), count, cast(image, np.float32), precision.covered)
     mean, scale, fine = (unit * np.asarray(each, float) for each in found)
     scale = np.hypot(scale, unit * _LEAST_SCALE)
 
@@ -55,34 +69,26 @@ def infer(modes: np.ndarray, backprojection: np.ndarray, precision: ApproximateP
 
 
 @jax.jit
-def _stages(weights: Weights, image: Blurred, covered: Array) -> Belief:
+def _stages(turns: Weights, count: Array, image: Blurred, covered: Array) -> Belief:
     image, first = stage.begin(image, covered)
 
     def step(belief: Belief, number: Array) -> tuple[Belief, None]:
         features, basis = stage.read(image, belief, number)
-        return stage.write(_symmetric(weights, features), basis), None
+        return stage.write(_mean_output(turns, count, features), basis), None
 
-    return jax.lax.scan(step, first, jnp.arange(STAGES, dtype=jnp.float32))[0]
+    return stage.finish(image, jax.lax.scan(step, first, jnp.arange(STAGES, dtype="float32"))[0])
 
 
-def _symmetric(weights: Weights, image: jax.Array) -> jax.Array:
-    """The network's mean over the eight turns and flips, so that the result turns with the data."""
-    shape = image.shape[:2]
+def _mean_output(turns: Weights, count: Array, image: jax.Array) -> jax.Array:
+    """The network's output, averaged over the first `count` of the stacked weights."""
+    ny, nx, _ = image.shape
     # Even sides are padded alike at both ends, so a flip maps the network's blocks onto themselves.
-    ends = [(-size % STRIDE // 2, -size % STRIDE - -size % STRIDE // 2) for size in shape]
-    image = jnp.pad(image, [*ends, (0, 0)], mode="wrap")
+    top, left = (-size % STRIDE // 2 for size in (ny, nx))
+    ends = [(top, -ny % STRIDE - top), (left, -nx % STRIDE - left), (0, 0)]
+    image = jnp.pad(image, ends, mode="wrap")
 
-    def flipped(x: jax.Array, axes: jax.Array) -> jax.Array:
-        x = jnp.where(axes % 2, x[::-1], x)
-        return jnp.where(axes // 2, x[:, ::-1], x)
+    def add(turn: Array, total: jax.Array) -> jax.Array:
+        return total + u_net(take(turns, turn), image[None])[0]
 
-    def over_flips(x: jax.Array) -> jax.Array:
-        def add(total: jax.Array, axes: jax.Array) -> tuple[jax.Array, None]:
-            return total + flipped(u_net(weights, flipped(x, axes)[None])[0], axes), None
-
-        return jax.lax.scan(add, jnp.zeros((*x.shape[:2], stage.OUTPUTS), x.dtype), jnp.arange(4))[
-            0
-        ]
-
-    total = over_flips(image) + over_flips(image.swapaxes(0, 1)).swapaxes(0, 1)
-    return total[ends[0][0] : ends[0][0] + shape[0], ends[1][0] : ends[1][0] + shape[1]] / 8
+    total = jax.lax.fori_loop(0, count, add, jnp.zeros_like(image[..., : stage.OUTPUTS]))
+    return total[top : top + ny, left : left + nx] / count.astype(total.dtype)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from spiremap.core.pytrees import Array
-from spiremap.priors.learnt.wiener import Blurred, filtered, smooth
+from spiremap.priors.adaptive.wiener import Blurred, filtered, smooth
 
 STAGES = 4
 INPUTS, OUTPUTS = 14, 8
@@ -104,6 +104,16 @@ def write(output: jax.Array, basis: Basis) -> Belief:
 
     scale = _SCALE_PER_CONTRAST * smooth(size(log_scale), _SCALE_GRAIN)
     return Belief(mean, scale, _SCALE_PER_CONTRAST * size(log_fine))
+
+
+def finish(image: Blurred, belief: Belief) -> Belief:
+    """With a mean that fits the data wherever they are sure.
+
+    Between stages the mean may stray there, as the next filter brings it back. A real solve would
+    do so less well, with its gaps and its offsets.
+    """
+    stiff = lax.stop_gradient(belief.scale) / _SCALE_STEP
+    return belief._replace(mean=belief.mean + image.at(image.levels(belief.mean), stiff))
 
 
 def _contrast(sky: Array, weight: Array) -> jax.Array:

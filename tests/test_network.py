@@ -12,9 +12,9 @@ from scipy.sparse import linalg
 
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import ApproximatePrecision, local_whitener
+from spiremap.priors.adaptive import inference
 from spiremap.priors.adaptive.roughness import Roughness
-from spiremap.priors.learnt import inference
-from spiremap.priors.learnt.wiener import SLOPE
+from spiremap.priors.adaptive.wiener import SLOPE
 
 SHAPE, FWHM = (100, 100), 6.0  # not a multiple of the network's stride
 FREQUENCY = Grid(SHAPE, 1.0).radial_frequency
@@ -121,7 +121,7 @@ def test_a_decrement_in_a_cloud_survives():
 
 
 def test_the_weights_are_small_plain_arrays():
-    path = resources.files("spiremap.priors.learnt") / "weights.npz"
+    path = resources.files("spiremap.priors.adaptive") / "weights.npz"
     assert len(path.read_bytes()) < 2e6
     assert all(np.isfinite(each).all() for each in np.load(path, allow_pickle=False).values())
 

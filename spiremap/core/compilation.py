@@ -1,0 +1,49 @@
+"""Compiling for a run, on a CPU where the compiler's own time matters as much as the code's."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+# Our time goes to FFTs and to products with matrices, which these leave as fast as they were.
+_BRIEF_ON_CPU = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+
+
+def jit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """`jax.jit` for calls from the host; on a CPU it compiles in less than half the time."""
+
+    @functools.cache  # at the first call, as asking for the backend starts it
+    def jitted() -> Any:
+        return jax.jit(function, compiler_options=_options())
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        return jitted()(*arguments, **keywords)
+
+    return call
+
+
+def rounded_up(size: float, ratio: float) -> float:
+    """The next power of `ratio`. Code compiled for arrays of that size serves others near it."""
+    return float(ratio ** np.ceil(np.log(size) / np.log(ratio) - 1e-9))
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    return {name: value for name, value in _BRIEF_ON_CPU.items() if _is_known(name, value)}
+
+
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between versions."""
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True

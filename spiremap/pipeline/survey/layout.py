@@ -1,0 +1,72 @@
+"""Where the tiles lie on the output's grid."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spiremap.core.wcs import Shape
+from spiremap.data.cutouts import Box
+
+USUAL_SIDE_FWHM = 120  # about 3 GiB, of which the overlaps are a quarter
+LEAST_SIDE_FWHM = 8  # so that only neighbours overlap
+_BLEND_FWHM = 3  # to each side of a border
+_HALO_FWHM = 10  # of data round a core: a tile's edge has faded well before the blend begins
+
+
+class Tile(NamedTuple):
+    """Its `core` is its own, it is `drawn` a little farther, and it `reads` data farther still."""
+
+    name: str
+    core: Box
+    drawn: Box
+    reads: Box
+    blend_pixels: int
+
+    def weight(self) -> np.ndarray:
+        """On the `drawn` pixels. Across a border it falls as its neighbour's rises."""
+
+        def ramp(core: slice, drawn: slice) -> np.ndarray:
+            centres = np.arange(drawn.start, drawn.stop) + 0.5
+            inside = np.minimum(centres - core.start, core.stop - centres)
+            return np.clip(0.5 + inside / (2 * self.blend_pixels), 0, 1).astype(np.float32)
+
+        return np.outer(*map(ramp, self.core, self.drawn))
+
+
+def lay_out(shape: Shape, side_pixels: float, fwhm_pixels: float) -> list[Tile]:
+    """Equal cores of at most this side, which cover a grid of this shape."""
+    blend, halo = (math.ceil(each * fwhm_pixels) for each in (_BLEND_FWHM, _HALO_FWHM))
+
+    def spans(size: int) -> list[tuple[slice, slice, slice]]:
+        borders = np.linspace(0, size, min(math.ceil(size / side_pixels), size) + 1).round()
+        return [
+            (slice(a, b), slice(max(a - blend, 0), min(b + blend, size)), slice(a - halo, b + halo))
+            for a, b in itertools.pairwise(map(int, borders))
+        ]
+
+    return [
+        Tile(f"{i}-{j}", (down[0], across[0]), (down[1], across[1]), (down[2], across[2]), blend)
+        for i, down in enumerate(spans(shape[0]))
+        for j, across in enumerate(spans(shape[1]))
+    ]
+
+
+def overlap(one: Tile, other: Tile) -> tuple[Box, Box] | None:
+    """The pixels that both draw, as an index into each one's own."""
+    shared = [
+        (max(a.start, b.start), min(a.stop, b.stop))
+        for a, b in zip(one.drawn, other.drawn, strict=True)
+    ]
+    if any(start >= stop for start, stop in shared):
+        return None
+
+    def within(tile: Tile) -> Box:
+        rows, columns = (
+            slice(start - own.start, stop - own.start)
+            for (start, stop), own in zip(shared, tile.drawn, strict=True)
+        )
+        return rows, columns
+
+    return within(one), within(other)

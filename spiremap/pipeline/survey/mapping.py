@@ -1,0 +1,153 @@
+"""Mapping the tiles, each on one device, in as many threads and processes as there are devices."""
+
+import dataclasses
+import pathlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from spiremap.core.errors import InputError, SpiremapError
+from spiremap.core.processes import broadcast
+from spiremap.core.pytrees import numerics
+from spiremap.core.units import unit_ratio
+from spiremap.core.wcs import world_to_pixel
+from spiremap.data.cutouts import Cutter
+from spiremap.data.maps import Maps
+from spiremap.data.timelines import Timelines
+from spiremap.files.checkpoint import require_no_unfinished_run
+from spiremap.pipeline import memory
+from spiremap.pipeline.dataset import Dataset
+from spiremap.pipeline.mapping import Request, dataset_of, map_whole
+from spiremap.pipeline.output import Output, Path
+from spiremap.pipeline.survey import layout, mosaic
+from spiremap.pipeline.survey.layout import Tile
+from spiremap.results.result import Result
+from spiremap.sample.devices import Devices, Stream, key_for
+
+
+def tiles_for(output: Output, fwhm_arcsec: float, side_arcmin: float | None) -> list[Tile]:
+    """Of this side, or else of the usual one."""
+    side_fwhm = layout.USUAL_SIDE_FWHM if side_arcmin is None else 60 * side_arcmin / fwhm_arcsec
+    if side_fwhm < layout.LEAST_SIDE_FWHM:
+        raise InputError(
+            f"a tile of {side_arcmin:g} arcmin is under {layout.LEAST_SIDE_FWHM} beams; give "
+            f"{layout.LEAST_SIDE_FWHM * fwhm_arcsec / 60:.2g} or more"
+        )
+    fwhm_pixels = fwhm_arcsec / output.window.pixel
+    return layout.lay_out(output.shape, side_fwhm * fwhm_pixels, fwhm_pixels)
+
+
+def cuts_data(tiles: list[Tile], dataset: Dataset, output: Output) -> bool:
+    """Whether tiles would ask for less memory: there are several, or the data reach beyond."""
+    where = np.nan_to_num(world_to_pixel(output.wcs, *dataset.footprint.outline()), nan=np.inf)
+    beyond = (
+        along.min() < span.start or along.max() > span.stop
+        for along, span in zip(where, tiles[0].reads, strict=True)
+    )
+    return len(tiles) > 1 or any(beyond)
+
+
+def resumes_tiles(request: Request) -> bool:
+    """Whether the run to go on from was made in tiles."""
+    if not request.resume or request.checkpoint is None:
+        return False
+    whole = pathlib.Path(request.checkpoint).expanduser()
+    return checkpoint_folder(whole).is_dir() and not whole.exists()
+
+
+def checkpoint_folder(checkpoint: Path) -> pathlib.Path:
+    """Where the tiles keep theirs, in place of this one."""
+    return pathlib.Path(checkpoint).expanduser().with_suffix(".tiles")
+
+
+def map_in_tiles(
+    data: Timelines | Maps,
+    sky_unit: str,
+    output: Output,
+    tiles: list[Tile],
+    request: Request,
+    devices: Devices,
+) -> Result:
+    """Every process returns the whole mosaic. `sky_unit` is that which `output` converts."""
+    pixels, draws = output.shape[0] * output.shape[1], request.rule.keep_draws
+    parts = {"output": mosaic.BYTES_PER_PIXEL * pixels, "chains": 0.0}
+    memory.require_room(parts | {"draws": mosaic.BYTES_PER_DRAWN_PIXEL * draws * pixels}, devices)
+    cutter = Cutter(data, output.wcs)
+    tiles = devices.agreed([tile for tile in tiles if cutter.count(tile.drawn)])
+    requests = [_request_of(number, tile, request) for number, tile in enumerate(tiles)]
+    workers = list(devices.mesh.devices.flat)
+    found: dict[int, Result | None] = {}
+
+    def work(device: Any) -> None:
+        for number in range(workers.index(device), len(tiles), len(workers)):
+            if part := cutter.cut(tiles[number].reads):
+                label = f"tile {number + 1} of {len(tiles)}"
+                with jax.default_device(device):
+                    found[number] = _map_tile(
+                        part, sky_unit, output, tiles[number], requests[number], device, label
+                    )
+
+    failure = None
+    try:
+        _on_each(work, devices.local)
+    except SpiremapError as error:  # the other processes must hear of it, or they wait for ever
+        failure = error
+    if devices.span_processes:
+        failures = [broadcast(failure, process) for process in range(jax.process_count())]
+        failure = next(filter(None, failures), None)
+    if failure:
+        raise failure
+    if devices.span_processes:
+        for number in range(len(tiles)):
+            owner = workers[number % len(workers)].process_index
+            found[number] = broadcast(found.get(number), owner)
+    pieces = [(tile, result) for i, tile in enumerate(tiles) if (result := found.get(i))]
+    if not pieces:
+        raise InputError("no tile holds enough data to map; ask for larger tiles (--tile)")
+    whole = mosaic.mosaic(pieces, output, free_level=request.settings.offsets != "none")
+    whole.settings.update(seed=request.settings.seed, tiles=len(pieces))
+    return whole
+
+
+def _on_each(work: Callable[[Any], None], devices: list[Any]) -> None:
+    if len(devices) == 1:  # in this thread, where Ctrl-C arrives
+        return work(devices[0])
+    with numerics(), ThreadPoolExecutor(len(devices)) as pool:
+        list(pool.map(work, devices))
+
+
+def _request_of(number: int, tile: Tile, request: Request) -> Request:
+    """With a seed and a checkpoint of its own."""
+    seed = int(key_for(request.settings.seed, Stream.TILE, number)[0])
+    request = request._replace(settings=dataclasses.replace(request.settings, seed=seed))
+    if request.checkpoint is None:
+        return request
+    folder = checkpoint_folder(request.checkpoint)
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}") from None
+    path = folder / f"{tile.name}.npz"
+    if not (request.resume or request.overwrite):  # now, before any other tile is made again
+        require_no_unfinished_run(path)
+    return request._replace(checkpoint=path)
+
+
+def _map_tile(
+    data: Timelines | Maps,
+    sky_unit: str,
+    whole: Output,
+    tile: Tile,
+    request: Request,
+    device: Any,
+    label: str,
+) -> Result:
+    dataset = dataset_of(data, request.settings)
+    rows, columns = (span.stop - span.start for span in tile.drawn)
+    per_sky = whole.per_sky * (unit_ratio(dataset.sky_unit, sky_unit) or 1.0)
+    output = whole._replace(wcs=whole.wcs[tile.drawn], shape=(rows, columns), per_sky=per_sky)
+    devices = Devices(request.settings.chains, [device])
+    return mosaic.compact(map_whole(dataset, output, request, devices, f"{dataset.band} {label}"))

@@ -1,0 +1,145 @@
+"""The results of overlapping tiles as one."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.table import Table, vstack
+
+from spiremap.core.wcs import Shape, sky_positions, world_to_pixel
+from spiremap.files.cards import Scalar
+from spiremap.pipeline.output import Output
+from spiremap.pipeline.survey.layout import Tile, overlap
+from spiremap.results.record import parameters
+from spiremap.results.result import Result
+
+Piece = tuple[Tile, Result]
+
+BYTES_PER_PIXEL, BYTES_PER_DRAWN_PIXEL = 55.0, 9.0  # float32, in the tiles and again in the mosaic
+_LEVELLED = ("image", "naive", "diffuse")
+_LAYERS = (*_LEVELLED, "error", "coverage", "residual", "half_difference")
+_WORST: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("converged", "warm_start_converged"), np.all),
+    **dict.fromkeys(("min_ess", "narrowest_peak"), np.min),
+    **dict.fromkeys(("max_rhat", "ringing", "roughness_contrast", "noise_inflation"), np.max),
+    **dict.fromkeys(("resolution_arcsec", "data_resolution_arcsec", "half_difference_rms"), np.max),
+    "seconds": np.sum,
+}
+
+
+def compact(result: Result) -> Result:
+    """With its maps in float32, whose rounding is far below any error."""
+    layers = {name: getattr(result, name) for name in _LAYERS}
+    halved: dict[str, Any] = {k: v.astype(np.float32) for k, v in layers.items() if v is not None}
+    return dataclasses.replace(result, **halved)
+
+
+def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
+    """Chains and detectors are those of the tile with most data; diagnostics are the worst."""
+    levels, seams = _matched(pieces, free_level)
+    results = [result for _, result in pieces]
+    main = max(results, key=lambda result: int(result.diagnostics["samples"] or 0))
+    fields: dict[str, Any] = {}
+    for name in _LAYERS:
+        if getattr(main, name) is not None:
+            shifts = levels * (name in _LEVELLED)
+            layers = (getattr(each, name) + s for each, s in zip(results, shifts, strict=True))
+            fields[name] = _blended(pieces, layers, output.shape)
+    np.nan_to_num(fields["coverage"], copy=False)
+    if main.draws is not None:
+        fields["draws"] = np.empty((len(main.draws), *output.shape), np.float32)
+        for i, draw in enumerate(fields["draws"]):
+            departures = (np.asarray(each.draws)[i] - each.image for each in results)
+            draw[:] = fields["image"] + _blended(pieces, departures, output.shape, independent=True)
+    if main.sources is not None:
+        sources = _stacked(_in_core(*piece, output) for piece in pieces)
+        fields["sources"] = sources[np.argsort(-sources["flux"])]
+    for name in ("legs", "dropped"):
+        if getattr(main, name) is not None:
+            fields[name] = _stacked(getattr(each, name) for each in results)
+    return dataclasses.replace(
+        main,
+        wcs=output.wcs,
+        draw_index=None,
+        diagnostics=main.diagnostics | _worst(results) | {"seam": float(seams.max())},
+        tiles=_table(pieces, output, levels, seams),
+        **fields,
+    )
+
+
+def _matched(pieces: Sequence[Piece], free_level: bool) -> tuple[np.ndarray, np.ndarray]:
+    """What to add to each tile so that they agree best, and each one's worst seam after that.
+
+    A seam is the rms, over an overlap, of the two tiles' difference over their error.
+    """
+    pairs = []
+    for (i, (one, a)), (j, (other, b)) in itertools.combinations(enumerate(pieces), 2):
+        if shared := overlap(one, other):
+            step = (a.image[shared[0]] - b.image[shared[1]]).astype(float)
+            known = np.isfinite(step)
+            weight = 4 / (a.error[shared[0]] + b.error[shared[1]])[known].astype(float) ** 2
+            if known.any():
+                mean = np.average(step[known], weights=weight)
+                scatter = np.mean(weight * (step[known] - mean) ** 2)
+                pairs.append((i, j, mean, weight.sum(), scatter, weight.mean()))
+    normal, right = np.zeros((len(pieces),) * 2), np.zeros(len(pieces))
+    for i, j, mean, total, *_ in pairs:
+        normal[np.ix_([i, j], [i, j])] += total * np.array([[1, -1], [-1, 1]])
+        right[[i, j]] += total * mean * np.array([-1, 1])
+    levels, seams = free_level * np.linalg.lstsq(normal, right)[0], np.zeros(len(pieces))
+    for i, j, mean, _, scatter, typical in pairs:
+        seam = np.sqrt(scatter + typical * (mean + levels[i] - levels[j]) ** 2)
+        seams[[i, j]] = np.maximum(seams[[i, j]], seam)
+    return levels, seams
+
+
+def _blended(
+    pieces: Sequence[Piece], layers: Iterable[np.ndarray], shape: Shape, independent: bool = False
+) -> np.ndarray:
+    """The weighted mean; `independent` noise is scaled so that it keeps its variance."""
+    total, norm = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+    for (tile, _), layer in zip(pieces, layers, strict=True):
+        weight = tile.weight() * np.isfinite(layer)
+        total[tile.drawn] += weight * np.nan_to_num(layer)
+        norm[tile.drawn] += weight**2 if independent else weight
+    with np.errstate(invalid="ignore"):
+        total /= np.sqrt(norm) if independent else norm
+    return total
+
+
+def _in_core(tile: Tile, result: Result, output: Output) -> Table:
+    sources = Table(result.sources)
+    where = world_to_pixel(output.wcs, np.asarray(sources["ra"]), np.asarray(sources["dec"]))
+    rows, columns = (
+        (along >= core.start - 0.5) & (along < core.stop - 0.5)
+        for along, core in zip(where, tile.core, strict=True)
+    )
+    return sources[rows & columns]
+
+
+def _stacked(tables: Iterable[Table]) -> Table:
+    given = list(tables)
+    return vstack([each for each in given if len(each)] or given[:1])
+
+
+def _worst(results: Sequence[Result]) -> dict[str, Scalar]:
+    found = {}
+    for name, worst in _WORST.items():
+        if values := [each.diagnostics[name] for each in results if name in each.diagnostics]:
+            found[name] = worst(values).item()
+    return found
+
+
+def _table(pieces: Sequence[Piece], output: Output, levels: np.ndarray, seams: np.ndarray) -> Table:
+    rows = []
+    for (tile, result), level, seam in zip(pieces, levels, seams, strict=True):
+        ra, dec = sky_positions(output.wcs, *((s.start + s.stop - 1) / 2 for s in tile.core))
+        row = {"name": tile.name, "ra": float(ra), "dec": float(dec), "level": level, "seam": seam}
+        row["samples"] = result.diagnostics["samples"]
+        row["min_ess"] = result.diagnostics.get("min_ess", np.nan)
+        rows.append(row | {name: chain.mean() for name, chain in parameters(result).items()})
+    table = Table(rows)
+    table["ra"].unit = table["dec"].unit = "deg"
+    return table

@@ -1,1 +1,0 @@
-"""A prior whose local mean and variance a small network reads off the data."""
