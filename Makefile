@@ -1,16 +1,27 @@
 # Each target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
+# Dependencies are installed without bytecode, so their first import must be free to write it.
+export PYTHONDONTWRITEBYTECODE :=
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: test test-all demo lint
+.PHONY: test test-all test-oldest demo lint benchmarks
 
 test: $(VENV)/test.stamp
 	$(PYTEST) -m "not slow"
 
 test-all: $(VENV)/test.stamp
 	$(PYTEST)
+
+# The quick tests on the jax that Colab pins, in an environment of its own.
+test-oldest:
+	$(MAKE) test VENV=$(VENV)-oldest PINS="jax==0.7.2 jaxlib==0.7.2"
+
+# DATA is a folder of outside files; see docs/benchmarks.md.
+benchmarks: $(VENV)/base.stamp
+	$(BIN)/python -m pip install --quiet --editable '.[rivals]'
+	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)")
 
 demo: $(VENV)/base.stamp
 	$(BIN)/spiremap demo --overwrite
@@ -31,5 +42,5 @@ $(VENV)/base.stamp: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/test.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test]' $(PINS)
 	touch $@ $(VENV)/base.stamp

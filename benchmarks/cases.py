@@ -1,6 +1,7 @@
 """The observations that benchmarks run on: simulated presets, or folders with their truth."""
 
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from astropy.wcs import WCS
 import spiremap
 from spiremap.simulator.presets import PRESETS
 
-OUT = Path(__file__).parent / "out"
+OUT = Path(os.environ.get("SPIREMAP_BENCHMARKS_OUT") or Path(__file__).parent / "out")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,7 @@
 """Timing spiremap as a user meets it: a fresh process that reads, compiles, samples and saves."""
 
 import contextlib
+import inspect
 import json
 import os
 import subprocess
@@ -38,6 +39,21 @@ def run_fresh(level1, band, output, options, floor=False):
     measured = json.loads(done.stdout.splitlines()[-1])
     measured["seconds"] = measured.pop("saved_at") - began
     return spiremap.load(output), measured
+
+
+def run_command(words: list, checkout: Path = CHECKOUT) -> tuple[float, float]:
+    """Seconds and peak bytes of a checkout's ``spiremap map``, with nothing cached."""
+    code = "\n".join(
+        [
+            "import sys; from pathlib import Path; from spiremap.cli import main",
+            inspect.getsource(_peak_bytes),
+            "sys.exit(main(sys.argv[1:]) or print(_peak_bytes()))",
+        ]
+    )
+    command = [sys.executable, "-c", code, "map", "--quiet", *map(str, words)]
+    environment, began = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}, time.time()
+    said = subprocess.check_output(command, cwd=checkout, env=environment)
+    return time.time() - began, float(said.splitlines()[-1])
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ SLOWEST = (
     "posterior",
     "calibration",
     "devices",
+    "survey",
     "maps",
     "mapmaking",
     "adaptive",

@@ -1,7 +1,7 @@
 """Map a tiny simulation on several devices; test_devices.py runs this in its own processes.
 
 Arguments: an output folder, then either layouts such as 2x1 (chains by line shards) or
-``process NUMBER PORT`` or ``invert``.
+``process NUMBER PORT TASK`` or ``invert``.
 """
 
 import functools
@@ -71,6 +71,28 @@ def invert(folder):
         np.savez(folder / f"invert{count}.npz", **saved, **found.chains)
 
 
+def shared_task(folder, task, number):
+    """This process's part. Where the lines are split, every solve talks across the processes."""
+    by_process, name = np.reshape(jax.devices(), (2, 2)), f"{task}{number}"
+    if task in ("lines", "chains"):
+        rows = by_process.T if task == "lines" else by_process
+        return run(folder, name, rows.tolist(), checkpoint=folder / f"{name}.run.npz")
+    options = {"beam": "gaussian", "noise": "white", "pixel": 10}
+    if task == "adaptive":
+        data = spiremap.simulate("filaments", band="PLW", size_arcmin=4, beam="gaussian").timelines
+        options |= {"max_draws": 10, "precision": "float32", "devices": [list(by_process[:, 0])]}
+    else:
+        sky = spiremap.simulate("prior", band="PSW", size_arcmin=5, beam="gaussian")
+        middle = np.array(sky.truth.shape) // 2
+        like = sky.wcs[middle[0] - 20 :: 4, middle[1] - 80 :: 4], (10, 40)
+        data, options = sky.maps, options | {"pixel": None, "like": like, "tile": 2.5}
+        options |= {"prior": "gradient", "quick": True, "devices": list(by_process[:, 0])}
+        options["checkpoint"] = folder / f"run{number}.npz"
+    result = spiremap.make_map(data, **options)
+    contrast = result.diagnostics.get("roughness_contrast", 1)
+    np.savez(folder / f"{name}.npz", image=result.image, error=result.error, contrast=contrast)
+
+
 def join_on_loopback(number, port):
     from jaxlib import _jax
 
@@ -93,12 +115,10 @@ def main(folder, *arguments):
     folder = Path(folder)
     jax.config.update("jax_platforms", "cpu")
     if arguments[0] == "process":
-        number, port = map(int, arguments[1:])
+        number, port = map(int, arguments[1:3])
         jax.config.update("jax_num_cpu_devices", 2)
         join_on_loopback(number, port)
-        # Each chain's lines are split between the processes, so every solve talks across them.
-        rows = np.reshape(jax.devices(), (2, 2)).T.tolist()
-        run(folder, f"process{number}", rows, checkpoint=folder / f"checkpoint{number}.npz")
+        shared_task(folder, arguments[3], number)
         return
     jax.config.update("jax_num_cpu_devices", 4)
     if arguments[0] == "invert":

@@ -4,6 +4,7 @@ JAX fixes its devices at start-up, so device_run.py makes the maps in processes 
 """
 
 import os
+import platform
 import socket
 import subprocess
 import sys
@@ -21,13 +22,21 @@ SCRIPT = Path(__file__).with_name("device_run.py")
 ENVIRONMENT = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "no_proxy": "127.0.0.1"}
 
 
+# Other kernels in BLAS and in XLA change the last bit, as on a cluster of unlike machines.
+OLDER_MACHINE = {"OPENBLAS_CORETYPE": "Nehalem", "XLA_FLAGS": "--xla_cpu_max_isa=AVX"}
+OLDER_MACHINE = OLDER_MACHINE if platform.machine() == "x86_64" else {}
+
+
 def run_together(*commands):
-    """Standard error of each command."""
+    """Standard error of each command. All but the first run as on an older machine."""
     processes = [
         subprocess.Popen(
-            [sys.executable, *map(str, command)], env=ENVIRONMENT, stderr=subprocess.PIPE, text=True
+            [sys.executable, *map(str, command)],
+            env=ENVIRONMENT | (OLDER_MACHINE if number else {}),
+            stderr=subprocess.PIPE,
+            text=True,
         )
-        for command in commands
+        for number, command in enumerate(commands)
     ]
     try:
         logs = [process.communicate(timeout=900)[1] for process in processes]
@@ -63,16 +72,40 @@ def test_chains_and_lines_spread_over_devices(folder, rows, columns):
     check(folder, f"{rows}x{columns}", rows, columns)
 
 
-@pytest.mark.slow
-def test_two_processes_agree_and_only_the_first_speaks_or_writes(folder):
+def in_two_processes(folder, task):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    logs = run_together(*([SCRIPT, folder, "process", number, port] for number in (0, 1)))
+    return run_together(*([SCRIPT, folder, "process", number, port, task] for number in (0, 1)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("split", ["lines", "chains"])
+def test_unlike_processes_agree_and_only_the_first_speaks_or_writes(folder, split):
+    logs = in_two_processes(folder, split)
     for number, log in enumerate(logs):
-        check(folder, f"process{number}", 2, 2)
+        check(folder, f"{split}{number}", 2, 2)
         assert ("fitting the hyperparameters" in log) == (number == 0)
-        assert (folder / f"checkpoint{number}.npz").exists() == (number == 0)
+        assert (folder / f"{split}{number}.run.npz").exists() == (number == 0)
+
+
+@pytest.mark.slow
+def test_unlike_processes_share_one_adaptive_prior_in_float32(tmp_path):
+    in_two_processes(tmp_path, "adaptive")
+    first, second = (np.load(tmp_path / f"adaptive{number}.npz") for number in (0, 1))
+    assert first["contrast"] > 10
+    assert np.nanmax(abs(first["image"] - second["image"]) / first["error"]) < 1e-3
+
+
+@pytest.mark.slow
+def test_processes_share_out_the_tiles_and_each_gets_the_mosaic(tmp_path):
+    in_two_processes(tmp_path, "tiles")
+    first, second = (np.load(tmp_path / f"tiles{number}.npz") for number in (0, 1))
+    np.testing.assert_allclose(first["image"], second["image"], atol=1e-3 * first["error"].min())
+    assert np.isfinite(first["image"]).all()
+    for number in (0, 1):
+        kept = [path.stem for path in tmp_path.glob(f"run{number}.tiles/*")]
+        assert kept == [f"0-{number}"]
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ from spiremap.sample import evidence
 from spiremap.sample.chains import Sampler, StoppingRule, View
 from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, TOLERANCE, jitted_solve
 from spiremap.sample.devices import all_chains, key_for
-from spiremap.sample.sweep import State, Tuning
+from spiremap.sample.sweep import CHUNK, State, Tuning
 from spiremap.solve.tiles import Tiling, coarse_tiling
 from spiremap.spire.bands import BEAMS_PER_S
 
@@ -264,7 +264,7 @@ def equations(jaxpr):
             yield from equations(inner)
 
 
-def test_the_float32_chunk_lowers_for_cuda_and_stays_on_the_device():
+def float32_chunk():
     """Every part of the model at once, and larger, so that stray arrays stand out by their size."""
     shape, random = (40, 48), np.random.default_rng(0)
     parameters = calibration.PARAMETERS | {"time_constant": Parameter(0, 0.1, 0.05)}
@@ -289,8 +289,22 @@ def test_the_float32_chunk_lowers_for_cuda_and_stays_on_the_device():
     state = State(fit.theta, fit.noise, fit.mean, fit.mean, 1.0)
     states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), state)
     arguments = sampler.keys, states, sampler.model, np.int64(0), True
-    chunk, large = all_chains(workspace.devices.mesh), min(problem.data.size, np.prod(shape))
+    chunk = jax.jit(all_chains(workspace.devices.mesh).__wrapped__)
+    return chunk, arguments, min(problem.data.size, np.prod(shape))
 
+
+@pytest.mark.slow
+def test_a_chunk_makes_no_transfer():
+    chunk, arguments, _ = float32_chunk()
+    on_device = jax.device_put(arguments)
+    with jax.transfer_guard("disallow"):
+        assert jax.block_until_ready(chunk(*on_device))[1].sky.steps.shape == (2, CHUNK)
+        with pytest.raises(jax.errors.JaxRuntimeError, match="Disallowed"):
+            chunk(arguments[0], *on_device[1:])
+
+
+def test_the_float32_chunk_lowers_for_cuda_and_stays_on_the_device():
+    chunk, arguments, large = float32_chunk()
     traced = chunk.trace(*arguments).jaxpr
     assert not [each.shape for each in traced.consts if each.size >= large and each.dtype != bool]
     for equation in equations(traced.jaxpr):

@@ -94,9 +94,12 @@ def test_the_toy_observation_under_the_toy_prior_gives_the_exact_posterior(float
     found = sample(observation, TOY, 800)
     points, weights, mean, variance = exact_posterior(observation.data)
     for name, logs in zip(("gamma_x", "gamma_n", "corner"), np.log(points).T, strict=True):
-        centre = weights @ logs
-        scores = (np.log(found.parameters[name]) - centre) / np.sqrt(weights @ (logs - centre) ** 2)
-        for moment, exact in ((scores, 0), (scores**2, 1)):
+        # Quantiles, as the corner's long tail would leave the error of a plain moment unknown.
+        nodes, cell = np.unique(logs, return_inverse=True)
+        edges = np.append(nodes, 2 * nodes[-1] - nodes[-2]) - (nodes[1] - nodes[0]) / 2
+        below = np.append(0, np.bincount(cell, weights).cumsum())
+        scores = np.interp(np.log(found.parameters[name]), edges, below) - 0.5
+        for moment, exact in ((scores, 0), (scores**2, 1 / 12)):
             size = min(effective_sample_size(moment), moment.size)
             assert size > 60, name
             assert moment.mean() == pytest.approx(exact, abs=4 * moment.std() / size**0.5), name

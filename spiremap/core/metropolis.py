@@ -83,7 +83,8 @@ def guided_walk(
     is known to be `doubtful`, whatever `theta`, more of those follow.
     """
 
-    chance = _Chance.draw(key, (_EXACT_STEPS + _PLAIN_STEPS + 1, _ROUGH_STEPS + 2), scale)
+    own, each_walk = _EXACT_STEPS + _PLAIN_STEPS + 1, _ROUGH_STEPS + 1
+    chance = _Chance.draw(key, own + _EXACT_STEPS // 2 * each_walk, scale)
 
     def plain(chance: _Chance, here: Array) -> tuple[Array, Array]:
         return here + chance.step, jnp.float64(0)
@@ -93,9 +94,9 @@ def guided_walk(
         return select(chance.jump, jump, plain(chance, here))
 
     def long_walk(number: Array, here: Array) -> tuple[Array, Array]:
-        own = take(chance, (number, slice(1, None)))
+        its = take(chance, own + number // 2 * each_walk + jnp.arange(each_walk))
         there = _walk(
-            rough, lambda i, at: step_or_jump(take(own, i), at), own.bar, here, _ROUGH_STEPS
+            rough, lambda i, at: step_or_jump(take(its, i), at), its.bar, here, _ROUGH_STEPS
         )
         return there, rough(there) - rough(here)
 
@@ -103,27 +104,27 @@ def guided_walk(
         return jax.lax.cond(
             (number % 2 == 1) & (number < _EXACT_STEPS),
             lambda: long_walk(number, here),
-            lambda: plain(take(chance, (number, 0)), here),
+            lambda: plain(take(chance, number), here),
         )
 
-    return _walk(exact, propose, chance.bar[:, 0], theta, _EXACT_STEPS + _PLAIN_STEPS * doubtful)
+    return _walk(exact, propose, chance.bar, theta, _EXACT_STEPS + _PLAIN_STEPS * doubtful)
 
 
 class _Chance(NamedTuple):
     """All the random numbers of many steps, from one draw, as each draw compiles a generator."""
 
-    step: Array  # (..., d): of a random walk
-    point: Array  # (..., d): from a flat prior, which is a standard logistic in these coordinates
+    step: Array  # (steps, d): of a random walk
+    point: Array  # (steps, d): from a flat prior, which is a standard logistic in these coordinates
     jump: Array  # whether to take that point
     bar: Array  # uniform: a move is taken if its probability is higher
 
     @classmethod
-    def draw(cls, key: Array, shape: tuple[int, ...], scale: Array) -> "_Chance":
-        uniform = jax.random.uniform(key, (*shape, len(scale) + 3), minval=np.finfo(float).eps)
-        normal = special.ndtri(uniform[..., 2:])
-        length = _WALK_LENGTH * jnp.exp(_WALK_LENGTH_SCATTER * normal[..., :1])
-        step, point = length * normal[..., 1:] @ scale.T, special.logit(uniform[..., 3:])
-        return cls(step, point, uniform[..., 0] < 0.5, uniform[..., 1])
+    def draw(cls, key: Array, steps: int, scale: Array) -> "_Chance":
+        uniform = jax.random.uniform(key, (steps, len(scale) + 3), minval=np.finfo(float).eps)
+        normal = special.ndtri(uniform[:, 2:])
+        length = _WALK_LENGTH * jnp.exp(_WALK_LENGTH_SCATTER * normal[:, :1])
+        step, point = length * normal[:, 1:] @ scale.T, special.logit(uniform[:, 3:])
+        return cls(step, point, uniform[:, 0] < 0.5, uniform[:, 1])
 
 
 def _walk(

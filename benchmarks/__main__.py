@@ -1,0 +1,78 @@
+"""Remake the figures of docs/benchmarks.md, into benchmarks/out/COMMIT/.
+
+    python -m benchmarks [STEP...] [--data FOLDER]
+
+A step that has its table there is not run again, so an interrupted run goes on where it stopped.
+Steps that need outside files take them from the folders under --data, and are skipped without.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+# The module and its arguments. A word with a slash is a pattern under --data.
+STEPS = {
+    "gallery": "gallery gallery/*.fits --quick",
+    "accuracy": "accuracy cirrus filaments nebula",
+    "star": "epochs star/*.fits* --star 17.4335 35.6202",
+    "flaws": "flaws",
+    "calibration": "calibration",
+    "calibration-default": "calibration --default-model",
+    "speed": "speed cirrus --defaults --skip cuqipy nifty",
+    "devices": "devices",
+    "scaling": "scaling",
+    "survey": "survey",
+    "paper": "paper",
+}
+
+
+def commit() -> str:
+    """Marked if the checkout has changes."""
+    command = ["git", "describe", "--always", "--dirty", "--exclude", "*"]
+    try:
+        return subprocess.check_output(command, cwd=CHECKOUT, text=True).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return "no-commit"
+
+
+def with_files(words: list[str], data: Path | None) -> list[str] | None:
+    """None if a pattern finds nothing."""
+    found = [sorted(data.glob(w) if data else []) if "/" in w else [w] for w in words]
+    return [str(each) for group in found for each in group] if all(found) else None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("steps", nargs="*", metavar="STEP", help=", ".join(STEPS))
+    parser.add_argument("--data", type=lambda text: Path(text).expanduser().resolve())
+    given, name, failed = parser.parse_args(), commit(), []
+    if unknown := set(given.steps) - set(STEPS):
+        parser.error(f"no step {min(unknown)}; choose from {', '.join(STEPS)}")
+    folder = CHECKOUT / "benchmarks/out" / name
+    folder.mkdir(parents=True, exist_ok=True)
+    for step in given.steps or STEPS:
+        table, words = folder / f"{step}.md", with_files(STEPS[step].split(), given.data)
+        if words is None:
+            print(f"{step}: skipped, as it needs files under --data: {STEPS[step]}")
+            continue
+        if not table.exists():
+            print(f"{step}: running", flush=True)
+            command = [sys.executable, "-m", f"benchmarks.{words[0]}", *words[1:]]
+            environment = os.environ | {"SPIREMAP_BENCHMARKS_OUT": str(folder)}
+            done = subprocess.run(
+                command, cwd=CHECKOUT, env=environment, stdout=subprocess.PIPE, text=True
+            )
+            if done.returncode:
+                failed.append(step)
+                continue
+            table.write_text(f"Commit {name}: `benchmarks.{STEPS[step]}`\n\n{done.stdout}")
+        print(table.read_text())
+    if failed:
+        sys.exit(f"failed: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()
