@@ -20,10 +20,10 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from fields import CENTRE, PAPER
 from level1_files import encode, make_tables, tar_of, to_bytes
-from map_files import archive_map, plain
+from map_files import archive_map, header, pixels, plain
 from results import synthetic
 
-from spiremap import InputError, make_map, read
+from spiremap import InputError, load, make_map, read
 from spiremap.files.cards import iso_date
 from spiremap.files.images.template import output_grid
 
@@ -70,19 +70,19 @@ def written_somehow(seed):
     matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     matrix *= np.array([(-1) ** seed, 1]) * PIXEL_ARCSEC / 3600
     middle = CENTRE.transform_to(frame).spherical
-    header = fits.Header(cards | {"BUNIT": unit, "BMAJ": 2.35482 * BEAM_SIGMA_ARCSEC / 3600})
+    stated = fits.Header(cards | {"BUNIT": unit, "BMAJ": 2.35482 * BEAM_SIGMA_ARCSEC / 3600})
     for i, (kind, value) in enumerate([(lon, middle.lon), (lat, middle.lat)], 1):
-        header.update({f"CTYPE{i}": f"{kind}-{projection}", f"CRVAL{i}": value.deg})
-        header.update({f"CRPIX{i}": SIDE / 2, f"CD{i}_1": matrix[i - 1, 0]})
-        header[f"CD{i}_2"] = matrix[i - 1, 1]
-    world = WCS(header).pixel_to_world_values(*np.indices((SIDE, SIDE))[::-1])
+        stated.update({f"CTYPE{i}": f"{kind}-{projection}", f"CRVAL{i}": value.deg})
+        stated.update({f"CRPIX{i}": SIDE / 2, f"CD{i}_1": matrix[i - 1, 0]})
+        stated[f"CD{i}_2"] = matrix[i - 1, 1]
+    world = WCS(stated).pixel_to_world_values(*np.indices((SIDE, SIDE))[::-1])
     sigma_arcsec = np.hypot(BEAM_SIGMA_ARCSEC, PIXEL_ARCSEC / 12**0.5)
     image = blobs(SkyCoord(*world, unit="deg", frame=frame).icrs, sigma_arcsec)
     image = PER_MJY_SR[unit] * (image + random.normal(0, 0.3, image.shape))
     content = [
-        lambda: to_bytes(fits.PrimaryHDU(image[None, None], header)),
-        lambda: to_bytes(fits.PrimaryHDU(), fits.ImageHDU(np.float32(image), header)),
-        lambda: to_bytes(fits.PrimaryHDU(), fits.CompImageHDU(image, header)),
+        lambda: to_bytes(fits.PrimaryHDU(image[None, None], stated)),
+        lambda: to_bytes(fits.PrimaryHDU(), fits.ImageHDU(np.float32(image), stated)),
+        lambda: to_bytes(fits.PrimaryHDU(), fits.CompImageHDU(image, stated)),
     ][seed % 3]()
     packings = {"a.fits": content, "a.fits.gz": gzip.compress(content)}
     packings |= {"a.zip": zipped({"a.fits": content}), "a.tar": tar_of({"a.fits": content})}
@@ -113,7 +113,11 @@ def table_of_timelines(kind):
 
 SPECIMENS = {
     "leg": lambda: {"leg.fits": encode(make_tables())},
-    "map": lambda: {"archive.fits": archive_map(), "plain.fits": plain(BMAJ=0.005)},
+    "map": lambda: {
+        "archive.fits": archive_map(),
+        "plain.fits": plain(BMAJ=0.005),
+        "tiled.fits": to_bytes(fits.PrimaryHDU(), fits.CompImageHDU(pixels(), header())),
+    },
     "table": lambda: {
         f"table.{kind.split('.')[-1]}": table_of_timelines(kind)
         for kind in ("ascii.csv", "ascii.ecsv", "fits")
@@ -159,6 +163,19 @@ def test_a_damaged_file_is_read_or_refused_in_one_line(reader, tmp_path):
             refused += 1
             assert "\n" not in str(error), seed
     assert refused
+
+
+@pytest.mark.parametrize("card", ["GCOUNT  = -1", "NAXIS2  = -999", "TFIELDS = 999999999"])
+def test_impossible_sizes_are_refused_and_not_followed(card, tmp_path):
+    synthetic()[0].save(tmp_path / "result.fits")
+    table = table_of_timelines("fits")
+    for reader, content in ((load, (tmp_path / "result.fits").read_bytes()), (read, table)):
+        at = content.rindex(card[:9].encode())
+        (tmp_path / "a.fits").write_bytes(
+            content[:at] + card.ljust(80).encode() + content[at + 80 :]
+        )
+        with pytest.raises(InputError, match="corrupt"):
+            reader(tmp_path / "a.fits")
 
 
 @pytest.mark.parametrize(

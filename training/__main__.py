@@ -32,13 +32,14 @@ def main() -> None:
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--start", type=Path, help="weights to go on from")
+    parser.add_argument("--rate", type=float, default=_RATE, help="of learning, at its highest")
     given, began = parser.parse_args(), time.monotonic()
     held_out, random = np.random.default_rng(2**32), np.random.default_rng(given.seed)
     checks = [observe(held_out, sky) for sky in draw_skies(held_out, _HELD_OUT)]
 
     def rate(step: jax.Array) -> jax.Array:
         done = (step + 1) / given.steps
-        return _RATE * jax.numpy.minimum(done / _WARM_UP, (1 - done) / _DECAY).clip(0, 1)
+        return given.rate * jax.numpy.minimum(done / _WARM_UP, (1 - done) / _DECAY).clip(0, 1)
 
     optimiser = optax.chain(
         optax.zero_nans(),
@@ -67,7 +68,7 @@ def main() -> None:
         if number % max(given.steps // _REPORTS, 1) == 0 or number in (1, given.steps):
             batches = (stack(checks[i : i + _BATCH]) for i in range(0, _HELD_OUT, _BATCH))
             scores = stack([step(average, state, each)[2] for each in batches])
-            error, surprise, within = (np.mean(each, axis=(0, 1)) for each in scores)
+            error, _, surprise, within = (np.mean(each, axis=(0, 1)) for each in scores)
             print(
                 f"{number} steps, {time.monotonic() - began:.0f} s: log error {error:.3f}, "
                 f"surprise {surprise:.3f}, within 1 sigma {np.round(within, 2)}",

@@ -9,7 +9,7 @@ from training.skies import Skies
 
 SIZE = 80  # pixels: 13 beams
 _PEAK_SNR = (0.3, 60_000.0)  # of the blurred peak over the noise in a beam: 10,000 in a pixel
-_USUAL_SNR = (100.0, 20_000.0)  # most examples are kept to this, where sharpening pays
+_USUAL_SNR = (30.0, 20_000.0)  # most examples are kept to this, where sharpening pays
 _MOST_NOISE = 10.0  # over the typical: more would leak into good areas, as it does not in a solve
 
 

@@ -15,7 +15,8 @@ from training.examples import Example
 _SHARES = {1: 0.15, STAGES - 1: 1.0}  # in the loss, by stage; the early one steadies the start
 _WINDOWS_FWHM = (0.55, 1.0)  # error bars are scored in these beams, and on the pixels
 _ERROR_FLOOR = 0.03  # of the noise in a beam: below it a smaller error earns little
-_EXACT = 3e-5  # of the sky's variance: likewise, as no real instrument is known better
+_EXACT = 2e-4  # of the sky's variance: likewise, as no real instrument is known better
+_TAMED_ABOVE = 3.0  # a worse miss counts as its logarithm, so that it cannot swamp a batch
 _FREEDOM, _T_SCALE = 5.0, 0.86  # a t that fits a unit Gaussian best, and that outliers do not sway
 _BEYOND_GRID = 7.0  # the integral of f^SLOPE over the next octave, which the output also allows for
 _LOG_SNR = jnp.linspace(-12.0, 9.0, 22)  # decades of q at which the variances are tabulated
@@ -25,6 +26,7 @@ class Scores(NamedTuple):
     """For each example."""
 
     log_error: jax.Array  # log of the mean squared error
+    misfit: jax.Array  # that error over the one expected, tamed where it is far larger
     surprise: jax.Array  # minus the log density of the errors under Student's t, a proper score
     within_1: jax.Array  # (windows + 1,), the pixels' first
 
@@ -40,7 +42,7 @@ def loss(weights: Weights, batch: Example) -> tuple[jax.Array, Scores]:
         if number in _SHARES:
             scored = jax.vmap(finish)(image, belief) if number == STAGES - 1 else belief
             scores = jax.vmap(_score)(batch, image, scored)
-            total += _SHARES[number] * jnp.mean(scores.log_error + scores.surprise)
+            total += _SHARES[number] * jnp.mean(scores.misfit + scores.surprise)
     return total, scores
 
 
@@ -66,7 +68,8 @@ def _score(example: Example, image: Blurred, belief: Belief) -> Scores:
 
     floor, miss = (_ERROR_FLOOR / example.fwhm_pixels) ** 2, estimate - example.sky
     beyond = _BEYOND_GRID * belief.scale**2 + belief.fine**2
-    pairs = [(estimate - example.point_values, variance(jnp.ones_like(f), 0.7) + beyond)]
+    on_grid = variance(jnp.ones_like(f), 0.7)
+    pairs = [(estimate - example.point_values, on_grid + beyond)]
     for width in _WINDOWS_FWHM:
         window = jnp.exp(-(jnp.pi**2) / jnp.log(16) * (width * example.fwhm_pixels * f) ** 2)
         # These train the scale alone: on a bright sky their pull on the mean would drown all else.
@@ -76,8 +79,9 @@ def _score(example: Example, image: Blurred, belief: Belief) -> Scores:
     on_pixels, *in_windows = -stats.t.logpdf(sizes, _FREEDOM, scale=_T_SCALE * sigmas)
     # Under a wrong beam no prior could make the errors of the smoothed sky true.
     surprise = (on_pixels + example.true_beam * sum(in_windows) / len(in_windows)) / 2
-    return Scores(
-        jnp.log(mean(miss**2) + floor + _EXACT * example.sky.var()),
-        mean(surprise),
-        jax.vmap(mean)(sizes < sigmas),
-    )
+    # A weight that the data alone set leaves the posterior mean as the best answer. The error's
+    # logarithm would instead reward a bet on the smoothest sky that the data allow.
+    least = floor + _EXACT * example.sky.var()
+    error, expected = mean(miss**2) + least, lax.stop_gradient(mean(on_grid)) + least
+    misfit = (1 + _TAMED_ABOVE) * jnp.log1p(error / expected / _TAMED_ABOVE)
+    return Scores(jnp.log(error), misfit, mean(surprise), jax.vmap(mean)(sizes < sigmas))

@@ -40,7 +40,7 @@ class Skies:
             )
         if self._chance(0.35):
             sky = self._unit(sky) + self._log(0.03, 1.5) * self._unit(self.sources(sky, most=500))
-        if self._chance(0.12):  # a background of faint galaxies
+        if self._chance(0.2):  # a background of faint galaxies
             sky = self._unit(sky) + self._log(0.03, 0.7) * self._unit(self.sources(fewest=500))
         if self._chance(0.12):  # absorption
             depth = self.filaments() if self._chance(0.5) else self.cloud()
@@ -50,7 +50,7 @@ class Skies:
         if self._chance(0.08):  # decrements
             dark = self.galaxies() if self._chance(0.6) else self.sources(most=30)
             sky = self._unit(sky) - self._log(0.2, 30) * self._unit(dark)
-        if self._chance(0.5):
+        if self._chance(0.4):
             sky = self._blurred(sky, BEAM * self._log(0.1, 1.3))
         if self._chance(0.4):  # that telescope's own noise
             grain = self._blurred(self.random.standard_normal(sky.shape), self._log(1, 6))

@@ -26,6 +26,7 @@ from spiremap.files.cards import (
     primary_header,
     unit_value,
 )
+from spiremap.files.layout import require_sound_layout
 
 CHAIN_UNITS = {
     "gamma_x": "sr2/MJy2",
@@ -86,7 +87,8 @@ def read_map(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         with warnings.catch_warnings(), open(os.path.expanduser(path), "rb") as file:
             warnings.simplefilter("ignore", AstropyWarning)
-            with fits.open(file, memmap=False) as hdus:
+            require_sound_layout(file)
+            with open(file.name, "rb") as again, fits.open(again, memmap=False) as hdus:
                 _check_format(path, hdus)
                 return _from_hdus(hdus)
     except InputError:

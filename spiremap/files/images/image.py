@@ -15,6 +15,7 @@ from astropy.wcs import WCS
 from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.files.images.header import readable_cards
 from spiremap.files.images.wcs_cards import celestial_axis_numbers, two_axis_header
+from spiremap.files.layout import require_sound_layout
 
 # What an extension holds, by its name in upper case; the likeliest names come first.
 ROLES = {
@@ -101,13 +102,15 @@ def open_fits(source: str | os.PathLike[str] | bytes, label: str = "") -> Iterat
     """Open a file, or its content, turning any failure to read it into one line."""
     label = label or str(source)
     try:
-        with (
-            warnings.catch_warnings(record=True, action="ignore") as said,
-            _binary(source) as file,
-            fits.open(file, memmap=False, do_not_scale_image_data=True) as hdus,
-        ):
+        with warnings.catch_warnings(record=True, action="ignore") as said:
+            with _binary(source) as file:
+                require_sound_layout(file)
             warnings.simplefilter("always", SpiremapWarning)
-            yield hdus
+            with (
+                _binary(source) as file,
+                fits.open(file, memmap=False, do_not_scale_image_data=True) as hdus,
+            ):
+                yield hdus
     except InputError:
         raise
     except FileNotFoundError:
