@@ -53,20 +53,21 @@ def test_notebooks_are_valid_hold_no_output_and_install_alike(path):
 
 def test_the_package_is_installed_from_its_source_and_never_by_name(monkeypatch):
     calls, setup = [], code(FIRST)[1]
-    monkeypatch.setattr(subprocess, "run", lambda words, **_: calls.append(words[-1]))
+    monkeypatch.setattr(subprocess, "run", lambda words, **_: calls.append(words[5:]))
     exec(setup, {"SOURCE": "./already-installed"})
-    monkeypatch.setattr(importlib.util, "find_spec", lambda _: None)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name != "numpy" else np)
     for source in ("", "spiremap"):
         with pytest.raises(RuntimeError, match="Set SOURCE"):
             exec(setup, {"SOURCE": source})
     exec(setup, {"SOURCE": "./checkout"})
-    assert calls == ["./checkout"]
+    assert calls == [[f"numpy=={np.__version__}", "./checkout"]]
 
 
 @pytest.mark.slow
 def test_first_map(tmp_path):
     names = execute(FIRST)
     assert load(tmp_path / "first_map.fits").draws is not None and names["error_jy"] > 0
+    assert names["from_map"].settings["input"] == "maps"
 
 
 @pytest.mark.slow

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 import pytest
 from dense import Dense
-from jax.extend.core import jaxprs_in_params
 from numpyro.diagnostics import effective_sample_size
 from scipy import ndimage, special, stats
 
@@ -260,8 +259,9 @@ def test_a_missed_tolerance_gives_no_draw(quick):
 def equations(jaxpr):
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        for value in jax.tree.leaves(equation.params):
+            if hasattr(value, "eqns"):
+                yield from equations(value)
 
 
 def float32_chunk():
