@@ -15,7 +15,7 @@ from pathlib import Path
 CHECKOUT = Path(__file__).resolve().parent.parent
 # The module and its arguments. A word with a slash is a pattern under --data.
 STEPS = {
-    "gallery": "gallery gallery/*.fits --quick",
+    "gallery": "gallery gallery/*.fits",
     "accuracy": "accuracy cirrus filaments nebula",
     "star": "epochs star/*.fits* --star 17.4335 35.6202",
     "flaws": "flaws",

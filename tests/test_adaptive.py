@@ -1,6 +1,7 @@
 """The default prior on the skies that it is for: filaments, bright fields and point sources."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -52,13 +53,46 @@ def test_a_field_a_thousand_times_the_noise_converges_and_leaves_no_pattern():
     assert verdict.fit(result).grade == "good"
 
 
-@pytest.mark.slow
-def test_error_bars_allow_for_a_bright_fields_grainy_background():
+def grainy():
     cloud = simulate("bright", **FIELD)
     grain = np.random.default_rng(0).normal(0, 0.3 * cloud.truth.std(), cloud.truth.shape)
-    sky = simulate((cloud.truth + grain, cloud.wcs), **FIELD)
+    return simulate((cloud.truth + grain, cloud.wcs), **FIELD)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    reason="white grain under a bright cloud leaves no sign in the data", strict=True
+)
+def test_error_bars_allow_for_a_bright_fields_grainy_background():
+    result = make_map(grainy().timelines, **QUICK)
+    assert score(result.image, result.error, result.wcs, grainy()).within_2 > 0.9
+
+
+@pytest.mark.slow
+def test_error_bars_are_neither_narrow_nor_wide():
+    """On pixels, and in a beam that hides a grainy background. A factor of 1.5 gives 0.5 or 0.87."""
+    sky = simulate("nebula", **FIELD)
     result = make_map(sky.timelines, **QUICK)
-    assert score(result.image, result.error, result.wcs, sky).within_2 > 0.9
+    assert 0.55 < score(result.image, result.error, result.wcs, sky).within_1 < 0.85
+    sky = grainy()
+    result = make_map(sky.timelines, resolution=18, **QUICK)
+    seen = dataclasses.replace(sky, truth=ndimage.gaussian_filter(sky.truth, 18 / 2.355 / 2))
+    assert 0.55 < score(result.image, result.error, result.wcs, seen).within_1 < 0.85
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1.0, 0.96])
+def test_the_error_covers_the_ring_of_a_point_but_not_its_flux(scale):
+    sky = simulate("sources", eta=scale * NOMINAL_ETA, **FIELD)
+    with warnings.catch_warnings(action="ignore", category=SpiremapWarning):
+        result = make_map(sky.timelines, keep_draws=32, **QUICK)
+    image, error = (on_truth_grid(each, result.wcs, sky) for each in (result.image, result.error))
+    between = away_from_sources(sky, 20).scored
+    below = (sky.truth - image - np.mean((sky.truth - image)[between])) / error
+    assert below[sky.scored & ~between].max() < 4  # chance gives 3 among so many pixels
+    source = sky.sources[np.argmax(sky.sources["flux"])]
+    flux, error = result.aperture(SkyCoord(source["ra"], source["dec"], unit="deg"), 30)
+    assert error < 0.01 * flux
 
 
 @pytest.mark.parametrize("weight", [0.3, 10, 1e4])

@@ -9,6 +9,7 @@ from scipy import integrate, special
 from spiremap.core import beam_image
 from spiremap.core.beams import fwhm_arcsec
 from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.core.pytrees import numerics
 from spiremap.files.images.beam import load_beam
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
 from spiremap.spire.beams import SPIRE_PROFILES, gaussian_beam, spire_beam
@@ -96,7 +97,7 @@ def test_transfer_under_jit_scales_differentiates_and_keeps_precision(kind, dtyp
     def value_and_slope(beam, fy, fx, scale):
         return jax.jvp(lambda s: beam.transfer(fy, fx, s), (scale,), (jnp.ones_like(scale),))
 
-    with jax.enable_x64(True):
+    with numerics():
         value, slope = jax.jit(value_and_slope)(beam, fy.astype(dtype), fx.astype(dtype), 1.2)
     assert np.asarray(value).real.dtype == dtype
     low, middle, high = (beam.transfer(s * fy, s * fx, 1.0, np) for s in (1.199, 1.2, 1.201))

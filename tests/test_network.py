@@ -22,7 +22,9 @@ BEAM = np.exp(-(np.pi**2) / np.log(16) * (FWHM * FREQUENCY) ** 2)
 POINT_ERROR = np.mean(BEAM**2) ** -0.5  # of a fitted point's flux, at unit noise
 CENTRES = [(row, column) for row in (12, 37, 62, 87) for column in (12, 37, 62, 87)]
 
-TOO_DEEP = pytest.mark.xfail(reason="a negative point has a bright ring", strict=True)
+TOO_DEEP = pytest.mark.xfail(
+    reason="a negative point is drawn broad, with a bright rim", strict=True
+)
 
 
 def observed(sky, seed):
@@ -118,6 +120,19 @@ def test_a_decrement_in_a_cloud_survives():
     change = mapped(observed(cloud(1) + dip, 0)) - mapped(observed(cloud(1), 0))
     assert np.sum(change * dip) / np.sum(dip**2) == pytest.approx(1, abs=0.03)
     assert np.std(change - dip) < 0.15 * dip.std()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("depth", [1, 10, 300])
+def test_a_decrement_in_an_empty_field_keeps_its_amplitude_and_its_flux(depth):
+    """As of a cluster's Sunyaev-Zel'dovich effect, with a core of one beam."""
+    distance = distance_from([(50, 50)])
+    dip, inside = -depth * (1 + (distance / FWHM) ** 2) ** -1.5, distance < 2 * FWHM
+    found = np.mean([mapped(observed(dip, seed)) for seed in range(4)], axis=0)
+    chance = np.sqrt(inside.sum() / 4)
+    assert found[inside].sum() == pytest.approx(dip[inside].sum(), rel=0.01, abs=3 * chance)
+    amplitude, chance = np.sum(found * dip) / np.sum(dip**2), 0.5 / np.linalg.norm(dip)
+    assert amplitude == pytest.approx(1, abs=0.05 + 3 * chance)
 
 
 def test_the_weights_are_small_plain_arrays():

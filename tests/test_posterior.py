@@ -8,6 +8,7 @@ import functools
 import re
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from dense import Dense
@@ -308,7 +309,8 @@ def test_the_float32_chunk_lowers_for_cuda_and_stays_on_the_device():
     traced = chunk.trace(*arguments).jaxpr
     assert not [each.shape for each in traced.consts if each.size >= large and each.dtype != bool]
     for equation in equations(traced.jaxpr):
-        assert not re.search("callback|device_put|feed|debug", equation.primitive.name)
+        assert not re.search("callback|feed|debug", equation.primitive.name)
+        assert not any(equation.params.get("devices", ()))  # no move to a given device
         for array in (variable.aval for variable in equation.outvars):
             assert not (array.dtype in (np.float64, np.complex128) and array.size >= large), (
                 equation

@@ -141,10 +141,12 @@ class Products:
         chains, pixels = self.posterior.chains, self.pixels
         random = np.random.default_rng(key_for(self.settings.seed, Stream.UNRESOLVED_DRAW, i))
         sky, beyond = take(chains.kept, i), self._prior_power(*chains.kept_index[i])
-        draw = self._rendered(sky) + self._scale * pixels.unresolved_draw(beyond, random)
+        detail = self._scale * pixels.unresolved_draw(beyond, random)
         if self._unseen:
-            draw += self._unseen.scale * pixels.unresolved_draw(self._unseen.power, random)
-        draw = self._to_sky(draw)
+            detail += self._unseen.scale * pixels.unresolved_draw(self._unseen.power, random)
+        if self.prior.local is not None:
+            detail = pixels.without_flux(detail)
+        draw = self._to_sky(self._rendered(sky) + detail)
         if self.settings.point_sources:
             draw += self._points(self._sources(sky.amplitudes, 0 * sky.amplitudes))
         return draw

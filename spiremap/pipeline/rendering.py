@@ -18,6 +18,7 @@ _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a 
 _HALF_DIAGONAL = 0.7  # of a pixel
 _ROWS_PER_BLOCK = 256  # bounds the memory that projecting takes
 _POSITION_NODES = 101  # equally likely positions of a source, along each axis
+_DETAIL_STEPS = 2.0  # of the solver's grid: a Gaussian this wide takes nothing of what is beyond it
 _STAMP_SIGMA = 6  # a Gaussian has 2e-8 of its flux beyond
 
 
@@ -176,6 +177,13 @@ class OutputGrid:
             np.sqrt(self._unresolved_power(power, (ny, nx))) * random.standard_normal((ny, nx))
         )
         return self._filled(fine[tuple(np.rint(self._where / step).astype(int))])
+
+    def without_flux(self, detail: np.ndarray) -> np.ndarray:
+        """Fine detail less the long waves that an uneven scale gave it; the data fix those."""
+        sigma_pixels = _DETAIL_STEPS * self.grid.step_arcsec / self.pixel
+        if sigma_pixels < 1:  # the pixels are too large to hold such detail apart
+            return detail
+        return detail - ndimage.gaussian_filter(np.nan_to_num(detail), sigma_pixels)
 
     def beyond_grid(self, density: Callable[[np.ndarray], np.ndarray]) -> Power:
         """The part of an isotropic spectrum that the solver's grid does not hold."""

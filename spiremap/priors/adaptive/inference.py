@@ -14,6 +14,7 @@ from importlib import resources
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from spiremap.core.grid import hartley, smoothed
 from spiremap.core.precision import ApproximatePrecision
@@ -25,6 +26,8 @@ from spiremap.priors.adaptive.wiener import Blurred
 
 _HOLE_WEIGHT = 1e-6  # over the typical, as in training
 _LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
+_EDGE, _EDGE_STEEPNESS = 0.35, 50.0  # cycles per pixel, twice what the beam passes; a soft step
+_POINT_PIXELS = 1.2  # how far a point rings between the nodes
 _LEAST_BLUR = 1e-5  # of the beam's peak: not even the brightest data tell of what it passes less
 
 
@@ -40,11 +43,13 @@ def infer(
     backprojection: np.ndarray,
     precision: ApproximatePrecision,
     symmetric: bool = True,
+    beam_share: float = 1.0,
 ) -> Belief:
     """The prior for these data, from a sky's `modes` and its ``A^T N^-1 (y - A x)``.
 
     If `symmetric`, each stage is the mean over the eight turns and flips, so that the result turns
-    with the data. Otherwise it takes one of them.
+    with the data. Otherwise it takes one of them. The network is told of a beam that has only
+    `beam_share` of the width.
     """
     peak, typical = precision.blur.max(), precision.typical_weight
     blur, unit = precision.blur / peak, typical**-0.5 / peak
@@ -53,7 +58,7 @@ def infer(
     sky = hartley(modes)
     level = np.median(sky[precision.covered])
     data = (hartley(blur * modes) - level) / unit + residual / np.maximum(weight, LEAST_WEIGHT)
-    image = Blurred(data, blur[:, : blur.shape[1] // 2 + 1], weight)
+    image = Blurred(data, blur[:, : blur.shape[1] // 2 + 1] ** (beam_share**2), weight)
     turns = [
         turned(trained_weights(), *each) for each in itertools.product((False, True), repeat=3)
     ]
@@ -61,6 +66,9 @@ def infer(
     found = _stages(stack(turns), count, cast(image, np.float32), precision.covered)
     mean, scale, fine = (unit * np.asarray(each, float) for each in found)
     scale = np.hypot(scale, unit * _LEAST_SCALE)
+    # What the mean holds at the limit of the grid is a point's, whose shape no grid can tell.
+    finest = hartley(hartley(mean) * special.expit(_EDGE_STEEPNESS * (precision.frequency - _EDGE)))
+    fine = np.sqrt(fine**2 + np.maximum(smoothed(finest**2, _POINT_PIXELS), 0))
 
     # Where there are no data the network is not believed.
     near, width = precision.near_data, precision.fwhm_pixels / 2
@@ -76,7 +84,8 @@ def _stages(turns: Weights, count: Array, image: Blurred, covered: Array) -> Bel
         features, basis = stage.read(image, belief, number)
         return stage.write(_mean_output(turns, count, features), basis), None
 
-    return stage.finish(image, jax.lax.scan(step, first, jnp.arange(STAGES, dtype="float32"))[0])
+    last = jax.lax.scan(step, first, jnp.arange(STAGES, dtype="float32"))[0]
+    return stage.finish(image, last)
 
 
 def _mean_output(turns: Weights, count: Array, image: jax.Array) -> jax.Array:

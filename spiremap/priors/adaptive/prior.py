@@ -20,6 +20,7 @@ from spiremap.priors.power_law import PowerLaw
 PIXELS_PER_FWHM = 6.0  # holds a point source, and is what the network has seen most
 _REFERENCE_PERCENTILE = 99.8  # of the scale, which `gamma_x` then describes
 _PIVOT = 0.15  # cycles per pixel, about the band's edge: there a fixed slope meets the network's
+_SAFE_PEAK = 1.1  # in beams: a point measures 1.05 under the right beam, and must not be sharper
 _FINE_BAND = (0.3, 1.0)  # cycles per pixel: past any beam, and an octave past the grid
 
 
@@ -57,7 +58,10 @@ class Adaptive(LocalPowerLaw):
         return dataclasses.replace(self, narrowest_peak=peaks.narrowest_peak(modes, precision))
 
     def update(self, estimate: Estimate, final: bool) -> "Adaptive":
-        belief = inference.infer(estimate.modes, estimate.backprojection, estimate.precision, final)
+        # No positive sky fits a beam too wide for the data, so rings would pass for structure.
+        beam_share = float(np.fmin(self.narrowest_peak / _SAFE_PEAK, 1))
+        modes, backprojection, precision = estimate[:3]
+        belief = inference.infer(modes, backprojection, precision, final, beam_share)
         values, scale = self._levelled(belief.scale, estimate)
         mean = hartley(np.asarray(belief.mean))
         return Adaptive(
