@@ -70,7 +70,7 @@ def test_error_bars_allow_for_a_bright_fields_grainy_background():
 
 @pytest.mark.slow
 def test_error_bars_are_neither_narrow_nor_wide():
-    """On pixels, and in a beam that hides a grainy background. A factor of 1.5 gives 0.5 or 0.87."""
+    """On pixels, and in a beam that hides any grain. A factor of 1.5 gives 0.5 or 0.87."""
     sky = simulate("nebula", **FIELD)
     result = make_map(sky.timelines, **QUICK)
     assert 0.55 < score(result.image, result.error, result.wcs, sky).within_1 < 0.85
