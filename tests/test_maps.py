@@ -154,7 +154,7 @@ def test_smoothed_noise_is_not_sharpened_into_sources():
 def test_a_bright_source_on_the_edge_leaves_no_ripple(beyond_arcsec):
     where = at(SIDE * PIXEL / 2 + beyond_arcsec, 10)
     result = make_map(quantity(blobs(grid(), (where, 1000, FWHM)) + noise(5), grid()), **QUICK)
-    inside = result.image[distance_arcsec(result, where) > 2.5 * FWHM]
+    inside = result.image[(distance_arcsec(result, where) > 2.5 * FWHM) & (result.coverage > 0)]
     assert np.nanmax(abs(inside - np.nanmedian(inside))) < 5  # a peak of the input's noise
 
 
