@@ -21,7 +21,7 @@ from spiremap.pipeline.mapping import Request, dataset_of, map_whole
 from spiremap.pipeline.memory import NAIVE_BYTES_PER_PIXEL, require_room
 from spiremap.pipeline.output import Like, Output, Path, choose_grid
 from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, UNIT, Settings, beam_name
-from spiremap.pipeline.survey.mapping import cuts_data, map_in_tiles, resumes_tiles, tiles_for
+from spiremap.pipeline.survey.mapping import cuts_data, made_in_tiles, map_in_tiles, tiles_for
 from spiremap.results.record import diagnostic
 from spiremap.results.resolution import too_fine
 from spiremap.results.result import RINGS, Result, rings
@@ -162,7 +162,7 @@ def make_map(
     dataset = dataset_of(data, settings, mesh.line_shards)
     output = Output.of(dataset, pixel, frame, like, unit, settings.resolution)
     tiles, result = tiles_for(output, dataset.telescope.fwhm_arcsec, side_arcmin), None
-    if side_arcmin is None and not resumes_tiles(request):
+    if side_arcmin is None and not (resume and made_in_tiles(request.checkpoint)):
         try:
             result = map_whole(dataset, output, request, mesh, dataset.band)
         except TooLargeError:

@@ -18,7 +18,7 @@ from spiremap.files.checkpoint import read_checkpoint
 from spiremap.files.inputs import describe, read_bands
 from spiremap.pipeline.mapping import memory_needed_gib
 from spiremap.pipeline.settings import Settings
-from spiremap.pipeline.survey.mapping import checkpoint_folder
+from spiremap.pipeline.survey.mapping import made_in_tiles
 from spiremap.pipeline.telescope import NoBeamError
 from spiremap.report.page import write_report
 from spiremap.report.plots.sky import maps
@@ -126,7 +126,7 @@ def _named(path: Path, tag: str, suffix: str | None = None) -> Path:
 
 def _is_map_of(path: Path, checkpoint: Path) -> bool:
     """Whether `path` holds a map of the data that `checkpoint` was made from."""
-    tiled = checkpoint_folder(checkpoint).is_dir() and not checkpoint.exists()
+    tiled = made_in_tiles(checkpoint)
     if not (os.path.exists(path) and (tiled or os.path.exists(checkpoint))):
         return False
     # Each tile's checkpoint has a digest of its own, which is checked as it resumes.

@@ -10,12 +10,12 @@ import numpy as np
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
-# Our time goes to FFTs and to products with matrices, which these leave as fast as they were.
+# Our time goes to FFTs and to products with matrices, on which these have little effect.
 _BRIEF_ON_CPU = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 
 
 def jit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """`jax.jit` for calls from the host; on a CPU it compiles in less than half the time."""
+    """`jax.jit` for calls from the host; on a CPU it compiles sooner."""
 
     @functools.cache  # at the first call, as asking for the backend starts it
     def jitted() -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 from astropy.wcs import WCS
@@ -31,11 +32,11 @@ class Cutter:
 
     def count(self, box: Box) -> int:
         """Of the good samples or pixels in the box."""
-        return sum(int(_inside(each, box).sum()) for each in self._pixels)
+        return sum(int(in_box(each, box).sum()) for each in self._pixels)
 
     def cut(self, box: Box) -> Timelines | Maps | None:
         """None if the box holds too little to map."""
-        masks = (_inside(each, box) for each in self._pixels)
+        masks = (in_box(each, box) for each in self._pixels)
         if isinstance(self.data, Maps):
             maps = tuple(filter(None, map(_of_map, self.data.maps, masks)))
             return dataclasses.replace(self.data, maps=maps) if maps else None
@@ -51,7 +52,8 @@ def _placed(wcs: WCS, ra_deg: np.ndarray, dec_deg: np.ndarray, good: np.ndarray)
     return pixels
 
 
-def _inside(pixels: np.ndarray, box: Box) -> np.ndarray:
+def in_box(pixels: Iterable[np.ndarray], box: Box) -> np.ndarray:
+    """Mask of the fractional (rows, columns) whose nearest pixel is in the box."""
     rows, columns = (
         (along >= span.start - 0.5) & (along < span.stop - 0.5)
         for along, span in zip(pixels, box, strict=True)

@@ -50,15 +50,15 @@ def cuts_data(tiles: list[Tile], dataset: Dataset, output: Output) -> bool:
     return len(tiles) > 1 or any(beyond)
 
 
-def resumes_tiles(request: Request) -> bool:
-    """Whether the run to go on from was made in tiles."""
-    if not request.resume or request.checkpoint is None:
+def made_in_tiles(checkpoint: Path | None) -> bool:
+    """Whether the run that was kept under this name was made in tiles."""
+    if checkpoint is None:
         return False
-    whole = pathlib.Path(request.checkpoint).expanduser()
-    return checkpoint_folder(whole).is_dir() and not whole.exists()
+    whole = pathlib.Path(checkpoint).expanduser()
+    return _checkpoint_folder(whole).is_dir() and not whole.exists()
 
 
-def checkpoint_folder(checkpoint: Path) -> pathlib.Path:
+def _checkpoint_folder(checkpoint: Path) -> pathlib.Path:
     """Where the tiles keep theirs, in place of this one."""
     return pathlib.Path(checkpoint).expanduser().with_suffix(".tiles")
 
@@ -125,7 +125,7 @@ def _request_of(number: int, tile: Tile, request: Request) -> Request:
     request = request._replace(settings=dataclasses.replace(request.settings, seed=seed))
     if request.checkpoint is None:
         return request
-    folder = checkpoint_folder(request.checkpoint)
+    folder = _checkpoint_folder(request.checkpoint)
     try:
         folder.mkdir(exist_ok=True)
     except OSError as error:

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from spiremap.core.wcs import Shape, sky_positions, world_to_pixel
+from spiremap.data.cutouts import in_box
 from spiremap.files.cards import Scalar
 from spiremap.pipeline.output import Output
 from spiremap.pipeline.survey.layout import Tile, overlap
@@ -112,11 +113,7 @@ def _blended(
 def _in_core(tile: Tile, result: Result, output: Output) -> Table:
     sources = Table(result.sources)
     where = world_to_pixel(output.wcs, np.asarray(sources["ra"]), np.asarray(sources["dec"]))
-    rows, columns = (
-        (along >= core.start - 0.5) & (along < core.stop - 0.5)
-        for along, core in zip(where, tile.core, strict=True)
-    )
-    return sources[rows & columns]
+    return sources[in_box(where, tile.core)]
 
 
 def _stacked(tables: Iterable[Table]) -> Table:
