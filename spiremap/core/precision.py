@@ -141,19 +141,19 @@ class ApproximatePrecision:
     @functools.cached_property
     def covered(self) -> np.ndarray:
         """Mask of the pixels with a fair share of the data."""
-        return self._relative_exposure > _COVERED_SHARE
+        return self.relative_exposure > _COVERED_SHARE
 
     @functools.cached_property
     def sampled(self) -> np.ndarray:
         """Mask of the pixels with any data to speak of."""
-        return self._relative_exposure >= _SAMPLED_SHARE
+        return self.relative_exposure >= _SAMPLED_SHARE
 
     @functools.cached_property
-    def _relative_exposure(self) -> np.ndarray:
+    def relative_exposure(self) -> np.ndarray:
         if self.exposure is None:
             return self.smooth_weight / self.typical_weight
         plain = dataclasses.replace(self, fine_weight=self.exposure, exposure=None)
-        return plain._relative_exposure
+        return plain.relative_exposure
 
     @functools.cached_property
     def near_data(self) -> np.ndarray:

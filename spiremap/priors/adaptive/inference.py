@@ -25,6 +25,9 @@ from spiremap.priors.adaptive.stage import LEAST_WEIGHT, STAGES, Belief
 from spiremap.priors.adaptive.wiener import Blurred
 
 _HOLE_WEIGHT = 1e-6  # over the typical, as in training
+# Below this share of the typical exposure the sky so far stands in for the missing samples. The
+# filters reach far at a high signal-to-noise ratio, and would spread a thin rim's noise as ripples.
+_LEAST_EXPOSURE = 0.5
 _LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
 _EDGE, _EDGE_STEEPNESS = 0.35, 50.0  # cycles per pixel, twice what the beam passes; a soft step
 _POINT_PIXELS = 1.2  # how far a point rings between the nodes
@@ -54,10 +57,11 @@ def infer(
     peak, typical = precision.blur.max(), precision.typical_weight
     blur, unit = precision.blur / peak, typical**-0.5 / peak
     weight = np.maximum(precision.smooth_weight / typical, _HOLE_WEIGHT)
+    filled = weight + np.maximum(_LEAST_EXPOSURE - precision.relative_exposure, 0)
     residual = hartley(backprojection * blur / (blur**2 + _LEAST_BLUR**2)) * unit
     sky = hartley(modes)
     level = np.median(sky[precision.covered])
-    data = (hartley(blur * modes) - level) / unit + residual / np.maximum(weight, LEAST_WEIGHT)
+    data = (hartley(blur * modes) - level) / unit + residual / np.maximum(filled, LEAST_WEIGHT)
     image = Blurred(data, blur[:, : blur.shape[1] // 2 + 1] ** (beam_share**2), weight)
     turns = [
         turned(trained_weights(), *each) for each in itertools.product((False, True), repeat=3)
