@@ -26,6 +26,7 @@ _BAND_CENTRES = (0.25, 0.45)  # cycles per pixel: the first at most, and the las
 _FIRST_BAND_OVER_CUT = 1.2  # just clear of the tiles' modes
 _BAND_WIDTH = 0.6  # of their spacing, at which they sum nearly flat
 _BAND_GAIN = 1.5  # the bands' squared shapes sum to less than one
+_SPILL, _SPILL_POWER = 1.1, 16  # over the cut, and how steep a step; empirical
 
 
 class Detail(NamedTuple):
@@ -57,10 +58,13 @@ class Preconditioner(NamedTuple):
     ) -> "Preconditioner":
         """In NumPy."""
         compact, factor = precision.with_compact_beam()
+        sharpen = 1 / factor
         if precision.local is None:
             rest: Array | Detail = tile_diagonals(tiling, compact)
         else:
             rest = Detail(*_bands(precision, tiling.cut_frequency), Patches.build(precision, dtype))
+            # The windows spill the tiles' answer past the cut, where `Detail` answers already.
+            sharpen /= 1 + (precision.frequency / (_SPILL * tiling.cut_frequency)) ** _SPILL_POWER
         coarse = None
         if not tiling.whole:
             whole = coarse_tiling(precision.blur.shape, min(tiling.window.shape))
@@ -71,7 +75,7 @@ class Preconditioner(NamedTuple):
             dense=invert_tiles(tiling, compact, dtype),
             rest=rest,
             coarse=coarse,
-            sharpen=1 / factor,
+            sharpen=sharpen,
             root=precision.root,
             data_precision=precision.typical_weight * precision.blur**2,
         )
