@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from spiremap.core.compilation import jit
 from spiremap.core.grid import hartley, smoothed
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, cast, stack, take
@@ -80,7 +81,7 @@ def infer(
     return Belief(mean, scale**near * np.median(scale[precision.covered]) ** (1 - near), fine)
 
 
-@jax.jit
+@jit
 def _stages(turns: Weights, count: Array, image: Blurred, covered: Array) -> Belief:
     image, first = stage.begin(image, covered)
 

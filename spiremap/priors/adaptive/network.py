@@ -17,7 +17,6 @@ _LAST_LAYER_GAIN = 0.1  # so that an untrained network changes little
 _LAST = ("second", "context")
 _CONTEXT_CELLS = 10  # of the coarsest level: the side of a training image
 _MOST_ATTENTION = 4.0  # in the logarithm, so that a lone source can speak for its empty field
-_LAYOUT = ("NHWC", "HWIO", "NHWC")
 
 
 def u_net(weights: Weights, image: Array) -> jax.Array:
@@ -27,10 +26,7 @@ def u_net(weights: Weights, image: Array) -> jax.Array:
         return jnp.matmul(x, weights[name]) + weights[f"{name}.bias"]
 
     def convolution(name: str, x: jax.Array) -> jax.Array:
-        kernel = jnp.reshape(weights[name], (3, 3, x.shape[-1], -1))
-        x = jnp.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)], mode="wrap")
-        x = jax.lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=_LAYOUT)
-        return x + weights[f"{name}.bias"]
+        return _convolved(x, weights[name]) + weights[f"{name}.bias"]
 
     def block(name: str, x: jax.Array) -> jax.Array:
         return x + convolution(f"{name}.second", jax.nn.silu(convolution(f"{name}.first", x)))
@@ -83,6 +79,15 @@ def initial_weights(random: np.random.Generator, inputs: int, outputs: int) -> d
         weights[name] = (gain * random.standard_normal(shape) / shape[0] ** 0.5).astype("float32")
         weights[f"{name}.bias"] = np.zeros(shape[1], "float32")
     return weights
+
+
+def _convolved(x: jax.Array, kernel: Array) -> jax.Array:
+    """By a periodic 3 by 3 kernel, as one product of matrices: twice as fast on a CPU as XLA's."""
+    _, ny, nx, _ = x.shape
+    x = jnp.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)], mode="wrap")
+    beside = jnp.concatenate([x[:, :, j : j + nx] for j in range(3)], axis=-1)
+    rows = jnp.split(beside @ jnp.hstack(jnp.split(kernel, 3)), 3, axis=-1)
+    return rows[0][:, :ny] + rows[1][:, 1:-1] + rows[2][:, 2:]
 
 
 def _pooled(x: jax.Array) -> jax.Array:
