@@ -42,6 +42,13 @@ def test_a_negative_effective_size_is_a_failure():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("brightness", [30, 3000])
+def test_the_warm_start_of_a_map_ends_whichever_noise_is_the_larger(brightness):
+    data = simulate("nebula", size_arcmin=4, seed=2, brightness=brightness).maps
+    assert make_map(data, quick=True, progress=False).diagnostics["warm_start_converged"]
+
+
+@pytest.mark.slow
 def test_a_warm_start_cut_short_says_so_even_when_resumed(monkeypatch, tmp_path):
     data = simulate("cirrus", size_arcmin=4, seed=2).timelines
     options = {"noise": "white", "quick": True, "progress": False}

@@ -38,7 +38,7 @@ _MOST_DRAFTS = 5  # of the prior; one, unless the instrument's calibration is st
 _MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go for ever
 _FIT_TOLERANCE, _UPDATE_TOLERANCE = 5.0, 50.0  # times the sampler's: these solves give no draws
 _CLOSE_SIGMA = 2.0  # the chains start farther out than this
-_STEADY_NOISE = 0.02  # change of a precision's logarithm; empirical
+_STEADY_NOISE = 0.02  # change of a weight's logarithm; empirical
 _MOST_PAIRED_PIXELS = 500_000  # on a larger grid, two solves at once would set the peak of memory
 _LAGGING_STEPS = 50  # about the cost of building a preconditioner
 # Steps in the logistic coordinates, where 0.1 is a factor of three in gamma_x.
@@ -137,8 +137,13 @@ class WarmStart:
         return bool(self.fit.settled)
 
     def _noise_settled(self, gamma_before: Array) -> bool:
-        """Whether this round changed the noise's levels and the nuisances but little."""
-        change = float(np.median(abs(np.log(self.fit.noise.gamma / gamma_before))))
+        """Whether this round changed the typical datum's weight, and the nuisances, but little.
+
+        The weight is judged and not `gamma`, which creeps on where other noise outweighs the white.
+        """
+        noise = self.workspace.likelihood.noise
+        now, before = (noise.weights(np.asarray(g)) for g in (self.fit.noise.gamma, gamma_before))
+        change = float(np.median(abs(np.log(now[before > 0] / before[before > 0]))))
         return change < _STEADY_NOISE and self.workspace.observation.settled(self.fit.nuisances)
 
     def _adopt(self, prior: Prior) -> None:
