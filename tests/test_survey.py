@@ -5,9 +5,10 @@ import shutil
 
 import numpy as np
 import pytest
-from fields import PAPER, assert_same_run
+from fields import PAPER, PAPER_FLAGS, assert_same_run
 
 from spiremap import InputError, load, make_map, simulate
+from spiremap.cli import main
 from spiremap.core.errors import TooLargeError
 from spiremap.pipeline import memory
 from spiremap.pipeline.survey import layout, mapping
@@ -69,6 +70,20 @@ def test_a_run_resumes_tile_by_tile(sky, tmp_path, capsys):
     shutil.copy(tmp_path / "run.tiles/0-1.npz", tmp_path / "run.tiles/0-0.npz")
     with pytest.raises(InputError, match="other data"):
         make_map(sky.maps, resume=True, **options)
+
+
+@pytest.mark.slow
+def test_a_resumed_command_replaces_only_the_map_of_its_own_data(sky, tmp_path, capsys):
+    sky.save(tmp_path / "sky")
+    (source,), output = (tmp_path / "sky").glob("level2*"), tmp_path / "map.fits"
+    words = ["map", str(source), "-o", str(output), "--quick", "--tile", "9", *PAPER_FLAGS]
+    assert main([*words, "--no-cache"]) == main([*words, "--no-cache", "--resume"]) == 0
+    other = load(output)
+    other.settings["data_digest"] = "of other data"
+    other.save(output, overwrite=True)
+    assert main([*words, "--no-cache", "--resume"]) == 1
+    assert "exists" in capsys.readouterr().err
+    assert load(output).settings["data_digest"] == "of other data"
 
 
 def test_a_field_goes_to_tiles_only_if_it_does_not_fit_and_tiles_can_help(sky, monkeypatch):

@@ -92,6 +92,8 @@ def _map(
             progress=not quiet,
             **options,
         )
+        if replace[name] and not overwrite:  # of a tiled run, the digest is known only now
+            replace[name] = _digest_of(paths[name]) == result.settings["data_digest"]
         try:
             result.save(paths[name], overwrite=replace[name])
         except SpiremapError as failure:
@@ -125,17 +127,20 @@ def _named(path: Path, tag: str, suffix: str | None = None) -> Path:
 
 
 def _is_map_of(path: Path, checkpoint: Path) -> bool:
-    """Whether `path` holds a map of the data that `checkpoint` was made from."""
-    tiled = made_in_tiles(checkpoint)
-    if not (os.path.exists(path) and (tiled or os.path.exists(checkpoint))):
+    """Whether `path` may hold a map of the data that `checkpoint` was made from."""
+    if made_in_tiles(checkpoint):  # each tile's checkpoint has a digest of its own
+        return _digest_of(path) is not None
+    if not (os.path.exists(path) and os.path.exists(checkpoint)):
         return False
-    # Each tile's checkpoint has a digest of its own, which is checked as it resumes.
-    digest = None if tiled else read_checkpoint(checkpoint).record["identity"]["data"]
+    return bool(_digest_of(path) == read_checkpoint(checkpoint).record["identity"]["data"])
+
+
+def _digest_of(path: Path) -> object:
+    """Of the data that a result was made from; None if the file is no result."""
     try:
-        settings = load(path).settings
+        return load(path).settings.get("data_digest")
     except SpiremapError:
-        return False
-    return "tiles" in settings if tiled else settings.get("data_digest") == digest
+        return None
 
 
 def _info(
