@@ -150,3 +150,22 @@ def test_training_learns_and_writes_weights_that_fit_the_network(tmp_path):
     assert errors[-1] < errors[0]
     shapes = {name: each.shape for name, each in np.load(tmp_path / "w.npz").items()}
     assert shapes == {name: each.shape for name, each in inference.trained_weights().items()}
+
+
+@pytest.mark.parametrize("weight, sampled_share", [(1, 0.03), (1, 0.1), (0.02, 1)])
+def test_a_thin_rim_of_data_spreads_no_ripples_into_a_bright_field(weight, sampled_share):
+    random, root = np.random.default_rng(0), np.maximum(FREQUENCY, 0.01) ** (-SLOPE / 2)
+    field = hartley(random.normal(size=SHAPE) / root)
+    sky = 1e4 * np.exp(field / field.std())
+    modes = hartley(sky) * BEAM**2 / (BEAM**2 + 1e-4)
+
+    def miss_inside(rim):
+        weights = np.ones(SHAPE) * (np.arange(100) < 70)
+        weights[:, 70:85] = rim
+        residual = weights * hartley(BEAM * (hartley(sky) - modes))
+        residual += np.sqrt(weights) * random.normal(size=SHAPE)
+        precision = ApproximatePrecision(weights, BEAM, root / 1e4, None)
+        belief = inference.infer(modes, BEAM * hartley(residual), precision, symmetric=False)
+        return np.std((belief.mean - sky)[:, 60:70])
+
+    assert miss_inside(weight * (random.random((100, 15)) < sampled_share)) < 1.5 * miss_inside(0)
