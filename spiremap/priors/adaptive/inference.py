@@ -4,7 +4,8 @@ Whatever the data are, a sky that nearly fits them turns them into a blurred ima
 
     data = B x + S^T N^-1 (y - A x) / w,   A ~ S B
 
-Uneven sampling S then bears only on the residual, which is little more than noise.
+Uneven sampling S then bears only on the residual, which is little more than noise. The
+weight w is raised where the exposure is under half the typical.
 """
 
 import functools
