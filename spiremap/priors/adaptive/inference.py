@@ -20,7 +20,7 @@ from scipy import special
 from spiremap.core.compilation import jit
 from spiremap.core.grid import hartley, smoothed
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Array, cast, stack, take
+from spiremap.core.pytrees import Array, Scalar, cast, stack, take
 from spiremap.priors.adaptive import stage
 from spiremap.priors.adaptive.network import STRIDE, Weights, turned, u_net
 from spiremap.priors.adaptive.stage import LEAST_WEIGHT, STAGES, Belief
@@ -83,7 +83,7 @@ def infer(
 
 
 @jit
-def _stages(turns: Weights, count: Array, image: Blurred, covered: Array) -> Belief:
+def _stages(turns: Weights, count: Scalar, image: Blurred, covered: Array) -> Belief:
     image, first = stage.begin(image, covered)
 
     def step(belief: Belief, number: Array) -> tuple[Belief, None]:
@@ -94,7 +94,7 @@ def _stages(turns: Weights, count: Array, image: Blurred, covered: Array) -> Bel
     return stage.finish(image, last)
 
 
-def _mean_output(turns: Weights, count: Array, image: jax.Array) -> jax.Array:
+def _mean_output(turns: Weights, count: Scalar, image: jax.Array) -> jax.Array:
     """The network's output, averaged over the first `count` of the stacked weights."""
     ny, nx, _ = image.shape
     # Even sides are padded alike at both ends, so a flip maps the network's blocks onto themselves.
@@ -106,4 +106,4 @@ def _mean_output(turns: Weights, count: Array, image: jax.Array) -> jax.Array:
         return total + u_net(take(turns, turn), image[None])[0]
 
     total = jax.lax.fori_loop(0, count, add, jnp.zeros_like(image[..., : stage.OUTPUTS]))
-    return total[top : top + ny, left : left + nx] / count.astype(total.dtype)
+    return total[top : top + ny, left : left + nx] / jnp.asarray(count, total.dtype)
