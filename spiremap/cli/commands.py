@@ -92,8 +92,10 @@ def _map(
             progress=not quiet,
             **options,
         )
-        if replace[name] and not overwrite:  # of a tiled run, the digest is known only now
-            replace[name] = _digest_of(paths[name]) == result.settings["data_digest"]
+        # Of a tiled run, the digest is known only now.
+        if replace[name] and not overwrite and "tiles" in result.settings:
+            digest = _settings_of(paths[name]).get("data_digest")
+            replace[name] = digest == result.settings["data_digest"]
         try:
             result.save(paths[name], overwrite=replace[name])
         except SpiremapError as failure:
@@ -129,18 +131,19 @@ def _named(path: Path, tag: str, suffix: str | None = None) -> Path:
 def _is_map_of(path: Path, checkpoint: Path) -> bool:
     """Whether `path` may hold a map of the data that `checkpoint` was made from."""
     if made_in_tiles(checkpoint):  # each tile's checkpoint has a digest of its own
-        return _digest_of(path) is not None
+        return "tiles" in _settings_of(path)
     if not (os.path.exists(path) and os.path.exists(checkpoint)):
         return False
-    return bool(_digest_of(path) == read_checkpoint(checkpoint).record["identity"]["data"])
+    digest = read_checkpoint(checkpoint).record["identity"]["data"]
+    return bool(_settings_of(path).get("data_digest") == digest)
 
 
-def _digest_of(path: Path) -> object:
-    """Of the data that a result was made from; None if the file is no result."""
+def _settings_of(path: Path) -> dict[str, Any]:
+    """Empty if the file is no result."""
     try:
-        return load(path).settings.get("data_digest")
+        return load(path).settings
     except SpiremapError:
-        return None
+        return {}
 
 
 def _info(
