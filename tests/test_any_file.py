@@ -165,6 +165,16 @@ def test_a_damaged_file_is_read_or_refused_in_one_line(reader, tmp_path):
     assert refused
 
 
+def test_any_byte_of_a_zips_directory_may_be_wrong(tmp_path):
+    content, refused = zipped({"caf\xe9.fits": b"not FITS"}), 0
+    for at, byte in itertools.product(range(content.index(b"PK\1\2"), len(content)), (0, 155, 255)):
+        (tmp_path / "a.zip").write_bytes(content[:at] + bytes([byte]) + content[at + 1 :])
+        with pytest.raises(InputError) as caught:
+            read(tmp_path / "a.zip")
+        refused += "version" in str(caught.value)
+    assert refused
+
+
 @pytest.mark.parametrize("card", ["GCOUNT  = -1", "NAXIS2  = -999", "TFIELDS = 999999999"])
 def test_impossible_sizes_are_refused_and_not_followed(card, tmp_path):
     synthetic()[0].save(tmp_path / "result.fits")

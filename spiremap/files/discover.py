@@ -42,6 +42,8 @@ _UNPACKING_ERRORS = (
     lzma.LZMAError,
     tarfile.TarError,
     zipfile.BadZipFile,
+    NotImplementedError,  # zipfile's answer to a version or a method that it does not know
+    UnicodeDecodeError,  # of a zip's names
 )
 
 
