@@ -105,6 +105,8 @@ class WarmStart:
             if self.fit.settled:
                 break
         self._adopt(prior.update(self._estimate(), final=True))
+        # A draft's tiling can cost the chains a third more steps, which outweighs a compilation.
+        self.fit = self.fit._replace(tiling=None)
         self._retile(self.workspace.precision(self.fit))
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
