@@ -27,10 +27,12 @@ from spiremap.priors.adaptive.prior import Adaptive
 from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.priors.point_sources.model import Sources
 from spiremap.sample import evidence
-from spiremap.sample.chains import Sampler, StoppingRule, View
+from spiremap.sample.chains import Chains, Sampler, StoppingRule, View
 from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, TOLERANCE, jitted_solve
 from spiremap.sample.devices import all_chains, key_for
-from spiremap.sample.sweep import CHUNK, State, Tuning
+from spiremap.sample.posterior import Posterior
+from spiremap.sample.problem import Sky
+from spiremap.sample.sweep import CHUNK, Schedule, State, Tuning
 from spiremap.solve.tiles import Tiling, coarse_tiling
 from spiremap.spire.bands import BEAMS_PER_S
 
@@ -180,17 +182,57 @@ def test_the_sweep_gives_the_exact_marginals(name, dtype):
     points = np.hstack([points, skies[:, picked]])
     for each in (points, chains):  # from logits to the parameters' places between their bounds
         each[..., :-4] = special.expit(each[..., :-4])
+    assert_same_moments(chains, points, weights)
 
+
+def assert_same_moments(chains, points, weights):
     mean = weights @ points
     std = np.sqrt(weights @ (points - mean) ** 2)
     for power in (1, 2):
         found, exact = ((chains - mean) / std) ** power, ((points - mean) / std) ** power
-        size = np.minimum(effective_sample_size(found), 2 * run.draws)
+        size = np.minimum(effective_sample_size(found), 2 * chains.shape[1])
         variance = found.var(axis=(0, 1)) / size + weights**2 @ (exact - weights @ exact) ** 2
         assert size.min() > 60
         np.testing.assert_array_less(
             abs(found.mean(axis=(0, 1)) - weights @ exact), 4 * np.sqrt(variance)
         )
+
+
+@pytest.mark.slow
+def test_sweeps_that_keep_the_sky_leave_the_posterior_exact(monkeypatch):
+    dense, sampler, _ = case("rough, drift")
+    runs = sampler.advance(sampler.begin(), StoppingRule(100, 10**6))
+    monkeypatch.setattr(Sampler, "finished", lambda *_: False)
+    run = next(each for each in runs if each.draws >= 6000)
+    assert run.traces["cg_steps"][:, :50].all() and run.sky_draws == 100 + 2 * (6000 - 50) // 5
+
+    chains = np.dstack([run.traces["noise_theta"], np.log(run.traces["gamma"])])
+    points, _, weights = dense.quadrature(np.concatenate(chains))
+    for each in (points, chains):
+        each[..., :2] = special.expit(each[..., :2])
+    assert_same_moments(chains, points, weights)
+
+    # The sums hold each sky once: a repeat would swell them.
+    monkeypatch.undo()
+    whole = run_chains(sampler, 1200)
+    variances = [
+        Posterior(sampler, each, StoppingRule(1, 1)).variance.modes for each in (run, whole)
+    ]
+    assert np.mean(variances[0] / variances[1]) == pytest.approx(1, abs=4 * np.sqrt(2 / 1200))
+
+
+def test_no_sweep_keeps_the_sky_if_that_would_be_wrong_or_could_exhaust_the_cap():
+    def sky_every(name, draws, kept=0, **rule):
+        sampler = case(name)[1]
+        traces = {"cg_steps": np.ones((2, draws)), "gamma": np.ones((2, draws, 2))}
+        chains = Chains(None, draws, np.True_, traces, None, None, Sky(np.ones(kept), None), None)
+        return sampler._schedule(chains, StoppingRule(100, 2000)._replace(**rule)).sky_every
+
+    assert sky_every("rough, drift", 50) > 1 and sky_every("rough, drift", 50, 9, keep_draws=9) > 1
+    assert sky_every("beam", 50) == 1
+    for rule in ({"min_ess": 101}, {"max_draws": 200}, {"keep_draws": 1}):
+        assert sky_every("rough, drift", 50, **rule) == 1
+    assert sky_every("rough, drift", 40, min_ess=10) == 1
 
 
 @pytest.mark.parametrize("name", ["beam", slow("time response")])
@@ -289,7 +331,7 @@ def float32_chunk():
     sampler = Sampler(workspace, fit, 2, 0, View(np.ones(shape)))
     state = State(fit.theta, fit.noise, fit.mean, fit.mean, 1.0)
     states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), state)
-    arguments = sampler.keys, states, sampler.model, np.int64(0), True
+    arguments = sampler.keys, states, sampler.model, Schedule(np.int64(0), True, np.int64(1))
     chunk = jax.jit(all_chains(workspace.devices.mesh).__wrapped__)
     return chunk, arguments, min(problem.data.size, np.prod(shape))
 

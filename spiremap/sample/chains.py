@@ -15,7 +15,7 @@ from spiremap.sample.criterion import DRAW, MEAN, Criterion, jitted_solve, requi
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.diagnostics import Convergence
 from spiremap.sample.problem import Sky
-from spiremap.sample.sweep import CHUNK, Info, Model, State, ThetaInfo
+from spiremap.sample.sweep import CHUNK, Info, Model, Schedule, State, ThetaInfo
 from spiremap.sample.warm_start import whole_sky
 from spiremap.sample.workspace import Fit, Workspace
 from spiremap.solve.cg import CGInfo
@@ -25,6 +25,9 @@ _MOST_WARM_UP = 10 * CHUNK
 _WARM_ACCEPTANCE = 0.45  # in the worst chain; below it the step size is still falling
 _START_SIGMA = 2.5  # of the proposal, which is about 1.4 times narrower than the posterior
 _FARTHEST_START = 1  # in the logistic coordinates, which keeps a loose parameter off its bounds
+_FEWEST_SKY_DRAWS = 100  # before any sweep goes without one, however low `min_ess`
+_SKY_EVERY = 5  # sweeps, at which the noise's draws cost about as much as the sky's
+_THINNED_SHARE = 0.25  # of `max_draws`; the rest is for noise that is tied to the sky
 
 
 class StoppingRule(NamedTuple):
@@ -59,6 +62,11 @@ class Chains(NamedTuple):
     def draws(self) -> int:
         """Per chain."""
         return self.traces["gamma"].shape[1] if self.traces else 0
+
+    @property
+    def sky_draws(self) -> int:
+        """Of all the chains together."""
+        return int(np.count_nonzero(self.traces.get("cg_steps", ())))
 
 
 class Sampler:
@@ -108,7 +116,7 @@ class Sampler:
         if not (chains.warm or rule.quick or self.space.names):
             chains = self._drawn_at_the_fit(chains)
         while not self.finished(chains, rule):
-            states, info = self._quick_chunk(chains) if rule.quick else self._chunk(chains)
+            states, info = self._quick_chunk(chains) if rule.quick else self._chunk(chains, rule)
             for solves in filter(None, (info.theta.solves, info.sky)):
                 require_converged(solves)
             if chains.warm or rule.quick:
@@ -154,11 +162,16 @@ class Sampler:
         self.fit = self.fit._replace(tuning=self.fit.tuning._replace(scale=scale))
         return right and np.mean(info.acceptance, axis=1).min() > _WARM_ACCEPTANCE
 
-    def _chunk(self, chains: Chains) -> tuple[State, Info]:
-        devices = self.workspace.devices
-        states, info = devices.run_chunk(
-            self.keys, chains.state, self.model, chains.sweeps, ~chains.warm
-        )
+    def _schedule(self, chains: Chains, rule: StoppingRule) -> Schedule:
+        """Once the sky has enough draws, the noise's chain goes on with few more of them."""
+        wanted = max(rule.min_ess, _FEWEST_SKY_DRAWS)
+        enough = chains.sky_draws >= wanted and len(chains.kept.modes) >= rule.keep_draws
+        thinned = enough and not self.space.names and chains.draws < _THINNED_SHARE * rule.max_draws
+        return Schedule(chains.sweeps, ~chains.warm, np.int64(_SKY_EVERY if thinned else 1))
+
+    def _chunk(self, chains: Chains, rule: StoppingRule) -> tuple[State, Info]:
+        devices, schedule = self.workspace.devices, self._schedule(chains, rule)
+        states, info = devices.run_chunk(self.keys, chains.state, self.model, schedule)
         if self.space.names:
             return states, info
 
@@ -207,9 +220,11 @@ class Sampler:
         return hartley(modes * cast(self.view.transfer, modes.dtype))
 
     def _absorb(self, chains: Chains, states: State, info: Info, keep_draws: int) -> Chains:
-        sky, mean = states.sky, states.mean
+        fresh = np.s_[:] if info.sky.steps.all() else np.flatnonzero(info.sky.steps[0])
+        drawn = take(states, np.s_[:, fresh])
+        sky, mean = drawn.sky, drawn.mean
         if self.problem.sources is not None:
-            gain = to_host(self.problem.sources).gain(self.space.values(states.theta))
+            gain = to_host(self.problem.sources).gain(self.space.values(drawn.theta))
             gain = np.asarray(gain)[..., None, None]
             sky, mean = (Sky(each.modes, each.amplitudes * gain) for each in (sky, mean))
 
@@ -238,9 +253,9 @@ class Sampler:
             sum_of_means=jax.tree.map(
                 lambda total, m: total + m.sum((0, 1), float), chains.sum_of_means, mean
             ),
-            sums=jax.tree.map(add, chains.sums, sky._replace(modes=self._viewed(states))),
+            sums=jax.tree.map(add, chains.sums, sky._replace(modes=self._viewed(drawn))),
             kept=jax.tree.map(keep, chains.kept, sky),
-            kept_index=keep(chains.kept_index, index + [0, chains.draws]),
+            kept_index=keep(chains.kept_index, index[:, fresh] + [0, chains.draws]),
         )
 
 

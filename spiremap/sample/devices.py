@@ -16,20 +16,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from spiremap.core.compilation import jit
 from spiremap.core.errors import InputError, SpiremapError
 from spiremap.core.processes import broadcast
-from spiremap.core.pytrees import (
-    Flag,
-    Other,
-    Scalar,
-    Tree,
-    numerics,
-    stack,
-    take,
-    to_host,
-    usable_cores,
-)
-from spiremap.sample.sweep import Info, Model, State, run_chunk
+from spiremap.core.pytrees import Other, Tree, numerics, stack, take, to_host, usable_cores
+from spiremap.sample.sweep import Info, Model, Schedule, State, run_chunk
 
-_BY_CHAIN = (0, 0, None, None, None)  # of the arguments of `run_chunk`
+_BY_CHAIN = (0, 0, None, None)  # of the arguments of `run_chunk`
 _one_chain = jit(run_chunk)
 
 
@@ -104,14 +94,14 @@ class Devices:
             pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C is answered at once
 
     def run_chunk(
-        self, keys: np.ndarray, states: State, model: Model, first: Scalar, warm_up: Flag
+        self, keys: np.ndarray, states: State, model: Model, schedule: Schedule
     ) -> tuple[State, Info]:
         """`sweep.run_chunk` for every chain; results come to the host as (chain, sweep, ...)."""
         if not self.threaded:
-            return to_host(all_chains(self.mesh)(keys, states, model, first, warm_up))
+            return to_host(all_chains(self.mesh)(keys, states, model, schedule))
 
         def run(chain: int) -> tuple[State, Info]:
-            return to_host(_one_chain(keys[chain], take(states, chain), model, first, warm_up))
+            return to_host(_one_chain(keys[chain], take(states, chain), model, schedule))
 
         return stack(self.map(run, range(len(keys))))
 

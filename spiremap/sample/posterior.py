@@ -30,7 +30,7 @@ class Posterior:
         self.parameters = sampler.parameters(chains)
         self.convergence = None if rule.quick else sampler.convergence(chains)
         self.device = str(sampler.workspace.devices)
-        self.count = chains.traces["cg_steps"].size
+        self.count = chains.sky_draws
 
     @functools.cached_property
     def mean(self) -> Sky:
@@ -65,8 +65,9 @@ class Posterior:
             found |= {f"rhat_{name}": value for name, value in convergence.rhat.items()}
         return found | {
             "warm_start_converged": bool(self.fit.settled),
-            "draws": self.count,
-            "cg_steps": float(self.chains.traces["cg_steps"].mean()),
+            "draws": self.chains.traces["cg_steps"].size,
+            "sky_draws": self.count,
+            "cg_steps": float(self.chains.traces["cg_steps"].sum() / self.count),
             "cg_steps_per_sweep": float(self.chains.traces["sweep_steps"].mean()),
             "cg_tolerance": TOLERANCE,
             "device": self.device,

@@ -71,28 +71,43 @@ class Info(NamedTuple):
     sky: CGInfo
 
 
-def sweep(key: Array, state: State, model: Model, warm_up: Flag) -> tuple[State, Info]:
-    """The paper's Gibbs loop, but with `theta` drawn before the sky and without it."""
+class Schedule(NamedTuple):
+    """What differs from one chunk to the next."""
+
+    first: Scalar  # number of its first sweep
+    warm_up: Flag
+    sky_every: Scalar = 1  # sweeps; must be 1 if there is a `theta`, whose move forgets the sky
+
+
+def sweep(
+    key: Array, state: State, model: Model, warm_up: Flag, new_sky: Flag = True
+) -> tuple[State, Info]:
+    """The paper's Gibbs loop, but with `theta` drawn before the sky and without it.
+
+    Without a `new_sky` only the noise moves, and the solver reports no steps.
+    """
     keys = jax.random.split(key, 4)
     state, _ = draw_noise(keys[0], state, model)
     state, theta_info = draw_theta(keys[1], state, model)
-    state, sky_info = draw_sky(keys[2], state, model)
+    no_solve = CGInfo(jnp.int32(0), jnp.float64(0), jnp.bool_(True))
+    state, sky_info = jax.lax.cond(
+        new_sky, lambda: draw_sky(keys[2], state, model), lambda: (state, no_solve)
+    )
     state, _ = draw_offsets(keys[3], state, model)
     step_size = jnp.where(warm_up, adapted(state.step_size, theta_info.acceptance), state.step_size)
     state = state._replace(step_size=step_size, factors=None, residual=None)
     return state, Info(theta_info, sky_info)
 
 
-def run_chunk(
-    key: Array, state: State, model: Model, first: Scalar, warm_up: Flag
-) -> tuple[State, Info]:
+def run_chunk(key: Array, state: State, model: Model, schedule: Schedule) -> tuple[State, Info]:
     """Every state of `CHUNK` sweeps. Keys come from the chain's `key` and the sweep's number."""
 
     def step(state: State, number: Array) -> tuple[State, tuple[State, Info]]:
-        state, info = sweep(jax.random.fold_in(key, number), state, model, warm_up)
+        own_key, new_sky = jax.random.fold_in(key, number), (number + 1) % schedule.sky_every == 0
+        state, info = sweep(own_key, state, model, schedule.warm_up, new_sky)
         return state, (state, info)
 
-    return jax.lax.scan(step, state, first + jnp.arange(CHUNK))[1]
+    return jax.lax.scan(step, state, schedule.first + jnp.arange(CHUNK))[1]
 
 
 def draw_noise(key: Array, state: State, model: Model) -> tuple[State, None]:
