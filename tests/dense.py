@@ -8,16 +8,17 @@ from spiremap.core.precision import local_whitener
 from spiremap.sample.problem import Sky
 
 
-def line_covariances(noise, values, gamma, rate_hz):
-    """(lines, samples, samples), flagged samples included."""
-    samples = noise.good.shape[1]
+def line_covariances(noise, values, gamma, rate_hz, samples=None):
+    """(lines, samples, samples), flagged samples included; any padding follows the `samples`."""
+    more = noise.good.shape[1] - (samples := samples or noise.good.shape[1])
     power = np.ones(samples)
     if noise.drift is not None:
-        order = 1 + np.arange(noise.drift.cosines.shape[1])
+        order = 1 + np.flatnonzero(np.any(noise.drift.cosines, axis=0))
         power[order] += (order * rate_hz / (2 * samples) / values["knee"]) ** values["noise_slope"]
     cosines = fft.dct(np.eye(samples), norm="ortho", axis=0)
     excess = 1 / np.where(noise.weight > 0, noise.weight, 1) - 1
-    covariances = (cosines.T * power) @ cosines + excess[:, None] * np.eye(samples)
+    stationary = linalg.block_diag((cosines.T * power) @ cosines, np.eye(more))
+    covariances = stationary + excess[:, None] * np.eye(samples + more)
     return covariances / gamma[noise.detector, None, None]
 
 

@@ -25,7 +25,7 @@ GAMMA = np.array([0.5, 3.0])
 
 
 def ragged_lines():
-    """Two legs of unequal length with flags and a gap in time, and an empty line of padding."""
+    """Two legs of unequal length with flags and a gap in time, padded in both directions."""
     random = np.random.default_rng(0)
     times = [np.delete(np.arange(48), range(20, 29)) / 10, 100 + np.arange(31) / 10]
     along = [np.stack([t - t[0]] * 2) / 200 for t in times]
@@ -48,7 +48,10 @@ def test_weighing_applies_the_inverse_covariance(kind, offsets):
     noise = LineNoise.build(lines, GAMMA, offsets, DRIFTS[kind](BEAMS_PER_S), DRIFT)
     noise = noise.weighted(lines.good * random.choice([0, 0.03, 0.4, 1, 1], lines.good.shape))
     good = noise.good.ravel() > 0
-    covariance = linalg.block_diag(*line_covariances(noise, DRIFT, GAMMA, 10.0))[good][:, good]
+    longest = np.flatnonzero(lines.good.any(axis=0))[-1] + 1
+    assert longest < lines.good.shape[1]
+    by_line = line_covariances(noise, DRIFT, GAMMA, 10.0, longest)
+    covariance = linalg.block_diag(*by_line)[good][:, good]
     inverse, shared = np.linalg.inv(covariance), np.concatenate(offset_columns(noise))[good]
     shared = shared[:, shared.any(axis=0)]
     inverse -= inverse @ shared @ np.linalg.solve(shared.T @ inverse @ shared, shared.T @ inverse)

@@ -86,7 +86,7 @@ def command(tmp_path_factory):
     """The command without its output, and what it gives when nothing goes wrong."""
     folder = tmp_path_factory.mktemp("command")
     cirrus().save(folder)
-    words = ["map", str(folder / "level1"), *PAPER_FLAGS, "--min-ess", "60", "--quiet", "-o"]
+    words = ["map", str(folder / "level1"), *PAPER_FLAGS, "--min-ess", "120", "--quiet", "-o"]
     assert cli.main([*words, str(folder / "map.fits")]) == 0
     return words, spiremap.load(folder / "map.fits")
 

@@ -12,6 +12,7 @@ Returned = TypeVar("Returned")
 
 # Our time goes to FFTs and to products with matrices, on which these have little effect.
 _BRIEF_ON_CPU = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False}
+_PADDING_RATIO = 2 ** (1 / 8)  # wastes 4% of an axis on average
 
 
 def jit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -31,6 +32,11 @@ def jit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned
 def rounded_up(size: float, ratio: float) -> float:
     """The next power of `ratio`. Code compiled for arrays of that size serves others near it."""
     return float(ratio ** np.ceil(np.log(size) / np.log(ratio) - 1e-9))
+
+
+def padded_length(count: int) -> int:
+    """The length to which an axis of the data is padded, for that reason."""
+    return int(rounded_up(count, _PADDING_RATIO) + 1e-6)
 
 
 @functools.cache

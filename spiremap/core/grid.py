@@ -19,6 +19,8 @@ BASIS_WIDTH = 0.6
 """Sigma of the paper's Gaussian basis functions, in units of their spacing."""
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+# Times a power of two: quick to transform, and far enough apart for like fields to share code.
+_SIDES = (32, 36, 40, 45, 48, 54, 60)
 
 
 class Fourier(NamedTuple):
@@ -49,7 +51,7 @@ class Grid(NamedTuple):
         sizes, origin = [], []
         for along in (y_arcsec, x_arcsec):
             low, high = float(np.min(along)), float(np.max(along))
-            size = 2 * fft.next_fast_len(int(np.ceil((high - low + 2 * margin) / step / 2)), True)
+            size = 2 * _next_side((high - low + 2 * margin) / step / 2)
             sizes.append(size)
             origin.append((low + high - size * step) / 2)
         return cls((sizes[0], sizes[1]), step, (origin[0], origin[1]))
@@ -77,6 +79,11 @@ class Grid(NamedTuple):
         """Positions (y, x) on the plane of fractional pixels."""
         y0, x0 = self.origin_arcsec
         return y0 + row * self.step_arcsec, x0 + column * self.step_arcsec
+
+
+def _next_side(pixels: float) -> int:
+    sides = np.outer(2.0 ** np.arange(-5, 30), _SIDES).ravel()
+    return int(sides[(sides >= pixels) & (sides % 1 == 0)][0])
 
 
 @overload

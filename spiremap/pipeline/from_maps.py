@@ -103,16 +103,15 @@ class MapDataset(Dataset):
     def channels(self, posterior: Posterior) -> Channels:
         observation, noise, maps = self.observation, posterior.problem.noise, self.observation.maps
         assert isinstance(noise, PixelNoise)
-        samples, spikes = np.array(noise.sizes), np.array([each.spikes for each in maps])
+        samples, spikes = np.transpose([(each.count, each.spikes) for each in maps])
         # What was taken out of the data goes back: its mean to the sky, the rest to the offsets.
         level = float(np.average(observation.baselines, weights=samples))
         offsets = posterior.plan.unit * posterior.chains.traces["offsets"]
         offsets = offsets + observation.baselines - level
         state, residual = posterior.last_residual()
         whitened = to_host(_whitened(noise, factorised(noise, state), residual))
-        size, likeness = np.transpose(
-            [_statistics(each, whitened[own]) for each, own in zip(maps, noise.slices, strict=True)]
-        )
+        parts = zip(maps, observation.slices, strict=True)
+        size, likeness = np.transpose([_statistics(each, whitened[own]) for each, own in parts])
         names = [os.path.basename(each.origin) for each in self.data.maps]
         table = channel_table(posterior, names, offsets, samples, spikes, (size, likeness))
         north, west = observation.shifts_arcsec(posterior.fit.nuisances).T

@@ -38,7 +38,7 @@ class PixelNoise(Noise):
     its spectrum: most modes lie beyond the beam, and would let an error of shape set the level.
     """
 
-    white: Array  # (pixels,), 1 in a map's typical pixel
+    white: Array  # (pixels,), 1 in a map's typical pixel, and 0 in the padding after each map
     excess: Array  # (pixels,): the variance that grows with the sky's gradient
     guess: Array  # (maps,): of gamma
     neighbours: Array | None  # see `Whitening`; None if no map's noise is correlated
@@ -63,7 +63,7 @@ class PixelNoise(Noise):
 
     @property
     def good(self) -> Array:
-        return jnp.ones_like(self.white)
+        return (self.white > 0).astype(self.white.dtype)
 
     @property
     def free_level(self) -> bool:
@@ -83,13 +83,13 @@ class PixelNoise(Noise):
         return NoiseState(self.guess, np.zeros(0), np.zeros(len(self.sizes)))
 
     def weights(self, gamma: np.ndarray) -> np.ndarray:
-        return np.asarray(1 / (self.white / np.repeat(gamma, self.sizes) + self.excess))
+        return _reciprocal(self.white / np.repeat(gamma, self.sizes) + self.excess)
 
     def exposure(self, gamma: np.ndarray) -> np.ndarray | None:
-        return np.asarray(np.repeat(gamma, self.sizes) / self.white) if self.excess.any() else None
+        return _reciprocal(self.white / np.repeat(gamma, self.sizes)) if self.excess.any() else None
 
     def factorise(self, state: NoiseState) -> PixelFactors:
-        inverse_sigma = self._variance(state.gamma) ** -0.5
+        inverse_sigma = self.good * self._variance(state.gamma) ** -0.5
         flat = self._unwhiten(inverse_sigma, self._whiten(inverse_sigma, self.good))
         return PixelFactors(inverse_sigma, flat, self._by_map(flat))
 
@@ -147,7 +147,7 @@ class PixelNoise(Noise):
         return state._replace(gamma=gamma), proposal
 
     def _variance(self, gamma: Array) -> Array:
-        return self.white / self._by_pixel(gamma) + self.excess
+        return jnp.where(self.white > 0, self.white / self._by_pixel(gamma) + self.excess, 1)
 
     def _energy(self, gamma: Array, squares: Array) -> Array:
         variance = self._variance(gamma)
@@ -156,7 +156,7 @@ class PixelNoise(Noise):
 
     def _information(self, gamma: Array) -> Array:
         """Fisher's, on each log gamma."""
-        share = 1 - self.excess / self._variance(gamma)
+        share = self.good - self.excess / self._variance(gamma)
         return self._by_map(share**2) / 2 + _PRIOR_WIDTH**-2
 
     def _levels(self, factors: PixelFactors, residual: Array) -> Array:
@@ -180,6 +180,10 @@ class PixelNoise(Noise):
     def _by_pixel(self, maps: Array) -> Array:
         dtype = self.white.dtype
         return jnp.concatenate([jnp.full(n, maps[i], dtype) for i, n in enumerate(self.sizes)])
+
+
+def _reciprocal(variance: Array) -> np.ndarray:
+    return 1 / np.where(variance > 0, variance, np.inf)
 
 
 @jit

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -84,8 +84,14 @@ class MapObservation(Observation):
 
     @functools.cached_property
     def positions_arcsec(self) -> np.ndarray:
-        """(2, pixels): y and x."""
-        return np.hstack([each.positions_arcsec for each in self.maps])
+        """(2, pixels): y and x. The padding lies on each map's last pixel."""
+        return np.hstack([each.padded(each.positions_arcsec.T, "edge").T for each in self.maps])
+
+    @property
+    def slices(self) -> list[slice]:
+        """Each map's good pixels in the data."""
+        firsts = np.cumsum([0, *(each.length for each in self.maps)])
+        return [slice(i, i + each.count) for i, each in zip(firsts, self.maps, strict=False)]
 
     @functools.cached_property
     def baselines(self) -> np.ndarray:
@@ -103,7 +109,7 @@ class MapObservation(Observation):
             each.flat(ndimage.uniform_filter(each.variance.total(each.image.square_slope), 3))
             for each in self.maps
         ]
-        squares = self._signal() ** 2 / np.maximum(np.concatenate(variance), 1e-6 * unit**2)
+        squares = self._signal() ** 2 / np.maximum(self._joined(variance), 1e-6 * unit**2)
         contrast = float(np.sqrt(squares.max()))
         largest = max(self.maps, key=lambda each: each.image.good.sum())
         steps, noise = largest.steps(), largest.typical_variance
@@ -131,21 +137,22 @@ class MapObservation(Observation):
             else FixedBeam(each.image.beam.transfer(*grid.frequencies, self.beam_scale, np))
             for each in maps
         )
+        sizes = tuple(each.length for each in maps)
         pointings = tuple(
-            Pointing.at(*grid.to_pixels(*each.positions_arcsec[:, None]), grid.shape)
-            for each in maps
+            Pointing.at(*grid.to_pixels(*each), grid.shape)
+            for each in np.split(self.positions_arcsec[:, None], np.cumsum(sizes)[:-1], axis=-1)
         )
         typical = np.array([each.typical_variance for each in maps])
         gamma = np.broadcast_to(self.gamma_n or 1 / typical, typical.shape)
         held = bool(self.gamma_n) or plan.inflation > 1
-        neighbours, coefficients = PixelNoise.joined([each.whitening for each in maps])
+        neighbours, coefficients = PixelNoise.joined([each.padded_whitening for each in maps])
         noise = PixelNoise(
-            white=np.concatenate([e.flat(e.variance.white) / e.typical_variance for e in maps]),
+            white=self._joined(e.flat(e.variance.white) / e.typical_variance for e in maps),
             excess=self._excess(plan, {}),
             guess=(plan.unit / plan.inflation) ** 2 * gamma,
             neighbours=neighbours,
             coefficients=coefficients,
-            sizes=tuple(int(each.image.good.sum()) for each in maps),
+            sizes=sizes,
             free=tuple(each.variance.spectrum is None and not held for each in maps),
             zero_levels=self.zero_levels,
         )
@@ -153,7 +160,7 @@ class MapObservation(Observation):
         return Likelihood(self._signal() / plan.unit, imager, noise)
 
     def response(self, plan: Plan) -> Response:
-        grid, sizes = plan.grid, [len(each.whitening.neighbours) for each in self.maps]
+        grid, sizes = plan.grid, [each.length for each in self.maps]
         y, x = self.positions_arcsec
         cells, shape = planning.weight_cells(y, x, grid, self.beam)
         gains = [
@@ -188,7 +195,7 @@ class MapObservation(Observation):
         weights = noise.weights(np.asarray(sky.noise.gamma))
         residual, (fy, fx) = np.asarray(likelihood.data) - sky.model, grid.frequencies
         scale, squares, misfits = sky.values.get("beam_scale", self.beam_scale), [], []
-        for each, own, shift in zip(self.maps, noise.slices, shifts, strict=True):
+        for each, own, shift in zip(self.maps, self.slices, shifts, strict=True):
             blurred = convolve(sky.modes, each.image.beam.transfer(fy, fx, scale, np))
             slopes = [hartley(convolve(blurred, 2j * np.pi * f)) for f in (fy[:, None], fx)]
             at = grid.to_pixels(*(each.positions_arcsec - shift[:, None]))
@@ -225,9 +232,13 @@ class MapObservation(Observation):
         """(maps, 2): the (y, x) by which sources lie off the common sky in each map."""
         return nuisances.get("shifts_arcsec", np.zeros((len(self.maps), 2)))
 
+    def _joined(self, by_map: Iterable[np.ndarray]) -> np.ndarray:
+        """Shaped like the data, from each map's values at its good pixels."""
+        return np.concatenate([e.padded(own) for e, own in zip(self.maps, by_map, strict=True)])
+
     def _signal(self) -> np.ndarray:
         maps = zip(self.maps, self.baselines, strict=True)
-        return np.concatenate([each.flat(each.image.values) - level for each, level in maps])
+        return self._joined(each.flat(each.image.values) - level for each, level in maps)
 
     def _square_slope(self, nuisances: Nuisances) -> np.ndarray:
         if "square_slope" in nuisances:
@@ -236,7 +247,8 @@ class MapObservation(Observation):
 
     def _excess(self, plan: Plan, nuisances: Nuisances) -> np.ndarray:
         centroid = np.concatenate([each.flat(each.variance.centroid) for each in self.maps])
-        return centroid * self._square_slope(nuisances) / plan.unit**2
+        excess = centroid * self._square_slope(nuisances) / plan.unit**2
+        return self._joined(np.split(excess, np.cumsum([each.count for each in self.maps])[:-1]))
 
     def _windows(self, grid: Grid, nuisances: Nuisances) -> tuple[np.ndarray, ...]:
         (fy, fx), windows = grid.frequencies, []

@@ -1,10 +1,11 @@
 """A map ready for the sampler: its good pixels, with all that is known of their noise."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from spiremap.core.compilation import padded_length
 from spiremap.observations.maps.image import Image
 from spiremap.observations.maps.variance import PixelVariance, estimate_variance, find_spikes
 from spiremap.observations.maps.whitening import Whitening
@@ -26,6 +27,27 @@ class Pixels:
         if spikes.any():
             image = image.without(spikes)
         return cls(image, variance, Whitening.of(variance.spectrum, image.good), int(spikes.sum()))
+
+    @property
+    def count(self) -> int:
+        """n, of the good pixels."""
+        return len(self.whitening.neighbours)
+
+    @property
+    def length(self) -> int:
+        """Of this map's part of the data, padding included."""
+        return padded_length(self.count)
+
+    def padded(
+        self, values: np.ndarray, mode: Literal["constant", "edge"] = "constant"
+    ) -> np.ndarray:
+        """(length, ...) from (n, ...)."""
+        return np.pad(values, [(0, self.length - self.count)] + [(0, 0)] * (values.ndim - 1), mode)
+
+    @property
+    def padded_whitening(self) -> Whitening:
+        neighbours, coefficients = map(self.padded, self.whitening[:2])
+        return self.whitening._replace(neighbours=neighbours, coefficients=coefficients)
 
     def flat(self, array: np.ndarray) -> np.ndarray:
         """(n,): an (ny, nx) array at the good pixels."""

@@ -65,24 +65,28 @@ class DriftBasis:
     where gamma is the precision of the line's white noise.
     """
 
-    cosines: Array  # (samples, modes), orthonormal
+    cosines: Array  # (samples, modes), orthonormal but for the padding, which is zero
     frequency_hz: Array  # (lines, modes)
     gram: Array  # (lines, modes, modes): U^T U
     power: Callable[[Values, Array], Array] = static()
 
     @classmethod
     def build(cls, drift: Drift, good: np.ndarray, rate_hz: np.ndarray) -> "DriftBasis":
-        """In NumPy float64, for (lines, samples) that are 0 or 1."""
-        samples = good.shape[1]
-        wanted = int(2 * samples * drift.highest_hz / np.min(rate_hz))
-        order = 1 + np.arange(max(1, min(wanted, _MOST_MODES, samples // _SAMPLES_PER_MODE)))
-        cosines = np.sqrt(2 / samples) * _cosines(samples, order)
+        """In NumPy float64, for (lines, samples) that are 0 or 1. Padding changes no cosine."""
+
+        def modes(samples: int) -> int:
+            wanted = int(2 * samples * drift.highest_hz / np.min(rate_hz))
+            return max(1, min(wanted, _MOST_MODES, samples // _SAMPLES_PER_MODE))
+
+        samples, cosines = _extent(good)[1], np.zeros((good.shape[1], modes(good.shape[1])))
+        order, used = 1 + np.arange(cosines.shape[1]), modes(samples)
+        cosines[:samples, :used] = np.sqrt(2 / samples) * _cosines(samples, order[:used])
         frequency_hz = np.outer(rate_hz, order) / (2 * samples)
-        return cls(cosines, frequency_hz, _gram(good, len(order)), drift.power)
+        return cls(cosines, frequency_hz, _gram(good, cosines), drift.power)
 
     def on(self, good: np.ndarray) -> "DriftBasis":
         """This NumPy basis with other samples flagged."""
-        return dataclasses.replace(self, gram=_gram(good, self.cosines.shape[1]))
+        return dataclasses.replace(self, gram=_gram(good, np.asarray(self.cosines)))
 
     def deviation(self, values: Values) -> Array:
         """S, over the white noise: (lines, modes)."""
@@ -121,11 +125,19 @@ class DriftBasis:
         return 0.5 * jnp.sum(by_line, dtype=jnp.float64)
 
 
-def _gram(good: np.ndarray, modes: int) -> np.ndarray:
+def _extent(array: np.ndarray) -> tuple[int, int]:
+    """Its shape, less the rows and columns of zeros at its ends."""
+    rows, columns = (int(np.flatnonzero(array.any(axis))[-1]) + 1 for axis in (1, 0))
+    return rows, columns
+
+
+def _gram(good: np.ndarray, cosines: np.ndarray) -> np.ndarray:
     # A product of two cosines is a sum of two, so each line needs only a few sums.
-    samples, order = good.shape[1], 1 + np.arange(modes)
-    sums = good @ _cosines(samples, np.arange(2 * modes + 1)) / samples
-    return sums[:, abs(order[:, None] - order)] + sums[:, order[:, None] + order]
+    samples, modes = _extent(cosines)
+    order, more = 1 + np.arange(modes), (0, cosines.shape[1] - modes)
+    sums = good[:, :samples] @ _cosines(samples, np.arange(2 * modes + 1)) / samples
+    gram = sums[:, abs(order[:, None] - order)] + sums[:, order[:, None] + order]
+    return np.pad(gram, [(0, 0), more, more])
 
 
 def _factor(size: Array, gram: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spiremap.core.compilation import padded_length
 from spiremap.core.plane import TangentPlane
 
 
@@ -82,18 +83,17 @@ class Lines:
         return y, x
 
     def padded(self, multiple: int) -> "Lines":
-        """With empty lines added until their number divides by `multiple`."""
-        count = len(self.good)
-        rows = np.minimum(np.arange(-(-count // multiple) * multiple), count - 1)
-        if len(rows) == count:
-            return self
-        good = self.good[rows] & (np.arange(len(rows)) < count)[:, None]
+        """With empty samples and lines up to a round shape, whose lines divide by `multiple`."""
+        count, samples = self.good.shape
+        rows = np.minimum(np.arange(-(-padded_length(count) // multiple) * multiple), count - 1)
+        more = padded_length(samples) - samples
+        ends = (0, len(rows) - count), (0, more)
         return dataclasses.replace(
             self,
-            signal=self.signal[rows] * good,
-            good=good,
-            y_arcsec=self.y_arcsec[rows],
-            x_arcsec=self.x_arcsec[rows],
+            signal=np.pad(self.signal, ends),
+            good=np.pad(self.good, ends),
+            y_arcsec=continued(self.y_arcsec[rows], 0, more),
+            x_arcsec=continued(self.x_arcsec[rows], 0, more),
             rate_hz=self.rate_hz[rows],
             detector=self.detector[rows],
             leg=self.leg[rows],

@@ -170,10 +170,11 @@ class TimelineObservation(Observation):
         )
 
     def by_sample(self, nuisances: Nuisances, name: str, default: float) -> np.ndarray:
-        """A nuisance of (lines, samples). The empty lines at the end vary with the devices."""
+        """A nuisance of (lines, samples). A checkpoint's may have other padding."""
         full = np.full(self.lines.good.shape, default)
-        found = nuisances.get(name, full)[: len(full)]
-        full[: len(found)] = found
+        found = nuisances.get(name, full)
+        common = tuple(map(slice, np.minimum(full.shape, found.shape)))
+        full[common] = found[common]
         return full
 
     @functools.cached_property
