@@ -198,7 +198,7 @@ def hard(tmp_path_factory):
 
     lines = pack(sky.timelines)
     hit = positions(lines, lines.signal != pack(calm.timelines).signal)
-    flagged = positions(pack(timelines), read_checkpoint(path).fit.nuisances["glitches"])
+    flagged = positions(pack(timelines).padded(1), read_checkpoint(path).fit.nuisances["glitches"])
     mistaken = flagged[flagged.match_to_catalog_sky(hit)[1].arcsec > 0.01]
     return sky, result, noisy, constant, mistaken
 

@@ -26,7 +26,7 @@ _WARM_ACCEPTANCE = 0.45  # in the worst chain; below it the step size is still f
 _START_SIGMA = 2.5  # of the proposal, which is about 1.4 times narrower than the posterior
 _FARTHEST_START = 1  # in the logistic coordinates, which keeps a loose parameter off its bounds
 _FEWEST_SKY_DRAWS = 100  # before any sweep goes without one, however low `min_ess`
-_SKY_EVERY = 5  # sweeps, at which the noise's draws cost about as much as the sky's
+_SKY_EVERY = 5  # sweeps; more would gain little where the noise is tied to the sky
 _THINNED_SHARE = 0.25  # of `max_draws`; the rest is for noise that is tied to the sky
 
 
