@@ -20,7 +20,7 @@ STEPS = {
     "star": "epochs star/*.fits* --star 17.4335 35.6202",
     "flaws": "flaws",
     "calibration": "calibration",
-    "calibration-default": "calibration --default-model",
+    "calibration-default": "calibration --default-model --problems 50 --draws 50 --thin 10",
     "speed": "speed cirrus --defaults --skip cuqipy nifty",
     "devices": "devices",
     "scaling": "scaling",

@@ -197,8 +197,9 @@ def calibrate(
     ranks = np.sum(thinned < truths[..., None, None], axis=(2, 3))
     thinned[:, 0], truths[:, 0] = np.log(thinned[:, 0]), np.log(truths[:, 0])
     spread = thinned.var(axis=(2, 3), keepdims=True, ddof=1)
-    scores = (thinned - thinned.mean(axis=(2, 3), keepdims=True)) / np.sqrt(spread)
-    correlation = np.mean(scores[..., 1:] * scores[..., :-1], axis=(0, 2, 3))
+    moving = np.where(spread > 0, spread, np.nan)  # the adaptive prior may hold a parameter
+    scores = (thinned - thinned.mean(axis=(2, 3), keepdims=True)) / np.sqrt(moving)
+    correlation = np.nanmean(scores[..., 1:] * scores[..., :-1], axis=(0, 2, 3))
     return ranks, thinned[0, 0].size, correlation, spread.mean(axis=(0, 2, 3)) / truths.var(0)
 
 
@@ -229,6 +230,8 @@ def plot(ranks, most, path, bins=5):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=100)
+    parser.add_argument("--draws", type=int, default=300, help="per chain")
+    parser.add_argument("--thin", type=int, default=25)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--default-model", action="store_true")
     ranks, most, *checks = calibrate(**vars(parser.parse_args()))
