@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -12,7 +13,6 @@ from spiremap import SpiremapWarning, make_map, simulate
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.files.images.template import output_grid
-from spiremap.observations.timelines.noise import LineNoise
 from spiremap.pipeline.packing import pack
 from spiremap.pipeline.rendering import Footprint, OutputGrid, Window
 from spiremap.priors.adaptive.structure import GAUSSIAN_EXCESS, excess_scatter
@@ -31,6 +31,16 @@ def error_of(image, result, sky):
     return score(image, None, result.wcs, sky).error
 
 
+def noise_added(noisy, clean):
+    """Each detector's rms. With so few samples it is several per cent off the nominal one."""
+    samples = defaultdict(list)
+    for leg, bare in zip(noisy.timelines.legs, clean.timelines.legs, strict=True):
+        rows = zip(leg.names, leg.signal_jy_beam - bare.signal_jy_beam, leg.good, strict=True)
+        for name, noise, good in rows:
+            samples[name].extend(noise[good])
+    return {name: np.sqrt(np.mean(np.square(each))) for name, each in samples.items()}
+
+
 def test_filaments_come_out_sharp_in_few_steps():
     sky = simulate("filaments", **FIELD)
     result = make_map(sky.timelines, **QUICK)
@@ -41,19 +51,17 @@ def test_filaments_come_out_sharp_in_few_steps():
 
 
 @pytest.mark.slow
-def test_a_field_a_thousand_times_the_noise_converges_and_leaves_no_pattern(monkeypatch):
-    sky, weights, weighted = simulate("bright", **FIELD), [], LineNoise.weighted
-    monkeypatch.setattr(LineNoise, "weighted", lambda it, w: weights.append(w) or weighted(it, w))
+def test_a_field_a_thousand_times_the_noise_converges_and_leaves_no_pattern():
+    sky = simulate("bright", **FIELD)
     result = make_map(sky.timelines, **QUICK)
     assert sky.truth[sky.scored].std() > 999 * sky.parameters["noise"] * 51
     assert result.diagnostics["cg_steps"] < 50
     assert error_of(result.image, result, sky) < 0.4 * error_of(result.naive, result, sky)
     assert score(result.image, result.error, result.wcs, sky).within_2 > 0.9
     # A pointing error of a hundredth of an arcsec would show as extra noise.
-    ratio = [noise / sky.noise[name] for name, noise in result.detectors.iterrows("name", "noise")]
-    # The model puts a share of the variance on bright slopes, even for an ideal instrument.
-    white_share = weights[-1][weights[-1] > 0].mean()
-    assert np.median(ratio) == pytest.approx(white_share**0.5, abs=0.02)
+    added = noise_added(sky, simulate("bright", **FIELD, noise=0))
+    ratio = [noise / added[name] for name, noise in result.detectors.iterrows("name", "noise")]
+    assert np.median(ratio) == pytest.approx(1, abs=0.02)
     assert verdict.fit(result).grade == "good"
 
 
