@@ -30,6 +30,19 @@ def float64():
         yield
 
 
+@pytest.fixture
+def compiled():
+    """A list that gains an entry with each compilation."""
+    events = []
+
+    def listen(event, seconds, **_):
+        events.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
     """Let the workers of one run, and the processes they start, reuse each other's compilations."""

@@ -57,21 +57,13 @@ def test_a_padded_length_is_enough_and_is_its_own():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["timelines", "maps"])
-def test_a_field_with_a_few_data_less_compiles_nothing(kind):
-    compiled = []
-
-    def listen(event, seconds, **_):
-        compiled.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
-
+def test_a_field_with_a_few_data_less_compiles_nothing(kind, compiled):
     first, second = (
         getattr(spiremap.simulate("cirrus", size_arcmin=5, seed=n), kind) for n in (0, 1)
     )
     spiremap.make_map(first, beam="gaussian", min_ess=5, progress=False)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        spiremap.make_map(trimmed(second), beam="gaussian", min_ess=5, progress=False)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    compiled.clear()
+    spiremap.make_map(trimmed(second), beam="gaussian", min_ess=5, progress=False)
     assert not compiled
 
 

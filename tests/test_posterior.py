@@ -271,21 +271,13 @@ def test_the_ranks_show_a_variance_that_is_a_fifth_off(variance):
 
 
 @pytest.mark.slow
-def test_later_chunks_and_new_data_compile_nothing():
-    compiled = []
-
-    def listen(event, seconds, **_):
-        compiled.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
-
+def test_later_chunks_and_new_data_compile_nothing(compiled):
     calibration.calibrate(2, SIZE, draws=10, thin=5, seed=1)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        calibration.calibrate(3, SIZE, draws=30, thin=5, seed=2)
-        assert not compiled
-        jax.jit(lambda x: x + 1)(1.0)
-        assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    compiled.clear()
+    calibration.calibrate(3, SIZE, draws=30, thin=5, seed=2)
+    assert not compiled
+    jax.jit(lambda x: x + 1)(1.0)
+    assert compiled
 
 
 @pytest.mark.parametrize("quick", [False, True])

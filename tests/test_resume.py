@@ -101,6 +101,16 @@ def test_an_interrupted_quick_run_too(tmp_path):
     assert_same_run(resumed(path, quick=True), make_map(cirrus().timelines, **OPTIONS, quick=True))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the chains reached their cap")
+def test_a_run_interrupted_among_sweeps_that_keep_the_sky_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(Sampler, "finished", lambda _, chains, rule: chains.draws >= 80)
+    options = {"fixed": {"gamma_x": 1.0}}
+    unbroken = make_map(cirrus().timelines, **OPTIONS | options)
+    assert not unbroken.chains["cg_steps"][:, 50:60].all()
+    assert_same_run(resumed(interrupted(tmp_path / "run.npz", 6, **options), **options), unbroken)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.slow
 def test_a_killed_command_gives_the_very_same_map(command, tmp_path):

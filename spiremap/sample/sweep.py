@@ -76,11 +76,11 @@ class Schedule(NamedTuple):
 
     first: Scalar  # number of its first sweep
     warm_up: Flag
-    sky_every: Scalar = 1  # sweeps; must be 1 if there is a `theta`, whose move forgets the sky
+    sky_every: Scalar  # sweeps; must be 1 if there is a `theta`, whose move forgets the sky
 
 
 def sweep(
-    key: Array, state: State, model: Model, warm_up: Flag, new_sky: Flag = True
+    key: Array, state: State, model: Model, warm_up: Flag, new_sky: Flag
 ) -> tuple[State, Info]:
     """The paper's Gibbs loop, but with `theta` drawn before the sky and without it.
 

@@ -106,8 +106,8 @@ class WarmStart:
                 break
         self._adopt(prior.update(self._estimate(), final=True))
         # A draft's tiling can cost the chains a third more steps, which outweighs a compilation.
-        self.fit = self.fit._replace(tiling=None)
-        self._retile(self.workspace.precision(self.fit))
+        tiling = self.agreed(plan_tiling(self.workspace.precision(self.fit)))
+        self.fit = self.fit._replace(tiling=tiling)
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
 

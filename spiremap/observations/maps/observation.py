@@ -111,7 +111,7 @@ class MapObservation(Observation):
         ]
         squares = self._signal() ** 2 / np.maximum(self._joined(variance), 1e-6 * unit**2)
         contrast = float(np.sqrt(squares.max()))
-        largest = max(self.maps, key=lambda each: each.image.good.sum())
+        largest = max(self.maps, key=lambda each: each.count)
         steps, noise = largest.steps(), largest.typical_variance
         square = steps.median / planning.MEDIAN_SQUARE if self.point_sources else steps.mean
         square = max(square - 2 * noise, planning.LEAST_SQUARE_STEP * noise) / unit**2
@@ -246,9 +246,10 @@ class MapObservation(Observation):
         return np.concatenate([each.flat(each.image.square_slope) for each in self.maps])
 
     def _excess(self, plan: Plan, nuisances: Nuisances) -> np.ndarray:
-        centroid = np.concatenate([each.flat(each.variance.centroid) for each in self.maps])
-        excess = centroid * self._square_slope(nuisances) / plan.unit**2
-        return self._joined(np.split(excess, np.cumsum([each.count for each in self.maps])[:-1]))
+        # The nuisance is stored without padding, so that a checkpoint does not depend on it.
+        slopes = np.split(self._square_slope(nuisances), np.cumsum([e.count for e in self.maps]))
+        maps = zip(self.maps, slopes, strict=False)
+        return self._joined(e.flat(e.variance.centroid) * own / plan.unit**2 for e, own in maps)
 
     def _windows(self, grid: Grid, nuisances: Nuisances) -> tuple[np.ndarray, ...]:
         (fy, fx), windows = grid.frequencies, []
