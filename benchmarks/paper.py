@@ -183,7 +183,8 @@ def myopic(runs: Runs) -> str:
             result = runs.sample(name, simulation, fit_beam=True, **settings)
             chain = result.chains["eta"]
             label = "the paper's model" if model == "paper" else "power law and point sources"
-            rows.append([label, *_estimate(eta, chain.mean(), chain.std())])
+            error = result.diagnostics.get("error_eta", chain.std())
+            rows.append([label, *_estimate(eta, chain.mean(), error)])
             run_rows.append(_run_row(name, result))
             runs.draw(
                 name,

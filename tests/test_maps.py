@@ -168,6 +168,25 @@ def test_the_width_of_the_beam_is_fitted():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("apart_arcsec", [0, 6])
+def test_the_error_of_the_beam_allows_for_a_blend_and_for_nothing_else(apart_arcsec):
+    places = [(east, north) for east in (-83, 2, 79) for north in (-81, -3, 84)]
+    places += [(2 + apart_arcsec, -3)]
+    width = np.hypot(FWHM, FWHM_PER_SIGMA * PIXEL / 4 / 12**0.5)  # `blobs` samples, not integrates
+    stars = [(at(*each), 300, width) for each in places]
+    data = quantity(blobs(grid(), *stars) + noise(6), grid())
+    options = STATIONARY | {"quick": False, "min_ess": 50, "fixed": {"gamma_x": 100.0}}
+    result = make_map(data, **options, fit_beam=True, point_sources=True)
+    eta, error = result.chains["eta"], result.diagnostics["error_eta"]
+    miss = abs(eta.mean() * (1 - FWHM / result.diagnostics["beam_fwhm_arcsec"]))
+    assert miss < 3 * error and f" {error:.3g} " in result.summary()
+    if apart_arcsec:
+        assert miss > 5 * eta.std() and miss > error / 3
+    else:
+        assert error < 1.7 * eta.std()  # three deviations of an rms over nine sources
+
+
+@pytest.mark.slow
 def test_a_level_2_map_is_sharpened_with_true_photometry():
     sky = simulate("small", size_arcmin=5, beam="gaussian")
     options = {"beam": "gaussian", "like": (sky.wcs, sky.truth.shape), "progress": False}

@@ -13,6 +13,7 @@ from spiremap.core.compilation import jit
 from spiremap.core.errors import SpiremapWarning
 from spiremap.core.pytrees import Array, take
 from spiremap.observations.noise import NoiseState
+from spiremap.sample.beam_error import beam_scale_error
 from spiremap.sample.chains import Chains, Sampler, StoppingRule
 from spiremap.sample.criterion import TOLERANCE
 from spiremap.sample.problem import Problem, Sky
@@ -31,6 +32,9 @@ class Posterior:
         self.convergence = None if rule.quick else sampler.convergence(chains)
         self.device = str(sampler.workspace.devices)
         self.count = chains.sky_draws
+        self.errors: dict[str, float] = {}  # of parameters, where the chains' own fall short
+        if "beam_scale" in sampler.space.names and len(self.fit.anchors) and not rule.quick:
+            self.errors["beam_scale"] = beam_scale_error(sampler, chains)
 
     @functools.cached_property
     def mean(self) -> Sky:
