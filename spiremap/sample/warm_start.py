@@ -104,6 +104,7 @@ class WarmStart:
             self.fit = self.fit._replace(settled=np.bool_(self._noise_settled(gamma)))
             if self.fit.settled:
                 break
+        self.report("fitting the prior to the sky, last round")
         self._adopt(prior.update(self._estimate(), final=True))
         # A draft's tiling can cost the chains a third more steps, which outweighs a compilation.
         tiling = self.agreed(plan_tiling(self.workspace.precision(self.fit)))
