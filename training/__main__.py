@@ -13,12 +13,13 @@ import optax
 
 from spiremap.core.pytrees import stack
 from spiremap.priors.adaptive import network, stage
-from training.examples import Example, draw_skies, observe
+from training.examples import Example, draw_skies, observe, survey_field
 from training.objective import Scores, loss
 
 _BATCH, _SKIES_PER_STEP = 4, 2  # a sky takes far less time to draw than to learn from
 _RECENT_SKIES = 100  # the rest of a batch comes from these, observed anew
-_HELD_OUT, _REPORTS = 96, 8
+_SURVEY_CHANCE = 0.7  # that a batch's last example is a crowded field
+_HELD_OUT, _REPORTS = 96, 4
 _RATE, _WARM_UP, _DECAY = 1.2e-3, 0.02, 0.9  # the last two are shares of the steps
 _WEIGHT_DECAY = 0.02
 _AVERAGING = 0.005  # the weights kept are a running mean, which has less of the steps' noise
@@ -62,8 +63,10 @@ def main() -> None:
     for number in range(1, given.steps + 1):
         skies = np.concatenate([draw_skies(random, _SKIES_PER_STEP), skies[:_RECENT_SKIES]])
         chosen = [*range(_SKIES_PER_STEP), *random.integers(len(skies), size=_BATCH)][:_BATCH]
-        batch = stack([observe(random, skies[i]) for i in chosen])
-        weights, state, _ = step(weights, state, batch)
+        batch = [observe(random, skies[i]) for i in chosen]
+        if random.random() < _SURVEY_CHANCE:
+            batch[-1] = survey_field(random)
+        weights, state, _ = step(weights, state, stack(batch))
         average = blend(weights, average, _AVERAGING)
         if number % max(given.steps // _REPORTS, 1) == 0 or number in (1, given.steps):
             batches = (stack(checks[i : i + _BATCH]) for i in range(0, _HELD_OUT, _BATCH))

@@ -10,6 +10,7 @@ from training.skies import Skies
 SIZE = 80  # pixels: 13 beams
 _PEAK_SNR = (0.3, 60_000.0)  # of the blurred peak over the noise in a beam: 10,000 in a pixel
 _USUAL_SNR = (30.0, 20_000.0)  # most examples are kept to this, where sharpening pays
+_CROWD_SNR = (8.0, 500.0)  # of a survey's brightest galaxy in such an area
 _MOST_NOISE = 10.0  # over the typical: more would leak into good areas, as it does not in a solve
 
 
@@ -30,16 +31,21 @@ class Example(NamedTuple):
 def draw_skies(random: np.random.Generator, count: int) -> np.ndarray:
     """(count, 2, SIZE, SIZE): each sky limited to the grid's band, and its values at the nodes."""
     skies, found = Skies(random, 2 * SIZE), np.empty((count, 2, SIZE, SIZE), np.float32)
-    rows = np.r_[: SIZE // 2, -SIZE // 2 : 0]
     for each in found:
         while not np.isfinite(sky := skies.sky()).all() or sky.std() < 0.5:
             continue
-        each[0] = fft.irfft2(fft.rfft2(sky)[rows, : SIZE // 2 + 1] / 4, (SIZE, SIZE))
-        each[1] = sky[::2, ::2]
+        each[:] = _on_grid(sky)
     return found
 
 
-def observe(random: np.random.Generator, sky: np.ndarray) -> Example:
+def survey_field(random: np.random.Generator) -> Example:
+    """Faint, crowded galaxies: most of the sky, though few of `draw_skies` come out so."""
+    return observe(random, _on_grid(Skies(random, 2 * SIZE).crowd()), _CROWD_SNR)
+
+
+def observe(
+    random: np.random.Generator, sky: np.ndarray, snr_range: tuple[float, float] | None = None
+) -> Example:
     """One of `draw_skies`, turned, shifted and observed at random."""
 
     def log(low: float, high: float) -> float:
@@ -47,7 +53,7 @@ def observe(random: np.random.Generator, sky: np.ndarray) -> Example:
 
     sky = np.rot90(sky, random.integers(4), (1, 2))[:, :: random.choice([-1, 1])]
     sky = np.roll(sky, random.integers(SIZE, size=2), (1, 2))
-    snr = log(*(_USUAL_SNR if random.random() < 0.6 else _PEAK_SNR))
+    snr = log(*(snr_range or (_USUAL_SNR if random.random() < 0.6 else _PEAK_SNR)))
     # A brighter field is solved on a finer grid, and a very large one on a coarser.
     fwhm = log(5.7, 6.6) if random.random() < 0.65 else log(3.0, 10.0 if snr > 300 else 7.0)
     fwhm = fwhm if random.random() > 0.04 else log(1.2, 3.0)  # `invert` takes any operator
@@ -73,6 +79,12 @@ def observe(random: np.random.Generator, sky: np.ndarray) -> Example:
     tapered = fft.irfft2(fft.rfft2(sky[0]) * np.exp(-((np.hypot(*_frequencies()) / 0.5) ** 6)))
     images = tapered, sky[1], blurred + noise, weight, scored, _beam(fwhm, *shape)
     return Example(*(np.asarray(part, np.float32) for part in (*images, fwhm, headroom, not wrong)))
+
+
+def _on_grid(sky: np.ndarray) -> np.ndarray:
+    rows = np.r_[: SIZE // 2, -SIZE // 2 : 0]
+    limited = fft.irfft2(fft.rfft2(sky)[rows, : SIZE // 2 + 1] / 4, (SIZE, SIZE))
+    return np.stack([limited, sky[::2, ::2]])
 
 
 def _beam_shape(random: np.random.Generator) -> tuple[float, float, float, float]:

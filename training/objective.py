@@ -14,6 +14,10 @@ from training.examples import Example
 
 _SHARES = {1: 0.15, STAGES - 1: 1.0}  # in the loss, by stage; the early one steadies the start
 _WINDOWS_FWHM = (0.55, 1.0)  # error bars are scored in these beams, and on the pixels
+# Of the squared errors of the map, of the map in the narrower beam, and of the prior's mean. On a
+# sky of points the first is nearly all beyond recovery. Without the last that mean is free to stray
+# where the filter brings it back, which a real solve does not do in quite the same way.
+_MISFIT_SHARES = (1.0, 1.0, 0.3)
 _ERROR_FLOOR = 0.03  # of the noise in a beam: below it a smaller error earns little
 _EXACT = 2e-4  # of the sky's variance: likewise, as no real instrument is known better
 _TAMED_ABOVE = 3.0  # a worse miss counts as its logarithm, so that it cannot swamp a batch
@@ -26,7 +30,7 @@ class Scores(NamedTuple):
     """For each example."""
 
     log_error: jax.Array  # log of the mean squared error
-    misfit: jax.Array  # that error over the one expected, tamed where it is far larger
+    misfit: jax.Array  # squared errors over those expected, tamed where they are far larger
     surprise: jax.Array  # minus the log density of the errors under Student's t, a proper score
     within_1: jax.Array  # (windows + 1,), the pixels' first
 
@@ -41,13 +45,13 @@ def loss(weights: Weights, batch: Example) -> tuple[jax.Array, Scores]:
         belief = jax.vmap(write)(u_net(weights, features), basis)
         if number in _SHARES:
             scored = jax.vmap(finish)(image, belief) if number == STAGES - 1 else belief
-            scores = jax.vmap(_score)(batch, image, scored)
+            scores = jax.vmap(_score, (0, 0, 0, None))(batch, image, scored, number == STAGES - 1)
             total += _SHARES[number] * jnp.mean(scores.misfit + scores.surprise)
     return total, scores
 
 
-def _score(example: Example, image: Blurred, belief: Belief) -> Scores:
-    """Of the Gaussian conditional under this prior."""
+def _score(example: Example, image: Blurred, belief: Belief, last: bool) -> Scores:
+    """Of the Gaussian conditional under this prior; its mean is scored too if it is the `last`."""
     estimate = belief.mean + image.at(image.levels(belief.mean), lax.stop_gradient(belief.scale))
     f, gain = frequency(estimate.shape), image.blur**2 * image.spectrum
 
@@ -69,11 +73,12 @@ def _score(example: Example, image: Blurred, belief: Belief) -> Scores:
     floor, miss = (_ERROR_FLOOR / example.fwhm_pixels) ** 2, estimate - example.sky
     beyond = _BEYOND_GRID * belief.scale**2 + belief.fine**2
     on_grid = variance(jnp.ones_like(f), 0.7)
-    pairs = [(estimate - example.point_values, on_grid + beyond)]
+    pairs, in_beams = [(estimate - example.point_values, on_grid + beyond)], []
     for width in _WINDOWS_FWHM:
         window = jnp.exp(-(jnp.pi**2) / jnp.log(16) * (width * example.fwhm_pixels * f) ** 2)
-        # These train the scale alone: on a bright sky their pull on the mean would drown all else.
-        pairs.append((filtered(lax.stop_gradient(miss), window), variance(window, 2 * width)))
+        in_beams.append((filtered(miss, window), variance(window, 2 * width)))
+    # These train the scale alone: on a bright sky their pull on the mean would drown all else.
+    pairs += [(lax.stop_gradient(error), spread) for error, spread in in_beams]
     sizes = jnp.stack([jnp.sqrt(error**2 + floor) for error, _ in pairs])
     sigmas = jnp.stack([jnp.sqrt(spread + floor) for _, spread in pairs])
     on_pixels, *in_windows = -stats.t.logpdf(sizes, _FREEDOM, scale=_T_SCALE * sigmas)
@@ -82,6 +87,9 @@ def _score(example: Example, image: Blurred, belief: Belief) -> Scores:
     # A weight that the data alone set leaves the posterior mean as the best answer. The error's
     # logarithm would instead reward a bet on the smoothest sky that the data allow.
     least = floor + _EXACT * example.sky.var()
-    error, expected = mean(miss**2) + least, lax.stop_gradient(mean(on_grid)) + least
-    misfit = (1 + _TAMED_ABOVE) * jnp.log1p(error / expected / _TAMED_ABOVE)
-    return Scores(jnp.log(error), misfit, mean(surprise), jax.vmap(mean)(sizes < sigmas))
+    misses = [(miss, on_grid), in_beams[0], (last * (belief.mean - example.sky), on_grid)]
+    squares = jnp.stack([mean(error**2) for error, _ in misses]) + least
+    expected = lax.stop_gradient(jnp.stack([mean(spread) for _, spread in misses])) + least
+    tamed = (1 + _TAMED_ABOVE) * jnp.log1p(squares / expected / _TAMED_ABOVE)
+    misfit = jnp.dot(jnp.array(_MISFIT_SHARES), tamed)
+    return Scores(jnp.log(squares[0]), misfit, mean(surprise), jax.vmap(mean)(sizes < sigmas))

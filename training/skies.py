@@ -25,7 +25,7 @@ class Skies:
             self.gaussian: 0.7,
             self.cloud: 3.0,
             self.filaments: 1.5,
-            self.threads: 1.0,
+            self.threads: 1.5,
             self.fronts: 1.2,
             self.shells: 0.7,
             self.galaxies: 0.8,
@@ -47,7 +47,7 @@ class Skies:
             sky = (sky + self._log(0.3, 5) * sky.std()) * np.exp(
                 -self._log(0.3, 3) * depth / depth.max()
             )
-        if self._chance(0.08):  # decrements
+        if self._chance(0.12):  # decrements
             dark = self.galaxies() if self._chance(0.6) else self.sources(most=30)
             sky = self._unit(sky) - self._log(0.2, 30) * self._unit(dark)
         if self._chance(0.4):
@@ -56,6 +56,13 @@ class Skies:
             grain = self._blurred(self.random.standard_normal(sky.shape), self._log(1, 6))
             level = np.maximum(sky - sky.min(), 0) ** self.random.choice([0, 0.5])
             sky = self._unit(sky) + self._log(0.005, 0.3) * self._unit(grain * level)
+        return self._unit(sky - sky.mean())
+
+    def crowd(self) -> np.ndarray:
+        """Distant galaxies, blended by the beam, perhaps behind a faint cloud."""
+        sky = self._unit(self.sources(fewest=60))
+        if self._chance(0.4):
+            sky += self._log(0.01, 0.3) * self._unit(self.cloud())
         return self._unit(sky - sky.mean())
 
     def field(self, slope: float, smallest: float = 0.0) -> np.ndarray:
