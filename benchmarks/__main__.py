@@ -24,6 +24,7 @@ STEPS = {
     "speed": "speed cirrus --defaults --skip cuqipy nifty",
     "devices": "devices",
     "scaling": "scaling",
+    "scaling-bright": "scaling --sky bright --sizes 20 30 --repeats",
     "survey": "survey",
     "paper": "paper",
 }

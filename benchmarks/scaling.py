@@ -1,6 +1,6 @@
 """How the time and memory of a quick run grow with the area and with the number of samples.
 
-    python -m benchmarks.scaling [--paper-model]
+    python -m benchmarks.scaling [--paper-model] [--sky PRESET]
 
 The observations are simulated and saved first. Each run is then a whole process, compilation
 included. A side of 63' is ten times the usual area.
@@ -23,13 +23,13 @@ from spiremap.pipeline.memory import GIB
 _COLUMNS = {"samples": ".0f", "seconds": ".1f", "peak GiB": ".2f", "CG steps a draw": ".1f"}
 
 
-def observation(size_arcmin, repeats, beam):
-    """Timelines of cirrus, scanned `repeats` times over, each time with other noise."""
-    noisy = spiremap.simulate("cirrus", size_arcmin=size_arcmin, beam=beam)
+def observation(sky, size_arcmin, repeats, beam):
+    """Timelines of a preset, scanned `repeats` times over, each time with other noise."""
+    noisy = spiremap.simulate(sky, size_arcmin=size_arcmin, beam=beam)
     legs = list(noisy.timelines.legs)
     if repeats == 1:
         return noisy.timelines
-    clean = spiremap.simulate("cirrus", size_arcmin=size_arcmin, beam=beam, noise=0).timelines
+    clean = spiremap.simulate(sky, size_arcmin=size_arcmin, beam=beam, noise=0).timelines
     random, period_s = np.random.default_rng(1), np.ceil(legs[-1].time_s[-1]) + 100
     for repeat in range(1, repeats):
         for leg in clean.legs:
@@ -40,10 +40,10 @@ def observation(size_arcmin, repeats, beam):
     return dataclasses.replace(clean, legs=tuple(legs))
 
 
-def measure(size_arcmin, repeats, model):
+def measure(sky, size_arcmin, repeats, model):
     with tempfile.TemporaryDirectory() as folder:
         level1 = Path(folder, "level1")
-        write_legs([observation(size_arcmin, repeats, model.get("beam"))], level1)
+        write_legs([observation(sky, size_arcmin, repeats, model.get("beam"))], level1)
         result, run = run_fresh(level1, "PMW", Path(folder, "map.fits"), model | {"quick": True})
     return {
         "side": size_arcmin,
@@ -74,6 +74,7 @@ def print_series(runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--paper-model", action="store_true", help="in place of the default one")
+    parser.add_argument("--sky", default="cirrus", help='"bright" needs the most memory')
     parser.add_argument(
         "--sizes", nargs="+", type=float, default=[20, 30, 42, 60], help="sides, in arcmin"
     )
@@ -88,13 +89,13 @@ def main():
 
     def series(plan):
         for size, repeats in plan:
-            runs.append(measure(size, repeats, model))
+            runs.append(measure(options.sky, size, repeats, model))
             # After every run, since the largest may not fit.
-            (OUT / f"scaling-{name}.json").write_text(json.dumps(runs, indent=1))
+            (OUT / f"scaling-{options.sky}-{name}.json").write_text(json.dumps(runs, indent=1))
             yield runs[-1]
 
     by_area = list(series((size, 1) for size in sizes))
-    print(f"## Quick runs on simulated cirrus, {name} model\n")
+    print(f"## Quick runs on simulated {options.sky}, {name} model\n")
     print(f"{runs[0]['machine']} In brackets: the ratio to the smallest run.\n")
     print_series(by_area)
     if more := sorted(set(options.repeats) - {1}):
