@@ -38,7 +38,7 @@ def _scores(problem: Problem, theta: Array, sky: Sky, weighted_residual: Array) 
     values = problem.values(theta)
 
     def overlaps(scale: Array) -> jax.Array:
-        back = adjoint(problem.operator(values | {"beam_scale": scale}), sky)(weighted_residual)
+        back = adjoint(problem.operator({**values, "beam_scale": scale}), sky)(weighted_residual)
         return jnp.sum(back.amplitudes * sky.amplitudes, axis=1)
 
     return jax.jacfwd(overlaps)(values["beam_scale"])

@@ -81,7 +81,8 @@ def fit(observation: Observation, prior: Prior, options: Options, report: Progre
 def _sample(planner: "_Planner", saved: Snapshot | None) -> Posterior:
     options, store = planner.options, planner.options.store
     workspace, fitted = planner.warm_start() if saved is None else planner.resume(saved)
-    planner.report("drawing the first skies")
+    if saved is None:
+        planner.report("drawing the first skies")
     view = options.view(workspace.plan.grid)
     sampler = Sampler(workspace, fitted, options.chains, options.seed, view)
     rule = options.rule._replace(quick=options.rule.quick or not sampler.sampled)
