@@ -74,7 +74,7 @@ def print_series(runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--paper-model", action="store_true", help="in place of the default one")
-    parser.add_argument("--sky", default="cirrus", help='"bright" needs the most memory')
+    parser.add_argument("--sky", default="cirrus", help="a preset")
     parser.add_argument(
         "--sizes", nargs="+", type=float, default=[20, 30, 42, 60], help="sides, in arcmin"
     )

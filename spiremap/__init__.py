@@ -8,7 +8,9 @@ The names below and the functions of `spiremap.figures` are the public interface
 modules may change.
 """
 
-from spiremap import figures
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from spiremap import timelines as timelines
 from spiremap._version import __version__
 from spiremap.api.inversion import Inversion, invert
@@ -18,9 +20,12 @@ from spiremap.core.parameters import Gaussian, Uniform
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.inputs import read
-from spiremap.report.page import write_report
 from spiremap.results.result import Result, load
 from spiremap.simulator.simulation import Simulation, simulate
+
+if TYPE_CHECKING:
+    from spiremap import figures
+    from spiremap.report.page import write_report
 
 __all__ = [
     "Gaussian",
@@ -44,3 +49,16 @@ __all__ = [
     "simulate",
     "write_report",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """What needs matplotlib is imported on first use, which saves every other run a second."""
+    if name == "figures":
+        return import_module("spiremap.figures")
+    if name == "write_report":
+        return import_module("spiremap.report.page").write_report
+    raise AttributeError(f"module 'spiremap' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

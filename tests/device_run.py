@@ -26,7 +26,7 @@ def run(folder, name, devices, **options):
             problem = model.problem
             for label, array in [
                 ("data", problem.data),
-                ("pointing", problem.forward.pointing.weights),
+                ("pointing", problem.forward.pointing.by_row),
                 ("gram", problem.noise.drift.gram),
                 ("chains", states.sky.modes),
             ]:

@@ -128,6 +128,15 @@ def test_importing_changes_no_jax_setting():
     run_together(["-c", code])
 
 
+def test_the_command_imports_no_slow_library_before_it_is_needed():
+    code = (
+        "import sys, spiremap.cli; "
+        "assert not {'matplotlib', 'numpyro', 'scipy.stats'} & set(sys.modules); "
+        "assert set(spiremap.__all__) <= set(dir(spiremap)); from spiremap import *"
+    )
+    run_together(["-c", code])
+
+
 def test_unusable_devices_are_refused():
     device = jax.devices()[0]
     for devices in ([], device, "cpu", ["cpu"], [[device], []], [device, device], [[device]] * 3):

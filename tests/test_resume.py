@@ -249,10 +249,12 @@ def test_a_full_disk_at_the_final_save_loses_nothing(command, tmp_path, monkeypa
 
 def test_a_nan_diagnostic_loses_nothing(command, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("numpyro.diagnostics.effective_sample_size", lambda _: np.nan)
+    monkeypatch.setattr("spiremap.sample.progress._LOG_INTERVAL_S", 0)
     draws = command[1].chains["gamma_x"].shape[1]
     words = [word for word in command[0] if word != "--quiet"]
     assert cli.main([*words, str(tmp_path / "map.fits"), "--max-draws", str(draws)]) == 0
-    assert "warning: the chains reached their cap" in capsys.readouterr().err
+    progress, warning, _ = capsys.readouterr().err.partition("warning: the chains reached their")
+    assert warning and "not yet mixing" in progress and " nan" not in progress
     result = spiremap.load(tmp_path / "map.fits")
     assert np.isnan(result.diagnostics["min_ess"]) and not result.diagnostics["converged"]
     assert_same_run(result, command[1])

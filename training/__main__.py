@@ -63,9 +63,9 @@ def main() -> None:
     for number in range(1, given.steps + 1):
         skies = np.concatenate([draw_skies(random, _SKIES_PER_STEP), skies[:_RECENT_SKIES]])
         chosen = [*range(_SKIES_PER_STEP), *random.integers(len(skies), size=_BATCH)][:_BATCH]
-        batch = [observe(random, skies[i]) for i in chosen]
-        if random.random() < _SURVEY_CHANCE:
-            batch[-1] = survey_field(random)
+        batch = [observe(random, skies[i]) for i in chosen[:-1]]
+        crowded = random.random() < _SURVEY_CHANCE
+        batch.append(survey_field(random) if crowded else observe(random, skies[chosen[-1]]))
         weights, state, _ = step(weights, state, stack(batch))
         average = blend(weights, average, _AVERAGING)
         if number % max(given.steps // _REPORTS, 1) == 0 or number in (1, given.steps):

@@ -87,9 +87,11 @@ def _score(example: Example, image: Blurred, belief: Belief, last: bool) -> Scor
     # A weight that the data alone set leaves the posterior mean as the best answer. The error's
     # logarithm would instead reward a bet on the smoothest sky that the data allow.
     least = floor + _EXACT * example.sky.var()
-    misses = [(miss, on_grid), in_beams[0], (last * (belief.mean - example.sky), on_grid)]
+    misses = [(miss, on_grid), in_beams[0]]
+    if last:
+        misses.append((belief.mean - example.sky, on_grid))
     squares = jnp.stack([mean(error**2) for error, _ in misses]) + least
     expected = lax.stop_gradient(jnp.stack([mean(spread) for _, spread in misses])) + least
     tamed = (1 + _TAMED_ABOVE) * jnp.log1p(squares / expected / _TAMED_ABOVE)
-    misfit = jnp.dot(jnp.array(_MISFIT_SHARES), tamed)
+    misfit = jnp.dot(jnp.array(_MISFIT_SHARES[: len(misses)]), tamed)
     return Scores(jnp.log(squares[0]), misfit, mean(surprise), jax.vmap(mean)(sizes < sigmas))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import spiremap
 from spiremap.api.mapmaking import make_map
 from spiremap.cli.arguments import make_parser
 from spiremap.cli.cache import keep_compilations
@@ -20,8 +21,6 @@ from spiremap.pipeline.mapping import memory_needed_gib
 from spiremap.pipeline.settings import Settings
 from spiremap.pipeline.survey.mapping import made_in_tiles
 from spiremap.pipeline.telescope import NoBeamError
-from spiremap.report.page import write_report
-from spiremap.report.plots.sky import maps
 from spiremap.results.result import load
 from spiremap.simulator.scoring import score
 from spiremap.simulator.simulation import simulate
@@ -164,7 +163,7 @@ def _info(
 def _report(result: Path, output: Path | None = None, overwrite: bool = False) -> None:
     output = output or _named(result, "", ".html")
     check_writable(output, overwrite)
-    write_report(load(result), output, overwrite)
+    spiremap.write_report(load(result), output, overwrite)
     print(f"wrote {output}")
 
 
@@ -186,7 +185,7 @@ def _demo(output: Path = Path("demo"), overwrite: bool = False) -> None:
     result = make_map(simulation.timelines, quick=True)
     result.save(paths[0], overwrite)
     with atomic_write(paths[1], overwrite) as file:
-        maps(result, simulation).savefig(file, format="png", dpi=110)
+        spiremap.figures.maps(result, simulation).savefig(file, format="png", dpi=110)
     naive, ours = (
         score(m, None, result.wcs, simulation).error for m in (result.naive, result.image)
     )

@@ -10,15 +10,16 @@ from jax import lax
 from spiremap.core.pytrees import Array
 
 _WINDOW = lax.GatherDimensionNumbers(
-    offset_dims=(2,), collapsed_slice_dims=(), start_index_map=(0,)
+    offset_dims=(2, 3), collapsed_slice_dims=(), start_index_map=(0, 1)
 )
 
 
 class Pointing(NamedTuple):
     """Positions on a grid, shape (a, b), each with the weights of its 4 x 4 pixels."""
 
-    start: Array  # (a, b, 1): where the window begins in the interleaved image
-    weights: Array  # (a, b, 16)
+    corner: Array  # (a, b, 2): the first row and column of those pixels
+    by_row: Array  # (a, b, 4)
+    by_column: Array  # (a, b, 4)
 
     @classmethod
     def at(
@@ -30,20 +31,17 @@ class Pointing(NamedTuple):
     ) -> "Pointing":
         """Point at fractional pixels; `slope` reads the derivative along rows or columns."""
         top, left = np.floor(row), np.floor(column)
-        by_row, by_column = _spline(row - top, slope[0]), _spline(column - left, slope[1])
-        weights = by_column[..., :, None] * by_row[..., None, :]
-        start = 4 * ((top - 1) % shape[0] * (shape[1] + 3) + (left - 1) % shape[1])
-        return cls(start.astype(np.int32)[..., None], weights.reshape(*row.shape, 16))
+        corner = (np.stack([top, left], axis=-1) - 1).astype(np.int32) % np.array(shape, np.int32)
+        return cls(corner, _spline(row - top, slope[0]), _spline(column - left, slope[1]))
 
     def read(self, coefficients: Array) -> jax.Array:
         """The spline with these (ny, nx) coefficients, at every position."""
-        ny = coefficients.shape[0]
         wrapped = jnp.concatenate([coefficients, coefficients[:3]], axis=0)
         wrapped = jnp.concatenate([wrapped, wrapped[:, :3]], axis=1)
-        # With four rows interleaved each window is contiguous, which halves the cost of reading.
-        interleaved = jnp.stack([wrapped[i : i + ny] for i in range(4)], axis=-1).ravel()
-        windows = lax.gather(interleaved, self.start, _WINDOW, (16,), mode="promise_in_bounds")
-        return jnp.sum(windows * self.weights, axis=-1)
+        windows = lax.gather(wrapped, self.corner, _WINDOW, (4, 4), mode="promise_in_bounds")
+        # Python's sums fuse with the gather, so the windows are never stored.
+        columns = sum(jnp.unstack(windows * self.by_row[..., None], axis=-2))
+        return jnp.asarray(sum(jnp.unstack(columns * self.by_column, axis=-1)))
 
 
 def spline_prefilter(shape: tuple[int, int]) -> np.ndarray:

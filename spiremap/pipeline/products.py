@@ -217,8 +217,8 @@ class Products:
             found["resolution_best_arcsec"] = step * faint_fwhm(precision, roughest)
         if self.settings.fit_beam:
             found["narrowest_eta_served"] = NOMINAL_ETA * posterior.plan.narrowest
-        if "beam_scale" in posterior.errors:
-            found["error_eta"] = NOMINAL_ETA * posterior.errors["beam_scale"]
+        if posterior.beam_scale_error is not None:
+            found["error_eta"] = NOMINAL_ETA * posterior.beam_scale_error
         scale = np.mean(posterior.parameters.get("beam_scale", self.settings.beam_scale))
         return found | {
             "beam_fwhm_arcsec": fwhm_arcsec(self.dataset.telescope.beam, float(scale)),

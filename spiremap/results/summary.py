@@ -67,7 +67,7 @@ def _parameter_table(result: "Result") -> Iterator[str]:
     for name, values in parameters(result).items():
         deviation = "fixed"
         if varies(values):
-            deviation = f"{np.fmax(values.std(ddof=1), diagnostic(result, f'error_{name}')):.3g}"
+            deviation = f"{result.diagnostics.get(f'error_{name}', values.std(ddof=1)):.3g}"
         ess, rhat = _shown(result, f"ess_{name}", ".0f"), _shown(result, f"rhat_{name}", ".3f")
         row = f"{name:<14}{values.mean():>12.5g}{deviation:>12}{ess:>8}{rhat:>8}"
         yield f"{row}  {units.get(name, '')}".rstrip()

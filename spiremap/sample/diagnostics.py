@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 MAX_RHAT = 1.05  # about what two agreeing chains show at an effective sample size of 40
 
@@ -48,5 +48,7 @@ class Convergence(NamedTuple):
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    ranks = stats.rankdata(draws).reshape(draws.shape)
+    from scipy.stats import rankdata  # like numpyro, slow to import and of no use to a quick run
+
+    ranks = rankdata(draws).reshape(draws.shape)
     return special.ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))

@@ -81,8 +81,6 @@ def fit(observation: Observation, prior: Prior, options: Options, report: Progre
 def _sample(planner: "_Planner", saved: Snapshot | None) -> Posterior:
     options, store = planner.options, planner.options.store
     workspace, fitted = planner.warm_start() if saved is None else planner.resume(saved)
-    if saved is None:
-        planner.report("drawing the first skies")
     view = options.view(workspace.plan.grid)
     sampler = Sampler(workspace, fitted, options.chains, options.seed, view)
     rule = options.rule._replace(quick=options.rule.quick or not sampler.sampled)
@@ -152,6 +150,7 @@ class _Planner:
             workspace, fitted = self._fit_on(plan, beam_scale)
             scale = workspace.space(fitted).values(fitted.theta).get("beam_scale", np.inf)
             if beam_scale or not 0 < scale < _SERVED_BELOW_NARROWEST * plan.narrowest:
+                self.report("drawing the first skies")
                 return workspace, fitted
             beam_scale = float(scale)
 

@@ -32,9 +32,8 @@ class Posterior:
         self.convergence = None if rule.quick else sampler.convergence(chains)
         self.device = str(sampler.workspace.devices)
         self.count = chains.sky_draws
-        self.errors: dict[str, float] = {}  # of parameters, where the chains' own fall short
-        if "beam_scale" in sampler.space.names and len(self.fit.anchors) and not rule.quick:
-            self.errors["beam_scale"] = beam_scale_error(sampler, chains)
+        judged = "beam_scale" in sampler.space.names and len(self.fit.anchors) and not rule.quick
+        self.beam_scale_error = beam_scale_error(sampler, chains) if judged else None
 
     @functools.cached_property
     def mean(self) -> Sky:

@@ -1,5 +1,6 @@
 """Progress lines on standard error."""
 
+import math
 import sys
 import time
 
@@ -40,10 +41,12 @@ class Progress:
             self(f"{chains.draws} draws per chain")
         elif self.shown:
             found = sampler.convergence(chains)
-            self(
-                f"{chains.draws} draws per chain, effective sample size {found.min_ess:.0f} of "
-                f"{rule.min_ess:g}, R-hat {found.max_rhat:.3f}"
+            state = (
+                f"effective sample size {found.min_ess:.0f} of {rule.min_ess:g}, "
+                f"R-hat {found.max_rhat:.3f}"
             )
+            known = math.isfinite(found.min_ess + found.max_rhat)
+            self(f"{chains.draws} draws per chain, {state if known else 'not yet mixing'}")
 
     def __enter__(self) -> "Progress":
         return self

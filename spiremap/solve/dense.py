@@ -14,10 +14,10 @@ _RIDGE_EPS, _LEAST_RIDGE = 10, 1e-13  # keep an inverse positive once it is roun
 
 
 def inverse(matrix: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """Of a positive-definite float64 matrix, which is overwritten; fit to round to `dtype`."""
+    """Of a positive-definite float64 matrix, whose diagonal is changed; fit to round to `dtype`."""
     rounded: np.dtype = np.dtype(dtype)
     np.einsum("ii->i", matrix)[:] *= 1 + max(_RIDGE_EPS * np.finfo(rounded).eps, _LEAST_RIDGE)
-    factor = linalg.cholesky(matrix.T, lower=False, overwrite_a=True, check_finite=False)
+    factor = np.linalg.cholesky(matrix).T  # SciPy's would hold up the other threads
     upper = linalg.lapack.dpotri(factor, overwrite_c=True)[0]
     full = upper + upper.T
     np.einsum("ii->i", full)[:] /= 2

@@ -4,6 +4,8 @@ There the sky is free to vary from pixel to pixel in ways that the beam hides. A
 spills such a pattern into the stiff surroundings, and so far underrates it. Pixels do not.
 """
 
+from functools import reduce
+from itertools import chain
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -63,10 +65,10 @@ class Patches(NamedTuple):
 
         def invert(i: int) -> None:
             f = factors[:, _flat(centres[i] + outer, shape)]
-            terms = (sum(f[k] * kernels[k] for k in term) for term in local.terms)
-            rows = np.concatenate([f[-1] * seen, *terms])
+            terms = (reduce(np.add, (f[k] * kernels[k] for k in term)) for term in local.terms)
+            matrix = reduce(np.add, (rows.T @ rows for rows in chain([f[-1] * seen], terms)))
             pixels[i] = _flat(centres[i] + inner, shape)
-            inverses[i] = _SHARE * inverse(rows.T @ rows, dtype)
+            inverses[i] = _SHARE * inverse(matrix, dtype)
 
         in_threads(invert, len(centres))
         return cls(pixels, inverses)

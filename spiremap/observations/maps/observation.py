@@ -216,7 +216,7 @@ class MapObservation(Observation):
     def pooled(self, nuisances: Nuisances) -> Nuisances:
         if not any(each.variance.centroid.any() for each in self.maps):
             return nuisances
-        square = self._square_slope(nuisances)
+        square = np.concatenate(self._square_slopes(nuisances))
         return {**nuisances, "square_slope": np.full_like(square, square.mean())}
 
     def holding(self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances) -> Likelihood:
@@ -240,15 +240,14 @@ class MapObservation(Observation):
         maps = zip(self.maps, self.baselines, strict=True)
         return self._joined(each.flat(each.image.values) - level for each, level in maps)
 
-    def _square_slope(self, nuisances: Nuisances) -> np.ndarray:
-        if "square_slope" in nuisances:
-            return nuisances["square_slope"]
-        return np.concatenate([each.flat(each.image.square_slope) for each in self.maps])
+    def _square_slopes(self, nuisances: Nuisances) -> list[np.ndarray]:
+        """By map. They are stored without padding, so that a checkpoint does not depend on it."""
+        if "square_slope" not in nuisances:
+            return [each.flat(each.image.square_slope) for each in self.maps]
+        return np.split(nuisances["square_slope"], np.cumsum([e.count for e in self.maps]))[:-1]
 
     def _excess(self, plan: Plan, nuisances: Nuisances) -> np.ndarray:
-        # The nuisance is stored without padding, so that a checkpoint does not depend on it.
-        slopes = np.split(self._square_slope(nuisances), np.cumsum([e.count for e in self.maps]))
-        maps = zip(self.maps, slopes, strict=False)
+        maps = zip(self.maps, self._square_slopes(nuisances), strict=True)
         return self._joined(e.flat(e.variance.centroid) * own / plan.unit**2 for e, own in maps)
 
     def _windows(self, grid: Grid, nuisances: Nuisances) -> tuple[np.ndarray, ...]:

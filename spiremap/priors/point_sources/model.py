@@ -38,8 +38,8 @@ class Sources(NamedTuple):
             Pointing.at(anchor[:, :1], anchor[:, 1:], shape, slope)
             for slope in ((0, 0), (1, 0), (0, 1))
         ]
-        start, weights = (np.concatenate(field, axis=1) for field in zip(*parts, strict=True))
-        pointing = Pointing(start, weights * active[:, None, None])
+        pointing = Pointing(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
+        pointing = pointing._replace(by_row=pointing.by_row * active[:, None, None])
         return cls(anchor, active * 1.0, pointing, spline_prefilter(shape), 1.0, 0.0)
 
     def gain(self, values: Values) -> Array:
