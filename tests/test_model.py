@@ -113,7 +113,7 @@ def test_lifting_undoes_the_transpose_of_the_roughness():
 @jax.jit
 def solved(matrix, target, max_steps):
     def gradient(x, affine):
-        return matrix @ x - affine * target
+        return matrix @ x - affine * target, matrix @ x
 
     return conjugate_gradients(gradient, lambda r: r, 0 * target, 1e-12, max_steps)
 
@@ -126,15 +126,16 @@ def system():
 
 def test_conjugate_gradients_meet_their_tolerance():
     matrix, target = system()
-    x, info = to_host(solved(matrix, target, 500))
+    x, product, info = to_host(solved(matrix, target, 500))
     require_converged(info)
+    np.testing.assert_allclose(product, matrix @ x, atol=1e-12)
     assert np.sum((matrix @ x - target) ** 2) <= 1e-12
 
 
 @pytest.mark.parametrize("factor, max_steps", [(1.0, 5), (np.nan, 500), (-1.0, 500), (0.0, 500)])
 def test_a_solve_that_falls_short_says_so(factor, max_steps):
     matrix, target = system()
-    info = to_host(solved(factor * matrix, target, max_steps)[1])
+    info = to_host(solved(factor * matrix, target, max_steps)[-1])
     assert not info.converged and info.steps <= max_steps
     with pytest.raises(SolverError, match="no valid draw"):
         require_converged(info)

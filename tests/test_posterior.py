@@ -32,7 +32,8 @@ from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, TOLERANCE, jitted
 from spiremap.sample.devices import all_chains, key_for
 from spiremap.sample.posterior import Posterior
 from spiremap.sample.problem import Sky
-from spiremap.sample.sweep import CHUNK, Schedule, State, Tuning
+from spiremap.sample.state import State, Tuning
+from spiremap.sample.sweep import CHUNK, Schedule
 from spiremap.solve.tiles import Tiling, coarse_tiling
 from spiremap.spire.bands import BEAMS_PER_S
 

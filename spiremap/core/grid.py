@@ -4,7 +4,6 @@ A sky is stored as the orthonormal Hartley transform of its pixels: the Fourier 
 numbers, in NumPy's frequency order. Stationary priors and symmetric beams are diagonal in it.
 """
 
-from types import ModuleType
 from typing import NamedTuple, overload
 
 import jax
@@ -98,21 +97,33 @@ def hartley(image: Array) -> Array:
     NumPy input stays on the host.
     """
     if isinstance(image, np.ndarray):
-        return _from_half(fft.rfft2(image), image.shape, np)
+        return from_half_spectrum(fft.rfft2(image), image.shape)
 
     def transform(image: Array) -> Array:
-        return _from_half(jnp.fft.rfft2(image), image.shape, jnp)
+        return from_half_spectrum(jnp.fft.rfft2(image), image.shape)
 
     # Declared symmetric, its transpose is itself, at half the cost of a transposed real FFT.
     return lax.custom_linear_solve(transform, image, lambda _, b: transform(b), symmetric=True)
 
 
-def _from_half(half: Array, shape: tuple[int, ...], xp: ModuleType) -> Array:
-    missing = (half.real + half.imag)[..., 1 : (shape[-1] + 1) // 2]
+def from_half_spectrum(half: Array, shape: tuple[int, ...]) -> Array:
+    """The modes of an image of this shape, from its `rfft2`."""
+    xp, missing = module_of(half), (half.real + half.imag)[..., 1 : (shape[-1] + 1) // 2]
     missing = xp.roll(missing[..., ::-1, ::-1], 1, axis=-2)
     return (
         xp.concatenate([half.real - half.imag, missing], axis=-1) * (shape[-1] * shape[-2]) ** -0.5
     )
+
+
+def to_half_spectrum(modes: Array) -> jax.Array:
+    """The `rfft2` of the image with these (ny, nx) modes."""
+    own, other = (each[:, : modes.shape[1] // 2 + 1] for each in (modes, _mirrored(modes)))
+    return lax.complex(own + other, other - own) * (modes.size**0.5 / 2)
+
+
+def _mirrored(modes: Array) -> Array:
+    """At minus each frequency."""
+    return module_of(modes).roll(modes[::-1, ::-1], (1, 1), axis=(0, 1))
 
 
 @overload
@@ -125,9 +136,7 @@ def convolve(modes: Array, transfer: Array) -> Array:
     """Modes of a sky convolved with the kernel whose Fourier transform is `transfer`."""
     if not np.iscomplexobj(transfer):
         return transfer * modes
-    xp = module_of(modes)
-    mirrored = xp.roll(modes[::-1, ::-1], (1, 1), axis=(0, 1))
-    return transfer.real * modes - transfer.imag * mirrored
+    return transfer.real * modes - transfer.imag * _mirrored(modes)
 
 
 def smoothed(image: np.ndarray, sigma_pixels: float) -> np.ndarray:

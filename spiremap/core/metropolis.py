@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy import special
 from jax.scipy.stats import logistic
 
-from spiremap.core.pytrees import Array, Flag, Scalar, select, take
+from spiremap.core.pytrees import Array, Scalar, select, take
 
 LONGEST_STEP_SIZE = 1.8  # at 2 the proposal would have no noise
 _SHORTEST_STEP_SIZE = 0.02  # empirical
@@ -22,8 +22,8 @@ _RIGHT_CURVATURES = (0.6, 1.6)  # met over assumed; within these, acceptance har
 _MOST_WIDENING = 5.0  # of a variance, in one chunk of warm-up
 _LONGEST_NEWTON_STEP = 8.0  # standard deviations; empirical
 _STEEPEST_SECANT = 4  # met over assumed curvature: a step that hit a wall must not outweigh all
-_EXACT_STEPS, _ROUGH_STEPS = 4, 60  # the rough ones together cost less than one exact
-_PLAIN_STEPS = 12  # about what a random walk in two dimensions needs to forget its start
+_ROUGH_STEPS = 60  # together they cost about one exact step
+_LONG_WALKS, _MOST_STEPS = 2, 16  # a random walk in two dimensions then forgets its start
 
 Energy = Callable[[Array], Array]
 
@@ -46,9 +46,9 @@ class NewtonProposal(NamedTuple):
     scale: Array  # (d, d): scale @ scale.T is the inverse Hessian
     step_size: Array
 
-    def draw(self, key: Array, here: Point) -> Array:
-        noise = jax.random.normal(key, here.theta.shape, here.theta.dtype)
-        return here.theta + self.scale @ (self._drift(here) + self._deviation() * noise)
+    def point(self, here: Point, e: Array) -> Array:
+        """theta'."""
+        return here.theta + self.scale @ (self._drift(here) + self._deviation() * e)
 
     def acceptance(self, here: Point, there: Point) -> Array:
         """The Metropolis-Hastings probability of the move."""
@@ -74,17 +74,17 @@ def adapted(step_size: Scalar, acceptance: Scalar) -> jax.Array:
 
 
 def guided_walk(
-    key: Array, exact: Energy, rough: Energy, theta: Array, scale: Array, doubtful: Flag = False
+    key: Array, exact: Energy, rough: Energy, theta: Array, scale: Array, steps: Scalar
 ) -> Array:
     """Metropolis steps on the `exact` energy, for when a `rough` version is much cheaper.
 
-    Half the proposals are the end of a long walk on the rough energy, which can follow a curved
-    ridge or cross a plateau. The others are plain steps, in case the rough energy is poor. If it
-    is known to be `doubtful`, whatever `theta`, more of those follow.
+    The first and third proposals are the end of a long walk on the rough energy, which can follow a
+    curved ridge or cross a plateau. The others are plain steps, in case the rough energy is poor.
+    The number of `steps`, 16 at most, must not depend on `theta`.
     """
 
-    own, each_walk = _EXACT_STEPS + _PLAIN_STEPS + 1, _ROUGH_STEPS + 1
-    chance = _Chance.draw(key, own + _EXACT_STEPS // 2 * each_walk, scale)
+    own, each_walk = _MOST_STEPS + 1, _ROUGH_STEPS + 1
+    chance = _Chance.draw(key, own + _LONG_WALKS * each_walk, scale)
 
     def plain(chance: _Chance, here: Array) -> tuple[Array, Array]:
         return here + chance.step, jnp.float64(0)
@@ -102,12 +102,12 @@ def guided_walk(
 
     def propose(number: Array, here: Array) -> tuple[Array, Array]:
         return jax.lax.cond(
-            (number % 2 == 1) & (number < _EXACT_STEPS),
+            (number % 2 == 1) & (number < 2 * _LONG_WALKS),
             lambda: long_walk(number, here),
             lambda: plain(take(chance, number), here),
         )
 
-    return _walk(exact, propose, chance.bar, theta, _EXACT_STEPS + _PLAIN_STEPS * doubtful)
+    return _walk(exact, propose, chance.bar, theta, jnp.minimum(steps, _MOST_STEPS))
 
 
 class _Chance(NamedTuple):

@@ -80,6 +80,11 @@ def select(condition: Flag, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
+def two_keys(key: Array) -> tuple[Array, Array]:
+    """Two raw keys for a last use each. A `split` would compile one more generator."""
+    return key, key[::-1]
+
+
 def cast(tree: Tree, dtype: DTypeLike, keep: type | tuple[()] = ()) -> Tree:
     """Give the floating-point NumPy leaves of a pytree the working precision.
 

@@ -21,7 +21,7 @@ from spiremap.priors.base import Prior
 from spiremap.sample.chains import Chains
 from spiremap.sample.fit import Snapshot
 from spiremap.sample.problem import Sky
-from spiremap.sample.sweep import State, Tuning
+from spiremap.sample.state import State, Tuning
 from spiremap.sample.workspace import Fit
 from spiremap.solve.tiles import Tiling
 

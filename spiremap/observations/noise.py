@@ -11,6 +11,8 @@ from spiremap.core.compilation import jit
 from spiremap.core.parameters import Space
 from spiremap.core.pytrees import Array, dot, to_host
 
+_GAMMA_TRIES = 16  # each fails less than once in twenty
+
 Factors = Any
 """A noise model's own pytree: its inverse covariance, factorised once for many products."""
 
@@ -98,9 +100,18 @@ def factorised(noise: Noise, state: NoiseState) -> Factors:
 
 
 def draw_precision(key: Array, freedom: Array, chi_square: Array) -> jax.Array:
-    """``gamma ~ Gamma(freedom / 2, rate = chi_square / 2)``, with chi-square at unit precision."""
+    """``gamma ~ Gamma(freedom / 2, rate = chi_square / 2)``, with chi-square at unit precision.
+
+    It is Marsaglia and Tsang's method for a shape larger by one, with all its tries made at once:
+    the nested loops of `jax.random.gamma` take five times as long to compile.
+    """
     shape = jnp.asarray(freedom / 2, jnp.float64)
-    return jax.random.gamma(key, shape, dtype=jnp.float64) / (chi_square / 2)
+    x, *pair = jax.random.normal(key, (3, _GAMMA_TRIES + 1, *shape.shape), jnp.float64)
+    log_uniform, d = -(pair[0] ** 2 + pair[1] ** 2) / 2, shape + 2 / 3
+    v = (1 + x[1:] / jnp.sqrt(9 * d)) ** 3
+    taken = (v > 0) & (log_uniform[1:] < x[1:] ** 2 / 2 + d * (1 - v + jnp.log(v)))
+    larger = d * jnp.take_along_axis(v, jnp.argmax(taken, axis=0)[None], axis=0)[0]
+    return larger * jnp.exp(log_uniform[0] / shape) / (chi_square / 2)
 
 
 @jax.tree_util.register_dataclass

@@ -15,7 +15,8 @@ from spiremap.sample.criterion import DRAW, MEAN, Criterion, jitted_solve, requi
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.diagnostics import Convergence
 from spiremap.sample.problem import Sky
-from spiremap.sample.sweep import CHUNK, Info, Model, Schedule, State, ThetaInfo
+from spiremap.sample.state import Info, Model, State, ThetaInfo
+from spiremap.sample.sweep import CHUNK, Schedule
 from spiremap.sample.warm_start import whole_sky
 from spiremap.sample.workspace import Fit, Workspace
 from spiremap.solve.cg import CGInfo
@@ -26,7 +27,8 @@ _WARM_ACCEPTANCE = 0.45  # in the worst chain; below it the step size is still f
 _START_SIGMA = 2.5  # of the proposal, which is about 1.4 times narrower than the posterior
 _FARTHEST_START = 1  # in the logistic coordinates, which keeps a loose parameter off its bounds
 _FEWEST_SKY_DRAWS = 100  # before any sweep goes without one, however low `min_ess`
-_SKY_EVERY = 5  # sweeps; more would gain little where the noise is tied to the sky
+_FULL_EVERY = 5  # sweeps; more would gain little, and lose where the noise is tied to the sky
+_DRAWS_PER_ESS = 3  # a run that needs more may be waiting for such noise
 _THINNED_SHARE = 0.25  # of `max_draws`; the rest is for noise that is tied to the sky
 
 
@@ -113,8 +115,8 @@ class Sampler:
 
     def advance(self, chains: Chains, rule: StoppingRule) -> Iterator[Chains]:
         """The chains after each further chunk, until they meet the rule or its cap."""
-        if not (chains.warm or rule.quick or self.space.names):
-            chains = self._drawn_at_the_fit(chains)
+        if not self.space.names:  # nothing is tuned, and the first sky forgets the start
+            chains = chains._replace(warm=np.True_)
         while not self.finished(chains, rule):
             states, info = self._quick_chunk(chains) if rule.quick else self._chunk(chains, rule)
             for solves in filter(None, (info.theta.solves, info.sky)):
@@ -144,18 +146,6 @@ class Sampler:
         values = self.parameters(chains)
         return Convergence.of({name: values[name] for name in self.sampled})
 
-    def _drawn_at_the_fit(self, chains: Chains) -> Chains:
-        """With no `theta` nothing is tuned, and one draw of the sky is all the warm-up needed."""
-        state = chains.state
-
-        def draw(chain: int) -> State:
-            key = key_for(self.seed, Stream.STARTING_POINTS, chain)
-            return self._at_the_fit(key, take(state.mean, chain), self.factors, DRAW)[0]
-
-        drawn = stack(self.workspace.devices.map(draw, range(len(self.keys))))
-        noise = state.noise._replace(offsets=drawn.noise.offsets)
-        return chains._replace(state=state._replace(sky=drawn.sky, noise=noise), warm=np.True_)
-
     def _tune(self, info: ThetaInfo) -> bool:
         """Correct the proposal's shape after a chunk of warm-up. True if that can now end."""
         scale, right = rescaled(np.asarray(self.fit.tuning.scale), np.concatenate(info.secant))
@@ -163,11 +153,14 @@ class Sampler:
         return right and np.mean(info.acceptance, axis=1).min() > _WARM_ACCEPTANCE
 
     def _schedule(self, chains: Chains, rule: StoppingRule) -> Schedule:
-        """Once the sky has enough draws, the noise's chain goes on with few more of them."""
+        """Most sweeps save solves, until the run is so long that the noise may need them."""
         wanted = max(rule.min_ess, _FEWEST_SKY_DRAWS)
-        enough = chains.sky_draws >= wanted and len(chains.kept.modes) >= rule.keep_draws
-        thinned = enough and not self.space.names and chains.draws < _THINNED_SHARE * rule.max_draws
-        return Schedule(chains.sweeps, ~chains.warm, np.int64(_SKY_EVERY if thinned else 1))
+        if self.space.names:
+            saving = not self.problem.holds and chains.sky_draws < _DRAWS_PER_ESS * wanted
+        else:
+            saving = chains.sky_draws >= wanted and len(chains.kept.modes) >= rule.keep_draws
+            saving &= chains.draws < _THINNED_SHARE * rule.max_draws
+        return Schedule(chains.sweeps, ~chains.warm, np.int64(_FULL_EVERY if saving else 1))
 
     def _chunk(self, chains: Chains, rule: StoppingRule) -> tuple[State, Info]:
         devices, schedule = self.workspace.devices, self._schedule(chains, rule)
@@ -202,7 +195,7 @@ class Sampler:
         """A state with the fitted hyperparameters, and the sky solved for from this `mean`."""
         fit, problem = self.fit, self.problem
         solved = jitted_solve(key, problem, self.solver, fit.theta, factors, mean, criterion)
-        offsets = _offsets(key[::-1], problem.noise, factors, problem.data, solved.model)
+        offsets = _offsets(~key, problem.noise, factors, problem.data, solved.model)
         sky, offsets, info = to_host((solved.sky, offsets, solved.info))
         require_converged(info)
         noise = fit.noise._replace(offsets=offsets)

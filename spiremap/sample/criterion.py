@@ -7,8 +7,8 @@ where m is the prior's mean. With n ~ N(0, N) and e ~ N(0, I), an exact draw is 
     J(x) = (y + n - A x)^T N^-1 (y + n - A x) + || R (x - m) - e ||^2
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 
 from spiremap.core.compilation import jit
 from spiremap.core.errors import SolverError
-from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, stack
+from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, two_keys
 from spiremap.observations.noise import Factors
 from spiremap.sample.problem import Problem, Sky
 from spiremap.solve.cg import CGInfo, conjugate_gradients
@@ -45,14 +45,13 @@ class Criterion(NamedTuple):
     """Which terms J has. The fields may be traced, so that all criteria share one compilation."""
 
     data: Flag  # y, and m
-    perturb_noise: Flag  # n
-    perturb_prior: Flag  # e
+    perturb: Flag  # n, and e
     hold: Flag = False  # leave the unknowns that have flat priors as they start
 
 
-MEAN = Criterion(True, False, False)
-DRAW = Criterion(True, True, True)
-FLUCTUATION = Criterion(False, True, True, hold=True)  # a draw less the mean
+MEAN = Criterion(True, False)
+DRAW = Criterion(True, True)
+FLUCTUATION = Criterion(False, True, hold=True)  # a draw less the mean
 
 
 class Solution(NamedTuple):
@@ -78,30 +77,30 @@ def solve(
     forward, whiten = problem.operator(values), problem.whitener(values)
     backward, unwhiten = adjoint(forward, start), adjoint(whiten, start.modes)
 
-    noise_key, prior_key = jax.random.split(key)
     y = jnp.where(criterion.data, problem.data, 0)
-    weighted_n = jax.lax.cond(
-        criterion.perturb_noise,
-        lambda: noise.perturbation(noise_key, factors),
-        lambda: jnp.zeros_like(y),
-    )
-    e = jnp.where(
-        criterion.perturb_prior, problem.prior.perturbation(prior_key, problem.fourier), 0
-    )
+    noise_key, prior_key = two_keys(key)
 
-    def gradient(sky: Sky, affine: Array) -> Sky:
-        misfit = noise.weigh(factors, forward(sky) - jnp.where(affine, y, 0))
-        total = backward(misfit - jnp.where(affine, weighted_n, 0))
+    def perturbations() -> tuple[Array, Array]:
+        e = problem.prior.perturbation(prior_key, problem.fourier)
+        return noise.perturbation(noise_key, factors), e
+
+    none = jnp.zeros_like(y), jnp.zeros_like(jax.eval_shape(whiten, start.modes))
+    weighted_n, e = jax.lax.cond(criterion.perturb, perturbations, lambda: none)
+
+    def gradient(sky: Sky, affine: Array) -> tuple[Sky, tuple[Array, ...]]:
+        model = forward(sky)
+        weighted = noise.weigh(factors, jnp.where(affine, y, 0) - model)
+        weighted += jnp.where(affine, weighted_n, 0)
         deviation = problem.prior.deviation(sky.modes, affine & criterion.data)
-        prior = unwhiten(whiten(deviation) - jnp.where(affine, e, 0))
-        return total._replace(modes=total.modes + prior)
+        whitened = whiten(deviation) - jnp.where(affine, e, 0)
+        of_data, of_prior = backward(weighted), unwhiten(whitened)
+        total = Sky(of_prior - of_data.modes, -of_data.amplitudes)
+        return total, (model, weighted, whitened, of_prior)
 
     precondition = _preconditioner(problem, solver, values, criterion.hold)
-    sky, info = conjugate_gradients(
+    sky, (model, *terms), info = conjugate_gradients(
         gradient, precondition, start, solver.tolerance, solver.max_steps, solver.agreed
     )
-    model, whitened = forward(sky), whiten(problem.prior.deviation(sky.modes, criterion.data)) - e
-    weighted_residual = noise.weigh(factors, y - model) + weighted_n
     if noise.free_level:
         # The zero level: the offsets average to nothing over the samples.
         level = (dot(noise.good, y - model) / dot(noise.good, noise.good)).astype(dtype)
@@ -109,46 +108,10 @@ def solve(
             modes=with_mean(sky.modes, sky.modes[0, 0] + level * sky.modes.size**0.5)
         )
         model += level
-    return Solution(sky, model, weighted_residual, whitened, unwhiten(whitened), info)
+    return Solution._make([sky, model, *terms, info])
 
 
 jitted_solve = jit(solve)
-
-
-class Position(Protocol):
-    """Where the next solve is made."""
-
-    @property
-    def theta(self) -> Array: ...
-    @property
-    def start(self) -> Sky: ...
-
-
-Carry = TypeVar("Carry", bound=Position)
-
-
-def solve_in_turn(
-    key: Array,
-    problem: Problem,
-    solver: Solver,
-    factors: Factors,
-    carry: Carry,
-    steps: Sequence[tuple[Criterion, Callable[[Carry, Solution], Carry]]],
-) -> tuple[Carry, CGInfo]:
-    """``for criterion, then in steps: carry = then(carry, solve(criterion, at carry))``.
-
-    It is traced as a scan, so that the solver and each function compile once however often used.
-    """
-    functions = list(dict.fromkeys(then for _, then in steps))
-
-    def step(carry: Carry, each: tuple[Array, Criterion, Array]) -> tuple[Carry, CGInfo]:
-        key, criterion, function = each
-        solved = solve(key, problem, solver, carry.theta, factors, carry.start, criterion)
-        return jax.lax.switch(function, functions, carry, solved), solved.info
-
-    criteria = stack([criterion for criterion, _ in steps])
-    numbers = np.array([functions.index(then) for _, then in steps])
-    return jax.lax.scan(step, carry, (jax.random.split(key, len(steps)), criteria, numbers))
 
 
 def with_mean(modes: Array, mean: Array) -> Array:

@@ -17,7 +17,8 @@ from spiremap.core.compilation import jit
 from spiremap.core.errors import InputError, SpiremapError
 from spiremap.core.processes import broadcast
 from spiremap.core.pytrees import Other, Tree, numerics, stack, take, to_host, usable_cores
-from spiremap.sample.sweep import Info, Model, Schedule, State, run_chunk
+from spiremap.sample.state import Info, Model, State
+from spiremap.sample.sweep import Schedule, run_chunk
 
 _BY_CHAIN = (0, 0, None, None)  # of the arguments of `run_chunk`
 _one_chain = jit(run_chunk)

@@ -66,6 +66,11 @@ class Problem(NamedTuple):
         of_prior = {"gamma_x", *self.prior.parameters}
         return [i for i, name in enumerate(self.space.names) if name not in of_prior]
 
+    @property
+    def holds(self) -> bool:
+        """Whether the sky has unknowns under flat priors: source amplitudes, or its mean level."""
+        return self.sources is not None or not self.noise.free_level
+
     def values(self, theta: Array) -> Values:
         """The prior's and the instrument's parameters, in the working precision."""
         return self.space.values(theta, self.data.dtype)

@@ -17,7 +17,7 @@ from spiremap.priors.point_sources.model import Sources
 from spiremap.sample.criterion import MAX_STEPS, TOLERANCE, Solver
 from spiremap.sample.devices import Devices
 from spiremap.sample.problem import Problem, Sky
-from spiremap.sample.sweep import Tuning
+from spiremap.sample.state import Tuning
 from spiremap.solve.preconditioner import Preconditioner
 from spiremap.solve.tiles import Tiling
 

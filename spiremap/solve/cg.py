@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spiremap.core.pytrees import Array, Scalar, Tree, dot, select
+from spiremap.core.pytrees import Array, Other, Scalar, Tree, dot, select
 
 # This share of the last step's energy is taken to remain, for slow modes that r.z underrates.
 _LAST_STEP_SHARE = 0.25
@@ -22,24 +22,27 @@ class _State(NamedTuple):
     x: Any
     r: Any
     p: Any
+    terms: Any
     check: Array  # the next product recomputes the residual instead of taking a step
     info: CGInfo
 
 
 def conjugate_gradients(
-    gradient: Callable[[Tree, Array], Tree],
+    gradient: Callable[[Tree, Array], tuple[Tree, Other]],
     precondition: Callable[[Tree], Tree],
     start: Tree,
     tolerance: Scalar,
     max_steps: Scalar,
     agreed: Callable[[Array], Array] = lambda value: value,
-) -> tuple[Tree, CGInfo]:
+) -> tuple[Tree, Other, CGInfo]:
     """Solve ``Q x = b`` for a pytree x, until ``r.z <= tolerance``.
 
     ``gradient(v, c)`` is ``Q v - c b``, with c either 0 or 1. One function serves both because a
     residual is more accurate when data and model are subtracted before the adjoint, and because it
     is compiled once. Convergence is only ever declared on a recomputed residual; if that misses the
     tolerance, the iteration restarts from it. Every inner product passes through `agreed`.
+
+    `gradient` also gives any terms that it met on its way. Those at the solution are returned.
     """
 
     def add(a: Tree, factor: Array, b: Tree) -> Tree:
@@ -50,8 +53,8 @@ def conjugate_gradients(
         return ~info.converged & (info.steps < max_steps) & jnp.isfinite(info.residual)
 
     def step(state: _State) -> _State:
-        x, r, p, check, info = state
-        q = gradient(select(check, x, p), check)
+        x, r, p, _, check, info = state
+        q, terms = gradient(select(check, x, p), check)
         curvature = agreed(dot(p, q))
         stepping = ~check & (curvature > 0)
         length = jnp.where(stepping, info.residual / jnp.where(stepping, curvature, 1), 0)
@@ -61,9 +64,11 @@ def conjugate_gradients(
         memory = jnp.where(stepping, residual / jnp.where(stepping, info.residual, 1), 0)
         settled = jnp.maximum(residual, _LAST_STEP_SHARE * length * info.residual) <= tolerance
         info = CGInfo(info.steps + 1, residual, check & settled)
-        return _State(add(x, length, p), r, add(z, memory, p), ~check & (settled | ~stepping), info)
+        check = ~check & (settled | ~stepping)
+        return _State(add(x, length, p), r, add(z, memory, p), terms, check, info)
 
-    zero = jax.tree.map(jnp.zeros_like, start)
+    gradient, check = jax.jit(gradient), jnp.bool_(True)  # traced once, for its shapes and itself
+    zero, terms = jax.tree.map(jnp.zeros_like, jax.eval_shape(gradient, start, check))
     info = CGInfo(jnp.int32(0), jnp.float64(0), jnp.bool_(False))
-    state = jax.lax.while_loop(unfinished, step, _State(start, zero, zero, jnp.bool_(True), info))
-    return state.x, state.info
+    state = jax.lax.while_loop(unfinished, step, _State(start, zero, zero, terms, check, info))
+    return state.x, state.terms, state.info

@@ -15,11 +15,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import fft
 
-from spiremap.core.grid import convolve, hartley
+from spiremap.core.grid import convolve, from_half_spectrum, hartley, to_half_spectrum
 from spiremap.core.precision import ApproximatePrecision, local_kernels
-from spiremap.core.pytrees import Array, Operator
+from spiremap.core.pytrees import Array, Operator, adjoint
+from spiremap.solve.blocks import invert_tiles, tile_diagonals
 from spiremap.solve.patches import Patches
-from spiremap.solve.tiles import Overlaps, Tiling, coarse_tiling, invert_tiles, tile_diagonals
+from spiremap.solve.projection import Projection
+from spiremap.solve.tiles import Overlaps, Tiling, coarse_tiling
 
 _BANDS = 3  # each costs two transforms a step
 _BAND_CENTRES = (0.25, 0.45)  # cycles per pixel: the first at most, and the last
@@ -27,26 +29,46 @@ _FIRST_BAND_OVER_CUT = 1.2  # just clear of the tiles' modes
 _BAND_WIDTH = 0.6  # of their spacing, at which they sum nearly flat
 _BAND_GAIN = 1.5  # the bands' squared shapes sum to less than one
 _SPILL, _SPILL_POWER = 1.1, 16  # over the cut, and how steep a step; empirical
+_PROJECTED = 1.5  # over the cut: that step has fallen to a hundredth
+
+
+class Stationary(NamedTuple):
+    """How a stationary prior's tiles are reached, and their inverse on the short waves."""
+
+    tiling: Tiling
+    overlaps: Overlaps
+    diagonals: Array  # (tiles, modes of a tile)
+
+    def within_tiles(self, invert: Operator, modes: jax.Array) -> Array:
+        def operate(tiles: jax.Array) -> jax.Array:
+            low = self.tiling.low
+            return (tiles * self.diagonals).at[:, low].add(invert(tiles[:, low]))
+
+        return self.tiling.within_tiles(operate, modes, self.overlaps)
 
 
 class Detail(NamedTuple):
-    """The inverse on the short waves of a prior with a local variance."""
+    """The same for a prior with a local variance, whose short waves need no tiles."""
 
-    filters: Array  # (bands, ny, nx), on modes
+    projection: Projection
+    filters: Array  # (bands + 1, ny, nx // 2 + 1), on a real FFT; the last is 1, for the patches
     gains: Array  # (bands, ny, nx), on pixels
     patches: Patches
 
+    def within_tiles(self, invert: Operator, modes: jax.Array) -> Array:
+        return adjoint(self.projection, modes)(invert(self.projection(modes)))
+
     def apply(self, modes: Array) -> Array:
-        banded = self.filters * hartley(self.gains * hartley(self.filters * modes))
-        # Python's sum, as XLA reduces a leading axis slowly on a CPU.
-        return sum(banded) + hartley(self.patches.apply(hartley(modes)))
+        half = to_half_spectrum(modes)
+        *bands, image = (jnp.fft.irfft2(each * half, modes.shape) for each in self.filters)
+        solved = [*map(jnp.multiply, self.gains, bands), self.patches.apply(image)]
+        half = sum(map(jnp.multiply, self.filters, map(jnp.fft.rfft2, solved)))
+        return from_half_spectrum(half, modes.shape)
 
 
 class Preconditioner(NamedTuple):
-    tiling: Tiling
-    overlaps: Overlaps
     dense: Array  # (tiles, n, n)
-    rest: Array | Detail  # (tiles, modes of a tile) if the prior is stationary
+    rest: Stationary | Detail
     coarse: tuple[Array, Array] | None  # the grid's longest waves, and the inverse on them
     sharpen: Array  # (ny, nx): from the sky that the tiles work on to the true one
     root: Array  # (ny, nx): of the prior that this was built for
@@ -59,19 +81,20 @@ class Preconditioner(NamedTuple):
         """In NumPy."""
         compact, factor = precision.with_compact_beam()
         sharpen = 1 / factor
+        rest: Stationary | Detail
         if precision.local is None:
-            rest: Array | Detail = tile_diagonals(tiling, compact)
+            rest = Stationary(tiling, tiling.overlaps(), tile_diagonals(tiling, compact))
         else:
-            rest = Detail(*_bands(precision, tiling.cut_frequency), Patches.build(precision, dtype))
+            cut = tiling.cut_frequency
+            projection = Projection.build(tiling, sharpen.shape, _PROJECTED * cut)
+            rest = Detail(projection, *_bands(precision, cut), Patches.build(precision, dtype))
             # The windows spill the tiles' answer past the cut, where `Detail` answers already.
-            sharpen /= 1 + (precision.frequency / (_SPILL * tiling.cut_frequency)) ** _SPILL_POWER
+            sharpen /= 1 + (precision.frequency / (_SPILL * cut)) ** _SPILL_POWER
         coarse = None
         if not tiling.whole:
             whole = coarse_tiling(precision.blur.shape, min(tiling.window.shape))
             coarse = whole.low, invert_tiles(whole, compact, dtype)[0]
         return cls(
-            tiling=tiling,
-            overlaps=tiling.overlaps(),
             dense=invert_tiles(tiling, compact, dtype),
             rest=rest,
             coarse=coarse,
@@ -90,14 +113,9 @@ class Preconditioner(NamedTuple):
         return lambda modes: follow * self._invert(follow * modes)
 
     def _invert(self, modes: jax.Array) -> Array:
-        rest, low = self.rest, self.tiling.low
-
-        def invert(tiles: jax.Array) -> jax.Array:
-            others = jnp.zeros_like(tiles) if isinstance(rest, Detail) else tiles * rest
-            return others.at[:, low].add(jnp.einsum("tij,tj->ti", self.dense, tiles[:, low]))
-
-        core = convolve(modes, self.sharpen.conj())
-        result = self.tiling.within_tiles(invert, core, self.overlaps)
+        rest, core = self.rest, convolve(modes, self.sharpen.conj())
+        result = rest.within_tiles(lambda low: jnp.einsum("tij,tj->ti", self.dense, low), core)
+        result = jnp.asarray(result)
         if self.coarse is not None:
             index, matrix = self.coarse
             result = result.ravel().at[index].add(matrix @ core.ravel()[index]).reshape(modes.shape)
@@ -130,4 +148,5 @@ def _bands(precision: ApproximatePrecision, cut_frequency: float) -> tuple[np.nd
         total = sum(a * b.conj() for a, b in zip(spectra, squares, strict=True))
         energy = fft.irfft2(total, band.shape)
         gains.append(_BAND_GAIN * np.sum(shape**2) / energy)
-    return filters, np.stack(gains)
+    filters = np.concatenate([filters, np.ones_like(filters[:1])])
+    return filters[..., : frequency.shape[1] // 2 + 1], np.stack(gains)

@@ -54,6 +54,11 @@ class Projection(NamedTuple):
     residual: Array  # (lines, modes), over the white noise
     gram: Array  # (lines, modes, modes)
 
+    @property
+    def overlap(self) -> Array:
+        """The share of the squares of `gram` that lies off the diagonals."""
+        return 1 - jnp.sum(jnp.diagonal(self.gram, axis1=1, axis2=2) ** 2) / jnp.sum(self.gram**2)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +109,7 @@ class DriftBasis:
 
     def explained(self, covariance: Array, samples: Array) -> Array:
         """``U C U^T r`` at every sample, for (lines, samples) that are 0 where flagged."""
-        amplitudes = jnp.sum(covariance * (samples @ self.cosines)[:, None, :], axis=-1)
+        amplitudes = jnp.einsum("lij,lj->li", covariance, samples @ self.cosines)
         return amplitudes @ self.cosines.T
 
     def energy(self, values: Values, seen: Projection) -> Array:

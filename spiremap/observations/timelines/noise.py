@@ -12,7 +12,7 @@ from scipy import optimize
 from spiremap.core.compilation import jit
 from spiremap.core.metropolis import Energy, curvature_scale, guided_walk
 from spiremap.core.parameters import Space
-from spiremap.core.pytrees import Array, Values, cast, static, to_host
+from spiremap.core.pytrees import Array, Values, cast, static, to_host, two_keys
 from spiremap.observations.noise import Noise, NoiseState, draw_precision, factorised
 from spiremap.observations.timelines.drift import Drift, DriftBasis, Projection
 from spiremap.observations.timelines.lines import Lines
@@ -20,6 +20,8 @@ from spiremap.observations.timelines.lines import Lines
 OFFSETS = ("leg", "detector", "none")
 _LEAST_FREEDOM = 4  # a packed line has more, so only dropped data bring a detector below it
 _EVEN_WEIGHT = 0.1  # below it the cosines are far from orthogonal, and the rough energy is poor
+_ORTHOGONAL = 0.01  # in `Projection.overlap`: about what flags on a tenth of the samples give
+_WALK_STEPS = (2, 4, 16)  # if the cosines are orthogonal, if not, and if the weights are uneven
 _SEARCH = {"fatol": 0.3, "xatol": np.inf, "maxfev": 80}  # to within a standard deviation
 
 
@@ -135,12 +137,12 @@ class LineNoise(Noise):
         return jnp.sum(self.weigh_by_line(factors, residual)[1], dtype=jnp.float64)
 
     def perturbation(self, key: Array, factors: LineFactors) -> Array:
-        white_key, drift_key = jax.random.split(key)
-        noise = jax.random.normal(white_key, self.weight.shape, self.weight.dtype)
-        noise /= jnp.sqrt(jnp.where(self.weight > 0, self.weight, 1))
-        if factors.deviation is not None and self.drift is not None:
-            amplitudes = jax.random.normal(drift_key, factors.deviation.shape, self.weight.dtype)
-            noise += (factors.deviation * amplitudes) @ self.drift.cosines.T
+        (lines, samples), drift = self.weight.shape, self.drift
+        modes = 0 if drift is None else drift.cosines.shape[1]
+        normal = jax.random.normal(key, (lines, samples + modes), self.weight.dtype)
+        noise = normal[:, :samples] / jnp.sqrt(jnp.where(self.weight > 0, self.weight, 1))
+        if drift is not None:
+            noise += (factors.deviation * normal[:, samples:]) @ drift.cosines.T
         return self.weigh(factors, noise / jnp.sqrt(factors.precision)[:, None])
 
     def draw(
@@ -150,7 +152,7 @@ class LineNoise(Noise):
 
         gamma_d ~ Gamma((samples - offsets) / 2, rate = r^T N^-1 r / 2 at gamma = 1)
         """
-        drift_key, gamma_key = jax.random.split(key)
+        drift_key, gamma_key = two_keys(key)
         residual = residual - state.offsets[:, None]
         if self.drift is not None and self.space.names:
             seen = self._project(state.gamma, residual)
@@ -159,7 +161,8 @@ class LineNoise(Noise):
                 for misfit in (self.drift.energy, self.drift.rough_energy)
             )
             uneven = jnp.any((self.weight > 0) & (self.weight < _EVEN_WEIGHT))
-            theta = guided_walk(drift_key, exact, rough, state.theta, proposal, uneven)
+            steps = jnp.array(_WALK_STEPS)[jnp.where(uneven, 2, seen.overlap > _ORTHOGONAL)]
+            theta = guided_walk(drift_key, exact, rough, state.theta, proposal, steps)
             state = state._replace(theta=theta)
         factors = self.factorise(state._replace(gamma=jnp.ones_like(state.gamma)))
         if self.sampled:

@@ -43,7 +43,7 @@ class Roughness(NamedTuple):
 
     def lift(self, modes: Array) -> Array:
         gain, taper = self.mode_gains()
-        flux = differences(hartley(modes / (taper * gain))) * self._edge_scale()
+        flux = jnp.stack(differences(hartley(modes / (taper * gain)))) * self._edge_scale()
         return jnp.concatenate([flux, jnp.zeros_like(flux[: len(self.terms) - 2])])
 
     def mode_gains(self) -> tuple[Array, Array]:
@@ -66,13 +66,13 @@ class Roughness(NamedTuple):
 
     def _edge_scale(self) -> Array:
         """The scale halfway to the next pixel down, and across: (2, ny, nx)."""
-        return (self.scale**2 + differences(self.scale**2) / 2) ** 0.5
+        xp, square = module_of(self.scale), self.scale**2
+        return xp.sqrt(square + xp.stack(differences(square)) / 2)
 
 
-def differences(image: Array) -> Array:
-    """From each pixel to the next one down, and across: (2, ny, nx)."""
-    xp = module_of(image)
-    return xp.stack([xp.roll(image, -1, axis) - image for axis in (0, 1)])
+def differences(image: Array) -> list[Array]:
+    """From each pixel to the next one down, and across."""
+    return [module_of(image).roll(image, -1, axis) - image for axis in (0, 1)]
 
 
 def slopes(image: Array) -> Array:
