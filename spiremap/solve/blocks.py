@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import fft, linalg, ndimage
+from scipy import fft, ndimage
 
 from spiremap.core.grid import Grid
 from spiremap.core.precision import ApproximatePrecision
@@ -12,17 +12,19 @@ from spiremap.solve.tiles import Tiling
 _HALO_FWHM = 1.5  # how far the beam carries a tile's edge
 _LEAST_STRIPES = 0.3  # over the white noise's power; less costs no step
 _FEWEST_CYCLES = 1  # across a tile; longer waves are left to the coarse tiling
+_ROWS = 64  # of a matrix at a time, which then stay in the processor's cache
+
+_Spectrum = tuple[np.ndarray, np.ndarray]  # read at the differences of two modes, and at their sums
 
 
 def invert_tiles(tiling: Tiling, precision: ApproximatePrecision, dtype: DTypeLike) -> np.ndarray:
     """The (tiles, n, n) inverses on the low modes."""
-    low, (blur, root) = tiling.low, _multipliers(tiling, precision)
+    low, fine = tiling.low, len(precision.fine_weight) // len(precision.blur)
+    blur, root = (each[low] for each in _multipliers(tiling, precision))
     products = _Products(tiling.window.shape, low)
-    fine = len(precision.fine_weight) // len(precision.blur)
+    directions = products.directions(root)
     if precision.local is not None:
         stiffness = np.stack([tiling.cut(part) for part in precision.local.stiffness()], axis=1)
-        roots = np.outer(root[low], root[low])
-    blurs = np.outer(blur[low], blur[low])
     striped, of_stripes = _stripes(tiling, precision)
     halo = int(_HALO_FWHM * precision.fwhm_pixels)
     dense = np.empty((len(tiling.rows) * len(tiling.columns), len(low), len(low)), dtype)
@@ -31,19 +33,25 @@ def invert_tiles(tiling: Tiling, precision: ApproximatePrecision, dtype: DTypeLi
         (row, column), weight = divmod(i, len(tiling.columns)), precision.fine_weight
         for along in (tiling.rows[row], tiling.columns[column]):
             weight = _with_halo(weight, fine * along[0], fine * len(along), fine * halo).T
-        matrix = products.of_image(weight)
+        data, seen = products.spectrum(weight), None
         if len(striped):
-            # Woodbury's identity, with the stripes as one more field that the data see.
-            inner = linalg.cholesky(matrix[np.ix_(striped, striped)] + of_stripes, lower=True)
-            half = linalg.solve_triangular(inner, matrix[striped], lower=True)
-            matrix -= half.T @ half
-        matrix *= blurs
+            seen = _with_stripes(products.of_image(data, np.s_[:, :]), striped, of_stripes)
+        prior = [] if precision.local is None else products.gradient_spectra(stiffness[i])
+        matrix = np.zeros(dense.shape[1:])
+        for rows, columns in products.lower_triangle:
+            part = products.of_image(data, (rows, columns)) if seen is None else seen[rows, columns]
+            part *= blur[rows, None]
+            part *= blur[columns]
+            for spectrum, (left, right) in zip(prior, directions, strict=False):
+                term = products.of_image(spectrum, (rows, columns))
+                term *= left[rows] @ right[:, columns]
+                part += term
+            matrix[rows, columns] = part
         on_diagonal = np.einsum("ii->i", matrix)
         if precision.local is None:
-            on_diagonal += root[low] ** 2
+            on_diagonal += root**2
         else:
-            matrix += roots * products.of_gradients(stiffness[i])
-            on_diagonal[0] += roots[0, 0] / np.mean(1 / stiffness[i, 0])
+            on_diagonal[0] += root[0] ** 2 / np.mean(1 / stiffness[i, 0])
         dense[i] = inverse(matrix, dtype)
 
     in_threads(invert, len(dense))
@@ -70,13 +78,30 @@ def _multipliers(tiling: Tiling, precision: ApproximatePrecision) -> tuple[np.nd
 
 
 def _stripes(tiling: Tiling, precision: ApproximatePrecision) -> tuple[np.ndarray, np.ndarray]:
-    """Which low modes have stripes that matter, and the stripes' precision on those, a matrix."""
+    """Which low modes have stripes that matter, and the stripes' precision on those."""
     shape = tiling.window.shape
     frequency = Grid(shape, 1.0).radial_frequency.ravel()[tiling.low]
     frequency = np.maximum(frequency, 0.5 / max(shape))
     power = 0 * frequency if precision.stripes is None else precision.stripes(frequency)
     striped = np.flatnonzero(power > _LEAST_STRIPES)
-    return striped, np.diag(precision.typical_weight / power[striped])
+    return striped, precision.typical_weight / power[striped]
+
+
+def _with_stripes(matrix: np.ndarray, striped: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """The data's precision G once stripes, of `precision` D on some modes, are integrated out.
+
+    By Woodbury's identity it is ``G - G E G``, where E is ``(G + D)^-1`` on those modes. There
+    ``G E = 1 - D E``, which saves most of the products. The `matrix` is changed.
+    """
+    rest = np.setdiff1d(np.arange(len(matrix)), striped)
+    own, cross = np.ix_(striped, striped), matrix[np.ix_(rest, striped)]
+    inner = inverse(matrix[own] + np.diag(precision), float)
+    solved = cross @ inner
+    matrix[np.ix_(rest, rest)] -= solved @ cross.T
+    matrix[np.ix_(rest, striped)] = solved * precision
+    matrix[np.ix_(striped, rest)] = (solved * precision).T
+    matrix[own] = np.diag(precision) - precision[:, None] * inner * precision
+    return matrix
 
 
 def _with_halo(image: np.ndarray, first: int, length: int, halo: int) -> np.ndarray:
@@ -113,26 +138,36 @@ class _Products:
         fy, fx = np.fft.fftfreq(height)[row], np.fft.fftfreq(width)[column]
         length = np.maximum(np.hypot(fy, fx), 1e-30)
         self.uy, self.ux = (f * (abs(f) < 0.5) / length for f in (fy, fx))
-        # Where the sums and differences of two modes lie, in the spectrum of `of_image`.
+        # Where the sums and differences of two modes lie, in a `spectrum`.
         position = np.rint(fy * height * (2 * width + 1) + fx * width).astype(np.intp)
         centre = height * (2 * width + 1) + width
         self.total = position[:, None] + position + centre
         self.difference = position[:, None] - position + centre
         self.shape = shape
+        self.lower_triangle = [
+            (slice(i, i + _ROWS), slice(i + _ROWS)) for i in range(0, len(low), _ROWS)
+        ]
 
-    def of_image(self, image: np.ndarray, sign: int = -1) -> np.ndarray:
-        """The image is a tile's, in its own pixels or summed in finer ones."""
+    def spectrum(self, image: np.ndarray) -> _Spectrum:
+        """Of a tile's image, in its own pixels or summed in finer ones."""
         rows, columns = (
             np.arange(-n, n + 1) % m for n, m in zip(self.shape, image.shape, strict=True)
         )
         spectrum = fft.fft2(image)[rows][:, columns] / (self.shape[0] * self.shape[1])
-        matrix = spectrum.real.ravel().take(self.difference, mode="clip")
-        matrix += (sign * spectrum.imag).ravel().take(self.total, mode="clip")
+        return spectrum.real.ravel(), -spectrum.imag.ravel()
+
+    def of_image(self, spectrum: _Spectrum, part: tuple[slice, slice]) -> np.ndarray:
+        """This part of the matrix."""
+        matrix = spectrum[0].take(self.difference[part], mode="clip")
+        matrix += spectrum[1].take(self.total[part], mode="clip")
         return matrix
 
-    def of_gradients(self, stiffness: np.ndarray) -> np.ndarray:
-        """Of: the unit-gain gradient, a tensor field (yy, xx, xy), the gradient's transpose."""
+    def gradient_spectra(self, stiffness: np.ndarray) -> list[_Spectrum]:
+        """For: the unit-gain gradient, a tensor field (yy, xx, xy), the gradient's transpose."""
         # A derivative swaps each mode with its mirror image, hence the other sign.
-        yy, xx, xy = (self.of_image(part, sign=1) for part in stiffness)
-        uy, ux = self.uy, self.ux
-        return uy[:, None] * (yy * uy + xy * ux) + ux[:, None] * (xy * uy + xx * ux)
+        return [(even, -odd) for even, odd in map(self.spectrum, stiffness[: 2 + stiffness[2].any()])]
+
+    def directions(self, root: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """What multiplies the matrix of each of those, as a product (n, k) @ (k, n)."""
+        u = root * np.stack([self.uy, self.ux])
+        return [(u[:1].T, u[:1]), (u[1:].T, u[1:]), (u.T, u[::-1].copy())]

@@ -5,7 +5,6 @@ spills such a pattern into the stiff surroundings, and so far underrates it. Pix
 """
 
 from functools import reduce
-from itertools import chain
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from spiremap.core.precision import (
     LocalVariance,
     local_kernels,
 )
-from spiremap.core.pytrees import Array
+from spiremap.core.pytrees import Array, cast
 from spiremap.solve.dense import in_threads, inverse
 
 _RADIUS_PIXELS, _SPACING_PIXELS = 6.0, 4.2  # a beam on a fine grid, and a generous overlap
@@ -54,9 +53,10 @@ class Patches(NamedTuple):
         point = hartley(np.eye(1, precision.root.size).reshape(shape))
         blurred = hartley(convolve(point, precision.transfer))
         lags = _flat(outer[:, None] - inner, shape)
-        seen = blurred.ravel()[lags]
-        kernels = [each.ravel()[lags] for each in local_kernels(local, precision.root * point)]
-        factors = np.reshape([*local.weights(), precision.weight**0.5], (len(kernels) + 1, -1, 1))
+        images = [*local_kernels(local, precision.root * point), blurred]
+        kernels = [cast(each.ravel()[lags], dtype) for each in images]
+        factors = np.array([*local.weights(), precision.weight**0.5], dtype)
+        factors, terms = factors.reshape(len(kernels), -1, 1), (*local.terms, (-1,))
 
         centres = _centres(local, min(slots, _MOST_SLOTS))
         slots = min(slots, _rounded_up(max(len(centres), _SPARE_SLOTS)))
@@ -65,8 +65,8 @@ class Patches(NamedTuple):
 
         def invert(i: int) -> None:
             f = factors[:, _flat(centres[i] + outer, shape)]
-            terms = (reduce(np.add, (f[k] * kernels[k] for k in term)) for term in local.terms)
-            matrix = reduce(np.add, (rows.T @ rows for rows in chain([f[-1] * seen], terms)))
+            parts = (reduce(np.add, (f[k] * kernels[k] for k in term)) for term in terms)
+            matrix = reduce(np.add, (rows.T @ rows for rows in parts))
             pixels[i] = _flat(centres[i] + inner, shape)
             inverses[i] = _SHARE * inverse(matrix, dtype)
 
