@@ -7,8 +7,11 @@ frequency and has the precision of `fy`. `scale` widens the beam and may be trac
 ``xp=numpy`` the same arithmetic runs on the host.
 """
 
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +28,9 @@ _PASSED_CYCLES = 0.8  # ... as a Gaussian's does at this many cycles per FWHM
 _CORE_CYCLES, _NODES_PER_CYCLE, _CORE_WIDTHS = 3, 32, 1.5
 _CORE_PIXELS = 601  # along a side
 _MOST_ELONGATION = 8  # bounds the nodes, and so the memory
+_REMEMBERED = 2  # results of a function; one may be as large as a grid
+
+Found = TypeVar("Found")
 
 
 class GaussianBeam(NamedTuple):
@@ -119,6 +125,24 @@ class FixedBeam(NamedTuple):
 Beam = GaussianBeam | EllipticalBeam | RadialBeam | ImageBeam
 
 
+def remembered(function: Callable[..., Found]) -> Callable[..., Found]:
+    """Keep the last results of ``function(beam, *hashable)``, which must be left unchanged."""
+
+    @functools.lru_cache(_REMEMBERED)
+    def find(key: _Identity, *arguments: Hashable) -> Found:
+        return function(key.beam, *arguments)
+
+    return functools.wraps(function)(lambda beam, *rest: find(_Identity(beam, id(beam)), *rest))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Identity:
+    """A beam's arrays have no hash, so it is known by its address while it is held here."""
+
+    beam: Beam = dataclasses.field(compare=False)
+    address: int
+
+
 def fwhm_arcsec(beam: Beam, scale: float = 1.0) -> float:
     """Diameter of the circle with the area of the beam above half its peak. Not for use in jit."""
     image, step_arcsec = _core_image(beam)
@@ -144,6 +168,7 @@ def line_amplitude(beam: Beam, f_per_arcsec: np.ndarray, scale: float = 1.0) -> 
     return np.maximum(along_y, abs(host_transfer(beam, zero, f_per_arcsec, scale)[0]))
 
 
+@remembered
 def _core_image(beam: Beam) -> tuple[np.ndarray, float]:
     """The middle of the beam per arcsec^2, and the side of its pixels in arcsec."""
     beam = type(beam)(*(np.asarray(leaf) for leaf in beam))

@@ -1,6 +1,7 @@
 """From a posterior to a `Result`: maps, tables and diagnostics in the user's units."""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from astropy import units as u
@@ -35,32 +36,31 @@ class Products:
     ) -> None:
         self.dataset, self.settings, self.output = dataset, settings, output
         self.posterior, self.prior, self.grid = posterior, posterior.fit.prior, posterior.plan.grid
-        self.pixels = OutputGrid(
-            output.wcs, output.shape, dataset.footprint, self.grid, output.window
-        )
-        self.channels = dataset.channels(posterior)
+        with ThreadPoolExecutor(1) as pool:  # the channels wait for compilations
+            place = output.wcs, output.shape, dataset.footprint, self.grid, output.window
+            pixels = pool.submit(OutputGrid, *place)
+            self.channels, self.pixels = dataset.channels(posterior), pixels.result()
         self.to_sky = posterior.plan.unit * dataset.sky_per_data  # from the sampler's unit
         self.to_flux = _JY_PER_MJY_SR_ARCSEC2 if dataset.sky_unit == SURFACE_BRIGHTNESS else 1.0
 
     def result(self) -> Result:
         posterior, per_sky = self.posterior, self.output.per_sky
-        image = diffuse = per_sky * self._to_sky(self._rendered(posterior.mean))
-        unseen = self._unseen
-        hidden = self.pixels.unresolved_variance(unseen.power) * unseen.scale**2 if unseen else 0
-        error = per_sky * self.to_sky * np.sqrt(self._variance + hidden)
-        sources = None
+        with ThreadPoolExecutor(1) as pool:
+            maps = pool.submit(self._diffuse_and_error)
+            fields, found = self.dataset.inspection(posterior, self.pixels, self.settings.seed)
+            naive, coverage = self.dataset.naive(posterior, self.channels, self.pixels)
+            diffuse, error = maps.result()
+        image, sources = diffuse, None
         if self.settings.point_sources:
             sources = self._sources(posterior.mean.amplitudes, posterior.variance.amplitudes)
             image = diffuse + per_sky * self._points(sources)
             if not self.settings.resolution:  # through a Gaussian, they are in the draws' variance
                 error = np.hypot(error, per_sky * self._points_error(sources))
-        naive, coverage = self.dataset.naive(posterior, self.channels, self.pixels)
         naive *= per_sky * self.dataset.sky_per_data
         kept = min(posterior.rule.keep_draws, len(posterior.chains.kept_index))
         draws = np.empty((kept, *image.shape), np.float32)
         for i in range(kept):
             draws[i] = per_sky * self._draw(i)
-        fields, found = self.dataset.inspection(posterior, self.pixels, self.settings.seed)
         for name, value in fields.items():
             if isinstance(value, Table):
                 self._with_units(name, value)
@@ -85,6 +85,13 @@ class Products:
             diagnostics=self._diagnostics() | found,
             **fields,
         )
+
+    def _diffuse_and_error(self) -> tuple[np.ndarray, np.ndarray]:
+        """It uses neither JAX nor the WCS, so it can run beside what does."""
+        per_sky, unseen = self.output.per_sky, self._unseen
+        diffuse = per_sky * self._to_sky(self._rendered(self.posterior.mean))
+        hidden = self.pixels.unresolved_variance(unseen.power) * unseen.scale**2 if unseen else 0
+        return diffuse, per_sky * self.to_sky * np.sqrt(self._variance + hidden)
 
     def _with_units(self, name: str, table: Table) -> Table:
         units = column_units(self._record())[name]

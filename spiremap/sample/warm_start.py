@@ -11,7 +11,7 @@ import numpy as np
 from spiremap.core.compilation import jit
 from spiremap.core.metropolis import scale_from
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Array, Scalar, to_host
+from spiremap.core.pytrees import Array, Scalar, Values, cast, to_host
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
 from spiremap.priors.base import Estimate, Prior
@@ -199,8 +199,11 @@ class WarmStart:
     def _estimate(self) -> Estimate:
         fit, workspace = self.fit, self.workspace
         (problem, factors), host = workspace.update(fit), workspace.host
-        back = to_host(_backprojected_residual(problem, fit.theta, factors, fit.mean))
         modes, values = np.asarray(fit.mean.modes, float), workspace.space(fit).values(fit.theta)
+        # Without the prior and its parameters, all drafts share one compilation.
+        plain = problem._replace(prior=host.prior, space=host.space)
+        rounded = cast(values, workspace.plan.precision)
+        back = to_host(_backprojected_residual(plain, rounded, factors, fit.mean))
         precision = workspace.precision(fit)
         return Estimate(
             modes, back.astype(float), precision, values, host.space.names, host.fourier
@@ -280,9 +283,9 @@ def _gradient(
 
 
 @jit
-def _backprojected_residual(problem: Problem, theta: Array, factors: Factors, sky: Sky) -> Array:
-    weighted = problem.noise.weigh(factors, problem.residual(theta, sky))
-    return backproject(problem, problem.values(theta), weighted)
+def _backprojected_residual(problem: Problem, values: Values, factors: Factors, sky: Sky) -> Array:
+    weighted = problem.noise.weigh(factors, problem.data - problem.operator(values)(sky))
+    return backproject(problem, values, weighted)
 
 
 @jit

@@ -11,7 +11,7 @@ from spiremap.core.pytrees import usable_cores
 
 _MOST_THREADS = 8  # beyond this they wait for memory and for the interpreter
 _BLOCK = 128
-_RIDGE_EPS, _LEAST_RIDGE = 20, 1e-13  # keep an inverse positive once it is rounded
+_RIDGE_EPS, _LEAST_RIDGE = 10, 1e-13  # keep an inverse positive once it is rounded
 
 
 def inverse(matrix: np.ndarray, dtype: DTypeLike) -> np.ndarray:

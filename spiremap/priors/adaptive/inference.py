@@ -33,6 +33,7 @@ _LEAST_EXPOSURE = 0.5
 _LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
 _EDGE, _EDGE_STEEPNESS = 0.35, 50.0  # cycles per pixel, twice what the beam passes; a soft step
 _POINT_PIXELS = 1.2  # how far a point rings between the nodes
+_FLIPS = tuple(itertools.product((False, True), repeat=2))  # fewer would leave a chequered pattern
 _LEAST_BLUR = 1e-5  # of the beam's peak: not even the brightest data tell of what it passes less
 
 
@@ -52,9 +53,8 @@ def infer(
 ) -> Belief:
     """The prior for these data, from a sky's `modes` and its ``A^T N^-1 (y - A x)``.
 
-    If `symmetric`, each stage is the mean over the eight turns and flips, so that the result turns
-    with the data. Otherwise it takes one of them. The network is told of a beam that has only
-    `beam_share` of the width.
+    If `symmetric`, each stage is the mean of four `_turns`, and the result turns with the data.
+    Otherwise it takes one. The network is told of a beam that has only `beam_share` of the width.
     """
     peak, typical = precision.blur.max(), precision.typical_weight
     blur, unit = precision.blur / peak, typical**-0.5 / peak
@@ -65,11 +65,9 @@ def infer(
     level = np.median(sky[precision.covered])
     data = (hartley(blur * modes) - level) / unit + residual / np.maximum(filled, LEAST_WEIGHT)
     image = Blurred(data, blur[:, : blur.shape[1] // 2 + 1] ** (beam_share**2), weight)
-    turns = [
-        turned(trained_weights(), *each) for each in itertools.product((False, True), repeat=3)
-    ]
-    count = np.int32(len(turns) if symmetric else 1)
-    found = _stages(stack(turns), count, cast(image, np.float32), precision.covered)
+    down, across = (np.sum(each[precision.covered] ** 2) for each in np.gradient(data))
+    turns, count = _turns(bool(down < across)), np.int32(len(_FLIPS) if symmetric else 1)
+    found = _stages(turns, count, cast(image, np.float32), precision.covered)
     mean, scale, fine = (unit * np.asarray(each, float) for each in found)
     scale = np.hypot(scale, unit * _LEAST_SCALE)
     # What the mean holds at the limit of the grid is a point's, whose shape no grid can tell.
@@ -82,15 +80,24 @@ def infer(
     return Belief(mean, scale**near * np.median(scale[precision.covered]) ** (1 - near), fine)
 
 
+def _turns(transposed: bool) -> Weights:
+    """The weights in all four flips, (STAGES, 4, ...), transposed in every other stage.
+
+    Which comes first must change if the image is transposed, for the result to follow it.
+    """
+    both = [stack([turned(trained_weights(), *each, t) for each in _FLIPS]) for t in (False, True)]
+    return stack([both[(number + transposed) % 2] for number in range(STAGES)])
+
+
 @jit
 def _stages(turns: Weights, count: Scalar, image: Blurred, covered: Array) -> Belief:
     image, first = stage.begin(image, covered)
 
-    def step(belief: Belief, number: Array) -> tuple[Belief, None]:
-        features, basis = stage.read(image, belief, number)
-        return stage.write(_mean_output(turns, count, features), basis), None
+    def step(belief: Belief, each: tuple[Array, Weights]) -> tuple[Belief, None]:
+        features, basis = stage.read(image, belief, each[0])
+        return stage.write(_mean_output(each[1], count, features), basis), None
 
-    last = jax.lax.scan(step, first, jnp.arange(STAGES, dtype="float32"))[0]
+    last = jax.lax.scan(step, first, (jnp.arange(STAGES, dtype="float32"), turns))[0]
     return stage.finish(image, last)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spiremap.core.beams import Beam, host_transfer
+from spiremap.core.beams import Beam, host_transfer, remembered
 from spiremap.core.grid import Grid, convolve, hartley
 from spiremap.core.precision import ApproximatePrecision
 
@@ -62,6 +62,7 @@ class Ellipticity(NamedTuple):
         return Ellipticity(kept * found[0], kept * found[1], error)
 
 
+@remembered
 def beam_falloff(beam: Beam, grid: Grid, scale: float) -> np.ndarray:
     """L, shape (ny, nx)."""
     wide, narrow = (

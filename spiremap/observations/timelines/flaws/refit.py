@@ -151,4 +151,4 @@ class Inspector:
 def _weighed(sky: SkyFit, samples: np.ndarray) -> np.ndarray:
     """N^-1 times (lines, samples)."""
     assert isinstance(sky.likelihood.noise, LineNoise)
-    return to_host(weigh(sky.likelihood.noise, sky.factors, samples))
+    return to_host(weigh(sky.likelihood.noise, sky.factors, samples.astype(sky.model.dtype)))
