@@ -11,7 +11,7 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 # Our time goes to FFTs and to products with matrices, on which these have little effect.
-_BRIEF_ON_CPU = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False}
+_BRIEF_ON_CPU = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _PADDING_RATIO = 2 ** (1 / 8)  # wastes 4% of an axis on average
 
 

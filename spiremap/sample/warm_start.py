@@ -46,7 +46,7 @@ _LONGEST_STEP, _SHORT_STEP, _LONGEST_DIFFERENCE = 0.4, 0.1, 0.2
 _DIFFERENCE_SIGMA = 3  # long enough to stand clear of the solver's error
 _NEWTON_GAIN = 1.6  # a Hessian that holds z fixed is one to two times the evidence's
 # A tiling is kept while the wanted cut is within these factors of its own, as a new one compiles.
-_STATIONARY_CUTS, _LOCAL_CUTS = (0.7, 1.2), (0.6, 1.2)
+_STATIONARY_CUTS, _DRAFT_CUTS, _FINAL_CUTS = (0.7, 1.2), (0.6, 1.2), (0.85, 1.15)
 _HARMLESS_GAIN, _LEAST_TOLERANCE_FACTOR = 1e3, 1e-4  # see `_tolerance_factor`
 
 
@@ -84,7 +84,7 @@ class WarmStart:
                 return assessed
         if not settled:
             self._climb(_MOST_ROUNDS)
-        self._retile(self.workspace.precision(self.fit))
+        self._retile(self.workspace.precision(self.fit), _STATIONARY_CUTS)
         return None
 
     def update_prior(self, prior: Prior) -> None:
@@ -106,9 +106,7 @@ class WarmStart:
                 break
         self.report("fitting the prior to the sky, last round")
         self._adopt(prior.update(self._estimate(), final=True))
-        # A draft's tiling can cost the chains a third more steps, which outweighs a compilation.
-        tiling = self.agreed(plan_tiling(self.workspace.precision(self.fit)))
-        self.fit = self.fit._replace(tiling=tiling)
+        self._retile(self.workspace.precision(self.fit), _FINAL_CUTS)
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
 
@@ -166,15 +164,14 @@ class WarmStart:
         factor = _tolerance_factor(self.problem, self.precision)
         self.fit = fit._replace(tuning=fit.tuning._replace(tolerance_factor=factor))
         if rebuild or self.slowest > _LAGGING_STEPS:
-            self._retile(self.precision)
+            self._retile(self.precision, _DRAFT_CUTS if fit.prior.local else _STATIONARY_CUTS)
             self.solver = None  # so that two are never held
             self.solver = workspace.solver(self.fit, self.precision)
         self.slowest = 0
 
-    def _retile(self, precision: ApproximatePrecision) -> None:
+    def _retile(self, precision: ApproximatePrecision, cuts: tuple[float, float]) -> None:
         old, new = self.fit.tiling, self.agreed(plan_tiling(precision))
-        low, high = _STATIONARY_CUTS if precision.local is None else _LOCAL_CUTS
-        if old is None or not low < new.cut_frequency / old.cut_frequency < high:
+        if old is None or not cuts[0] < new.cut_frequency / old.cut_frequency < cuts[1]:
             self.fit = self.fit._replace(tiling=new)
 
     def _solve(self, theta: Array, start: Sky, criterion: Criterion, factor: Scalar) -> Solution:
