@@ -1,11 +1,16 @@
-"""This checkout against another, such as an older release, as whole commands with nothing cached.
+"""This checkout against an older commit, as whole commands with nothing cached.
 
-    python -m benchmarks.versus CHECKOUT CASE... [--runs defaults quick paper]
+    python -m benchmarks.versus COMMIT CASE... [--runs defaults quick paper] [--size ARCMIN]
 
-A CASE is a folder that `spiremap simulate` wrote. Both checkouts run in this environment.
+A CASE is a preset or an image to simulate, or a folder that `spiremap simulate` wrote. Both
+versions run in this environment, in turn.
 """
 
 import argparse
+import compileall
+import io
+import subprocess
+import tarfile
 import tempfile
 from pathlib import Path
 
@@ -22,34 +27,52 @@ RUNS = {
 }
 
 
+def unpack(commit: str, folder: Path) -> None:
+    archive = subprocess.check_output(["git", "archive", commit, "spiremap"], cwd=CHECKOUT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+
+
+def compare(folder: Path, run: str, older: Path) -> list[str]:
+    """The ratios of speed, then each figure as a pair."""
+    case, seconds, sizes, cells = load_case(folder), [], [], []
+    for checkout in (older, CHECKOUT):
+        with tempfile.TemporaryDirectory() as scratch:
+            output = Path(scratch, "map.fits")
+            words = [folder.resolve() / "level1", "--beam", case.beam, *RUNS[run]]
+            took, peak_bytes = run_command([*words, "-o", output], checkout)
+            result = spiremap.load(output)
+        error = score(result.image, None, result.wcs, case).error
+        seconds.append(took)
+        sizes.append(ess := result.diagnostics.get("min_ess"))
+        cells.append((f"{took:.0f}", f"{peak_bytes / GIB:.1f}", f"{error:#.3g}", f"{ess or 0:.0f}"))
+    ratio, pairs = seconds[0] / seconds[1], [", ".join(pair) for pair in zip(*cells, strict=True)]
+    if not all(sizes):
+        return [f"{ratio:.2f}", "", *pairs[:-1], ""]
+    return [f"{ratio:.2f}", f"{ratio * sizes[1] / sizes[0]:.2f}", *pairs]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkout", type=Path)
-    parser.add_argument("cases", nargs="+", type=Path)
+    parser.add_argument("commit")
+    parser.add_argument("cases", nargs="+")
     parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS)[:2])
+    parser.add_argument("--size", type=float, help="side of a simulated field")
     given, rows = parser.parse_args(), []
-    for folder in given.cases:
-        case = load_case(folder)
-        for run in given.runs:
-            seconds, cells = [], []
-            for checkout in (given.checkout, CHECKOUT):
-                with tempfile.TemporaryDirectory() as scratch:
-                    output = Path(scratch, "map.fits")
-                    words = [folder.resolve() / "level1", "--beam", case.beam, *RUNS[run]]
-                    took, peak_bytes = run_command([*words, "-o", output], checkout)
-                    result = spiremap.load(output)
-                error = score(result.image, None, result.wcs, case).error
-                ess = result.diagnostics.get("min_ess")
-                seconds.append(took)
-                cells.append(
-                    (f"{took:.0f}", f"{peak_bytes / GIB:.1f}", f"{error:.4f}", f"{ess or 0:.0f}")
-                )
-            pairs = [", ".join(pair) for pair in zip(*cells, strict=True)]
-            rows.append([folder.name, run, f"{seconds[0] / seconds[1]:.2f}", *pairs])
-            print(*rows[-1], sep="; ", flush=True)
-    print("\nEach pair is the other checkout's, then this one's.\n")
-    header = ["Case", "Run", "Times as fast", "Seconds", "Peak GiB", "Error", "Least ESS"]
-    print(markdown(header, rows))
+    with tempfile.TemporaryDirectory() as scratch:
+        unpack(given.commit, older := Path(scratch, "older"))
+        for checkout in (older, CHECKOUT):  # as an installation would
+            compileall.compile_dir(checkout / "spiremap", quiet=1)
+        for source in given.cases:
+            if not (folder := Path(source)).is_dir():
+                folder = Path(scratch, "case")
+                spiremap.simulate(source, size_arcmin=given.size).save(folder, overwrite=True)
+            for run in given.runs:
+                rows.append([Path(source).stem, run, *compare(folder, run, older)])
+                print(*rows[-1], sep="; ", flush=True)
+    print(f"\nEach pair is that of {given.commit}, then this checkout's.\n")
+    header = ["Case", "Run", "Times as fast", "Per independent draw", "Seconds", "Peak GiB"]
+    print(markdown([*header, "Error", "Least ESS"], rows))
 
 
 if __name__ == "__main__":

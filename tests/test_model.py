@@ -4,12 +4,13 @@ import jax
 import numpy as np
 import pytest
 from dense import line_covariances, offset_columns
-from scipy import linalg
+from scipy import linalg, stats
 
 from spiremap import SolverError, Timelines
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import local_whitener
 from spiremap.core.pytrees import adjoint, to_host
+from spiremap.observations.noise import draw_precision
 from spiremap.observations.timelines.drift import DRIFTS
 from spiremap.observations.timelines.noise import OFFSETS, LineNoise
 from spiremap.pipeline.packing import pack
@@ -108,6 +109,15 @@ def test_lifting_undoes_the_transpose_of_the_roughness():
     back = jax.jit(lambda r: adjoint(local_whitener(r, 1.0), modes)(lifted))(roughness)
     np.testing.assert_allclose(back, modes, atol=1e-12)
     np.testing.assert_allclose(roughness_matrix(roughness).T @ np.ravel(lifted), modes.flat[1:])
+
+
+def test_a_precision_has_its_gamma_distribution_at_any_freedom():
+    freedom, chi_square = np.array([1, 2, 5, 3e6]), np.array([0.5, 2, 7, 1e6])
+    drawn = jax.jit(draw_precision)(
+        jax.random.PRNGKey(0), np.tile(freedom, (20_000, 1)), chi_square
+    )
+    for shares in stats.gamma.cdf(drawn, freedom / 2, scale=2 / chi_square).T:
+        assert stats.kstest(shares, "uniform").pvalue > 1e-3
 
 
 @jax.jit

@@ -120,8 +120,9 @@ def case(name, dtype=np.float64):
     return dense, Sampler(workspace, fit, 2, 0, View(np.ones(SHAPE))), point
 
 
-def run_chains(sampler, draws):
-    *_, run = sampler.advance(sampler.begin(), StoppingRule(np.inf, draws, 2 * draws))
+def run_chains(sampler, draws, min_ess=np.inf):
+    """The draws that are kept make it run to its cap, so `min_ess` only sets its schedule."""
+    *_, run = sampler.advance(sampler.begin(), StoppingRule(min_ess, draws, 2 * draws))
     return run
 
 
@@ -160,16 +161,18 @@ def test_draws_have_the_exact_mean_and_covariance(name):
 
 
 @pytest.mark.parametrize(
-    "name, dtype",
+    "name, dtype, min_ess",
     [
-        ("beam", np.float64),
-        *(slow(name, np.float64) for name in MODELS if name != "beam"),
-        slow("beam", np.float32),
+        ("beam", np.float64, np.inf),
+        *(slow(name, np.float64, np.inf) for name in MODELS if name != "beam"),
+        slow("beam", np.float32, np.inf),
+        slow("beam", np.float64, 1),  # after the first few sweeps, all are full
     ],
 )
-def test_the_sweep_gives_the_exact_marginals(name, dtype):
+def test_the_sweep_gives_the_exact_marginals(name, dtype, min_ess):
     dense, sampler, _ = case(name) if dtype == np.float64 else case(name, dtype)
-    run = run_chains(sampler, 3000 if name == "rough, drift" else 1500)  # its knee has a long tail
+    draws = 3000 if name == "rough, drift" else 1500  # its knee has a long tail
+    run = run_chains(sampler, draws, min_ess)
     assert run.kept.modes.dtype == dtype
     traces = run.traces
     chains = np.dstack([traces["theta"], traces["noise_theta"], np.log(traces["gamma"])])
@@ -222,18 +225,19 @@ def test_sweeps_that_keep_the_sky_leave_the_posterior_exact(monkeypatch):
     assert np.mean(variances[0] / variances[1]) == pytest.approx(1, abs=4 * np.sqrt(2 / 1200))
 
 
-def test_no_sweep_keeps_the_sky_if_that_would_be_wrong_or_could_exhaust_the_cap():
-    def sky_every(name, draws, kept=0, **rule):
+def test_no_sweep_saves_solves_if_that_would_be_wrong_or_could_exhaust_the_cap():
+    def full_every(name, draws, kept=0, **rule):
         sampler = case(name)[1]
         traces = {"cg_steps": np.ones((2, draws)), "gamma": np.ones((2, draws, 2))}
         chains = Chains(None, draws, np.True_, traces, None, None, Sky(np.ones(kept), None), None)
-        return sampler._schedule(chains, StoppingRule(100, 2000)._replace(**rule)).sky_every
+        return sampler._schedule(chains, StoppingRule(100, 2000)._replace(**rule)).full_every
 
-    assert sky_every("rough, drift", 50) > 1 and sky_every("rough, drift", 50, 9, keep_draws=9) > 1
-    assert sky_every("beam", 50) == 1
+    for name in ("beam", "rough, drift"):
+        assert full_every(name, 50) > 1 and full_every(name, 50, 9, keep_draws=9) > 1
+    assert full_every("beam", 150) == full_every("rough, beam, sources", 50) == 1
     for rule in ({"min_ess": 101}, {"max_draws": 200}, {"keep_draws": 1}):
-        assert sky_every("rough, drift", 50, **rule) == 1
-    assert sky_every("rough, drift", 40, min_ess=10) == 1
+        assert full_every("rough, drift", 50, **rule) == 1
+    assert full_every("rough, drift", 40, min_ess=10) == 1
 
 
 @pytest.mark.parametrize("name", ["beam", slow("time response")])

@@ -19,6 +19,7 @@ from spiremap.files.images.objects import as_maps
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.mapping import Request, dataset_of, map_whole
 from spiremap.pipeline.memory import NAIVE_BYTES_PER_PIXEL, require_room
+from spiremap.pipeline.naive import Bins
 from spiremap.pipeline.output import Like, Output, Path, choose_grid
 from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, UNIT, Settings, beam_name
 from spiremap.pipeline.survey.mapping import cuts_data, made_in_tiles, map_in_tiles, tiles_for
@@ -203,7 +204,8 @@ def naive_map(
     wcs, shape = choose_grid(dataset, pixel, dataset.telescope.bin_arcsec, frame, like)
     require_room({"output": NAIVE_BYTES_PER_PIXEL * shape[0] * shape[1], "chains": 0}, Devices(2))
     noise = dataset.observation.statistics.noise
-    return dataset.sky_per_data * dataset.binned(wcs, shape, dataset.lines.good, noise, 1)[0], wcs
+    bins = Bins.of(dataset.lines, dataset.lines.good, wcs, 1)
+    return dataset.sky_per_data * dataset.binned(bins, shape, noise)[0], wcs
 
 
 def _beam_doubt(result: Result) -> str | None:

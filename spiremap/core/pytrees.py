@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -54,6 +55,14 @@ def numerics(worker: bool = False) -> Iterator[None]:
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_thread(function: Callable[..., Other], *arguments: Any) -> Future[Other]:
+    """Start host work that calls no JAX and shares no WCS, to run beside the caller's."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future
 
 
 def module_of(array: Scalar) -> ModuleType:

@@ -3,11 +3,10 @@
 from collections import Counter
 
 import numpy as np
-from astropy.wcs import WCS
 
 from spiremap.core.checks import number
 from spiremap.core.errors import InputError
-from spiremap.core.wcs import Shape, pixel_arcsec
+from spiremap.core.wcs import Shape
 from spiremap.data.timelines import Timelines
 from spiremap.files.cards import Scalar
 from spiremap.files.images.template import output_grid
@@ -58,6 +57,7 @@ class TimelineDataset(Dataset):
                 raise InputError(f"{timelines.legs[0].origin}: the detectors never move")
         self.lines = lines = pack(timelines, beams_per_s).padded(shards)
         self.samples = lines.good.size
+        self._last_bins: tuple[OutputGrid, Bins] | None = None
         self.footprint = Footprint(lines.plane, *lines.positions_arcsec, telescope.fwhm_arcsec)
 
         # Timelines have no pixel, so a flux per pixel is carried through like any other unit.
@@ -137,13 +137,12 @@ class TimelineDataset(Dataset):
         lines, noise, nuisances = self.lines, posterior.problem.noise, posterior.fit.nuisances
         assert isinstance(noise, LineNoise)
         residuals = Residuals.of(key_for(seed, Stream.CHECK), noise, *posterior.last_residual())
-        used, flaws = residuals.weight > 0, Flaws.of(nuisances)
-        bins = Bins.of(lines, used, output.wcs, self._block(output))
-        mean, difference = residuals.binned(bins.cell, bins.size, second_half(lines))
+        bins, flaws = self._bins(posterior, output), Flaws.of(nuisances)
+        mean, difference = residuals.binned(bins.good, bins.cell, bins.size, second_half(lines))
         fields = {
             "residual": bins.image(posterior.plan.unit * mean, output.near.shape),
             "half_difference": bins.image(difference, output.near.shape),
-            "legs": instrument.leg_table(lines, used, residuals.chi_square, flaws),
+            "legs": instrument.leg_table(lines, bins.good, residuals.chi_square, flaws),
         }
         found: dict[str, Scalar] = {}
         if len(compared := difference[np.isfinite(difference)]):
@@ -159,20 +158,21 @@ class TimelineDataset(Dataset):
     def naive(
         self, posterior: Posterior, channels: Channels, output: OutputGrid
     ) -> tuple[np.ndarray, np.ndarray]:
-        good = self.lines.good & ~self.observation.flagged(posterior.fit.nuisances)
         noise = np.asarray(channels.table["noise"])
-        return self.binned(output.wcs, output.near.shape, good, noise, self._block(output))
+        return self.binned(self._bins(posterior, output), output.near.shape, noise)
 
-    def binned(
-        self, wcs: WCS, shape: Shape, good: np.ndarray, noise: np.ndarray, block: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def binned(self, bins: Bins, shape: Shape, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """See `coadd`."""
         group = offset_groups(self.lines.detector, self.observation.offsets)
-        return coadd(self.lines, good, noise, group, wcs, shape, block)
+        return coadd(self.lines, bins, noise, group, shape)
 
-    def _block(self, output: OutputGrid) -> int:
+    def _bins(self, posterior: Posterior, output: OutputGrid) -> Bins:
         """Pixels finer than the usual bin would be mostly empty, so they are binned in blocks."""
-        return max(1, round(self.telescope.bin_arcsec / pixel_arcsec(output.wcs)))
+        if self._last_bins is None or self._last_bins[0] is not output:
+            good = self.lines.good & ~self.observation.flagged(posterior.fit.nuisances)
+            block = max(1, round(self.telescope.bin_arcsec / output.pixel))
+            self._last_bins = output, Bins.of(self.lines, good, output.wcs, block)
+        return self._last_bins[1]
 
 
 def _array_angles_deg(timelines: Timelines) -> dict[float, float]:

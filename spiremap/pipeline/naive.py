@@ -17,7 +17,8 @@ _TOLERANCE = 1e-7  # relative, of the solve for the offsets; empirical
 class Bins(NamedTuple):
     """The squares of `block` pixels that hold samples, even those beyond the image."""
 
-    cell: np.ndarray  # of each sample
+    good: np.ndarray  # (lines, samples)
+    cell: np.ndarray  # of each good sample
     where: np.ndarray  # (2, bins): rows and columns, in squares
     block: int
 
@@ -28,7 +29,7 @@ class Bins(NamedTuple):
         row, column = np.floor((pixels + 0.5) / block).astype(int)
         top, left, width = row.min(), column.min(), np.ptp(column) + 1
         used, cell = np.unique((row - top) * width + column - left, return_inverse=True)
-        return cls(cell, np.array([used // width + top, used % width + left]), block)
+        return cls(good, cell, np.array([used // width + top, used % width + left]), block)
 
     @property
     def size(self) -> int:
@@ -46,20 +47,16 @@ class Bins(NamedTuple):
 
 def coadd(
     lines: Lines,
-    good: np.ndarray,
+    bins: Bins,
     noise: np.ndarray,
     group: np.ndarray | None,
-    wcs: WCS,
     shape: tuple[int, int],
-    block: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The naive map in the signal's unit, NaN where empty, and the samples per pixel.
 
-    Samples are binned in squares of `block` pixels. `noise` is by detector, and lines of one
-    `group` share an offset.
+    `noise` is by detector, and lines of one `group` share an offset.
     """
-    bins = Bins.of(lines, good, wcs, block)
-    cell = bins.cell
+    cell, good = bins.cell, bins.good
     line, signal = np.nonzero(good)[0], lines.signal[good]
     weight = (noise.min() / noise[lines.detector[line]]) ** 2
     total = np.bincount(cell, weight, bins.size)
@@ -81,4 +78,4 @@ def coadd(
         signal = signal - offsets + offsets.mean()
 
     image, counts = np.where(total > 0, binned(signal), np.nan), np.bincount(cell, None, bins.size)
-    return bins.image(image, shape), bins.image(counts / block**2, shape, 0)
+    return bins.image(image, shape), bins.image(counts / bins.block**2, shape, 0)

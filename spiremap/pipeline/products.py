@@ -1,7 +1,6 @@
 """From a posterior to a `Result`: maps, tables and diagnostics in the user's units."""
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from astropy import units as u
@@ -9,7 +8,7 @@ from astropy.table import Table
 
 from spiremap.core.beams import fwhm_arcsec
 from spiremap.core.plane import ARCSEC_PER_RADIAN
-from spiremap.core.pytrees import Array, take
+from spiremap.core.pytrees import Array, in_thread, take
 from spiremap.files.cards import Scalar
 from spiremap.files.result_file import column_units
 from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
@@ -36,20 +35,18 @@ class Products:
     ) -> None:
         self.dataset, self.settings, self.output = dataset, settings, output
         self.posterior, self.prior, self.grid = posterior, posterior.fit.prior, posterior.plan.grid
-        with ThreadPoolExecutor(1) as pool:  # the channels wait for compilations
-            place = output.wcs, output.shape, dataset.footprint, self.grid, output.window
-            pixels = pool.submit(OutputGrid, *place)
-            self.channels, self.pixels = dataset.channels(posterior), pixels.result()
+        place = output.wcs, output.shape, dataset.footprint, self.grid, output.window
+        pixels = in_thread(OutputGrid, *place)
+        self.channels, self.pixels = dataset.channels(posterior), pixels.result()
         self.to_sky = posterior.plan.unit * dataset.sky_per_data  # from the sampler's unit
         self.to_flux = _JY_PER_MJY_SR_ARCSEC2 if dataset.sky_unit == SURFACE_BRIGHTNESS else 1.0
 
     def result(self) -> Result:
         posterior, per_sky = self.posterior, self.output.per_sky
-        with ThreadPoolExecutor(1) as pool:
-            maps = pool.submit(self._diffuse_and_error)
-            fields, found = self.dataset.inspection(posterior, self.pixels, self.settings.seed)
-            naive, coverage = self.dataset.naive(posterior, self.channels, self.pixels)
-            diffuse, error = maps.result()
+        maps = in_thread(self._diffuse_and_error)
+        fields, found = self.dataset.inspection(posterior, self.pixels, self.settings.seed)
+        naive, coverage = self.dataset.naive(posterior, self.channels, self.pixels)
+        diffuse, error = maps.result()
         image, sources = diffuse, None
         if self.settings.point_sources:
             sources = self._sources(posterior.mean.amplitudes, posterior.variance.amplitudes)
@@ -87,7 +84,6 @@ class Products:
         )
 
     def _diffuse_and_error(self) -> tuple[np.ndarray, np.ndarray]:
-        """It uses neither JAX nor the WCS, so it can run beside what does."""
         per_sky, unseen = self.output.per_sky, self._unseen
         diffuse = per_sky * self._to_sky(self._rendered(self.posterior.mean))
         hidden = self.pixels.unresolved_variance(unseen.power) * unseen.scale**2 if unseen else 0

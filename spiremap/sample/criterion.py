@@ -87,7 +87,7 @@ def solve(
     none = jnp.zeros_like(y), jnp.zeros_like(jax.eval_shape(whiten, start.modes))
     weighted_n, e = jax.lax.cond(criterion.perturb, perturbations, lambda: none)
 
-    def gradient(sky: Sky, affine: Array) -> tuple[Sky, tuple[Array, ...]]:
+    def gradient(sky: Sky, affine: Array) -> tuple[Sky, tuple[Array, Array, Array, Array]]:
         model = forward(sky)
         weighted = noise.weigh(factors, jnp.where(affine, y, 0) - model)
         weighted += jnp.where(affine, weighted_n, 0)
@@ -98,7 +98,7 @@ def solve(
         return total, (model, weighted, whitened, of_prior)
 
     precondition = _preconditioner(problem, solver, values, criterion.hold)
-    sky, (model, *terms), info = conjugate_gradients(
+    sky, (model, weighted, whitened, back), info = conjugate_gradients(
         gradient, precondition, start, solver.tolerance, solver.max_steps, solver.agreed
     )
     if noise.free_level:
@@ -108,7 +108,7 @@ def solve(
             modes=with_mean(sky.modes, sky.modes[0, 0] + level * sky.modes.size**0.5)
         )
         model += level
-    return Solution._make([sky, model, *terms, info])
+    return Solution(sky, model, weighted, whitened, back, info)
 
 
 jitted_solve = jit(solve)

@@ -69,9 +69,13 @@ def run_chunk(key: Array, state: State, model: Model, schedule: Schedule) -> tup
     """
     problem, every = model.problem, schedule.full_every
 
-    def step(carry: tuple[State, Given], i: Array) -> tuple[tuple[State, Given], tuple[State, Info]]:
+    def step(
+        carry: tuple[State, Given], i: Array
+    ) -> tuple[tuple[State, Given], tuple[State, Info]]:
         own_key = jax.random.fold_in(key, schedule.first + i)
-        state, given, factors, info = sweep(own_key, *carry, model, schedule.warm_up, i % every == 0)
+        state, given, factors, info = sweep(
+            own_key, *carry, model, schedule.warm_up, i % every == 0
+        )
         adopted = given.z is None or (i + 1) % every == 0
         noise, factors = select(adopted, (state.noise, factors), given[:2])
         return (state, Given(noise, factors, given.z)), (state, info)

@@ -50,7 +50,9 @@ def draw_theta_and_sky(
     proposal = NewtonProposal(tuning.scale, step_size)
     normal = jax.random.normal(keys[5], state.theta.shape)
     last = DRAW if problem.holds else FLUCTUATION
-    criteria = jax.tree.map(jnp.asarray, stack([FLUCTUATION, *[MEAN._replace(hold=True)] * 2, last]))
+    criteria = jax.tree.map(
+        jnp.asarray, stack([FLUCTUATION, *[MEAN._replace(hold=True)] * 2, last])
+    )
     # A sky that is the sum of two solves has the errors of both.
     tight = jnp.minimum(tuning.tolerance_factor, 1 if problem.holds else 1 / 2)
 

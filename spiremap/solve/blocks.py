@@ -30,9 +30,11 @@ def invert_tiles(tiling: Tiling, precision: ApproximatePrecision, dtype: DTypeLi
     dense = np.empty((len(tiling.rows) * len(tiling.columns), len(low), len(low)), dtype)
 
     def invert(i: int) -> None:
-        (row, column), weight = divmod(i, len(tiling.columns)), precision.fine_weight
-        for along in (tiling.rows[row], tiling.columns[column]):
-            weight = _with_halo(weight, fine * along[0], fine * len(along), fine * halo).T
+        row, column = divmod(i, len(tiling.columns))
+        spans = [
+            (fine * at[0], fine * len(at)) for at in (tiling.rows[row], tiling.columns[column])
+        ]
+        weight = _with_halo(precision.fine_weight, spans, fine * halo)
         data, seen = products.spectrum(weight), None
         if len(striped):
             seen = _with_stripes(products.of_image(data, np.s_[:, :]), striped, of_stripes)
@@ -104,16 +106,21 @@ def _with_stripes(matrix: np.ndarray, striped: np.ndarray, precision: np.ndarray
     return matrix
 
 
-def _with_halo(image: np.ndarray, first: int, length: int, halo: int) -> np.ndarray:
-    """`length` rows from `first`, with the rows just beyond each end wrapped onto the other end.
+def _with_halo(image: np.ndarray, spans: list[tuple[int, int]], halo: int) -> np.ndarray:
+    """A (first, length) of each axis, with the pixels just beyond each end added at the other end.
 
     The beam carries a tile's edge to data outside it, which must not be forgotten.
     """
-    halo = min(halo, length // 4) if length < len(image) else 0
-    rows = image.take(first + np.arange(-halo, length + halo), axis=0, mode="wrap")
-    tile = rows[halo : halo + length]
-    tile[:halo] += rows[halo + length :]
-    tile[length - halo :] += rows[:halo]
+    halos, pixels = [], []
+    for (first, length), size in zip(spans, image.shape, strict=True):
+        halos.append(min(halo, length // 4) if length < size else 0)
+        pixels.append((first + np.arange(-halos[-1], length + halos[-1])) % size)
+    tile = image[np.ix_(*pixels)]
+    for own in halos:
+        wide, tile = tile, tile[own : len(tile) - own]
+        tile[:own] += wide[len(wide) - own :]
+        tile[len(tile) - own :] += wide[:own]
+        tile = tile.T
     return tile
 
 
@@ -165,7 +172,9 @@ class _Products:
     def gradient_spectra(self, stiffness: np.ndarray) -> list[_Spectrum]:
         """For: the unit-gain gradient, a tensor field (yy, xx, xy), the gradient's transpose."""
         # A derivative swaps each mode with its mirror image, hence the other sign.
-        return [(even, -odd) for even, odd in map(self.spectrum, stiffness[: 2 + stiffness[2].any()])]
+        return [
+            (even, -odd) for even, odd in map(self.spectrum, stiffness[: 2 + stiffness[2].any()])
+        ]
 
     def directions(self, root: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """What multiplies the matrix of each of those, as a product (n, k) @ (k, n)."""

@@ -55,14 +55,15 @@ class Detail(NamedTuple):
     gains: Array  # (bands, ny, nx), on pixels
     patches: Patches
 
-    def within_tiles(self, invert: Operator, modes: jax.Array) -> Array:
-        return adjoint(self.projection, modes)(invert(self.projection(modes)))
+    def within_tiles(self, invert: Operator, modes: Array) -> Array:
+        project: Operator = self.projection.apply
+        return adjoint(project, modes)(invert(project(modes)))
 
     def apply(self, modes: Array) -> Array:
         half = to_half_spectrum(modes)
         *bands, image = (jnp.fft.irfft2(each * half, modes.shape) for each in self.filters)
         solved = [*map(jnp.multiply, self.gains, bands), self.patches.apply(image)]
-        half = sum(map(jnp.multiply, self.filters, map(jnp.fft.rfft2, solved)))
+        half = jnp.asarray(sum(map(jnp.multiply, self.filters, map(jnp.fft.rfft2, solved))))
         return from_half_spectrum(half, modes.shape)
 
 

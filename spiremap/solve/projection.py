@@ -36,13 +36,13 @@ class Projection(NamedTuple):
         flat = places[0] * matrices[1].shape[1] + places[1]
         return cls(matrices[0], matrices[1], flat.astype(np.int32))
 
-    def __call__(self, modes: Array) -> Array:
+    def apply(self, modes: Array) -> Array:
         """From (ny, nx) modes to (tiles, n)."""
         for axis, count in enumerate((self.down.shape[-1], self.across.shape[-1])):
             ends = (count + 1) // 2, modes.shape[axis] - count // 2
             modes = jnp.concatenate(jnp.split(modes, ends, axis)[::2], axis)
         tiles = jnp.einsum("aik,kl,bjl->abij", self.down, _separable(modes), self.across)
-        tiles = _separable(tiles).reshape(len(self.down) * len(self.across), -1)
+        tiles = jnp.reshape(_separable(tiles), (len(self.down) * len(self.across), -1))
         return tiles.at[:, self.low].get(mode="promise_in_bounds", unique_indices=True)
 
 

@@ -31,13 +31,14 @@ class Residuals(NamedTuple):
             chi_square,
         )
 
-    def binned(self, cell: np.ndarray, cells: int, second: np.ndarray) -> tuple[np.ndarray, ...]:
+    def binned(
+        self, used: np.ndarray, cell: np.ndarray, cells: int, second: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """By cell: the mean residual, and the halves' difference over its expected error.
 
-        `cell` is of each sample with weight, and `second` the mask of one half's lines. Both
+        `cell` is of each sample that is `used`, and `second` the mask of one half's lines. Both
         results are NaN where the data are missing.
         """
-        used = self.weight > 0
         slot = 2 * cell + np.broadcast_to(second[:, None], used.shape)[used]
         real, simulated, weight = (
             np.bincount(slot, each[used], 2 * cells).reshape(cells, 2) for each in self[:3]

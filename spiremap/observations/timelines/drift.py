@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from numpy.lib.stride_tricks import sliding_window_view
 
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import Array, Values, dot, static
@@ -139,10 +140,12 @@ def _extent(array: np.ndarray) -> tuple[int, int]:
 def _gram(good: np.ndarray, cosines: np.ndarray) -> np.ndarray:
     # A product of two cosines is a sum of two, so each line needs only a few sums.
     samples, modes = _extent(cosines)
-    order, more = 1 + np.arange(modes), (0, cosines.shape[1] - modes)
     sums = good[:, :samples] @ _cosines(samples, np.arange(2 * modes + 1)) / samples
-    gram = sums[:, abs(order[:, None] - order)] + sums[:, order[:, None] + order]
-    return np.pad(gram, [(0, 0), more, more])
+    by_lag = sums[:, abs(np.arange(1 - modes, modes))]
+    of_lags, of_totals = (sliding_window_view(each, modes, 1) for each in (by_lag, sums[:, 2:]))
+    gram = np.zeros((len(good), cosines.shape[1], cosines.shape[1]))
+    np.add(of_lags[:, ::-1], of_totals, out=gram[:, :modes, :modes])
+    return gram
 
 
 def _factor(size: Array, gram: Array) -> Array:

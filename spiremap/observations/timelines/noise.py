@@ -21,7 +21,7 @@ OFFSETS = ("leg", "detector", "none")
 _LEAST_FREEDOM = 4  # a packed line has more, so only dropped data bring a detector below it
 _EVEN_WEIGHT = 0.1  # below it the cosines are far from orthogonal, and the rough energy is poor
 _ORTHOGONAL = 0.01  # in `Projection.overlap`: about what flags on a tenth of the samples give
-_WALK_STEPS = (2, 4, 16)  # if the cosines are orthogonal, if not, and if the weights are uneven
+_WALK_STEPS = (2, 4, 16)  # by `LineNoise._doubt`
 _SEARCH = {"fatol": 0.3, "xatol": np.inf, "maxfev": 80}  # to within a standard deviation
 
 
@@ -141,7 +141,7 @@ class LineNoise(Noise):
         modes = 0 if drift is None else drift.cosines.shape[1]
         normal = jax.random.normal(key, (lines, samples + modes), self.weight.dtype)
         noise = normal[:, :samples] / jnp.sqrt(jnp.where(self.weight > 0, self.weight, 1))
-        if drift is not None:
+        if drift is not None and factors.deviation is not None:
             noise += (factors.deviation * normal[:, samples:]) @ drift.cosines.T
         return self.weigh(factors, noise / jnp.sqrt(factors.precision)[:, None])
 
@@ -160,8 +160,7 @@ class LineNoise(Noise):
                 self._posterior(misfit, seen)
                 for misfit in (self.drift.energy, self.drift.rough_energy)
             )
-            uneven = jnp.any((self.weight > 0) & (self.weight < _EVEN_WEIGHT))
-            steps = jnp.array(_WALK_STEPS)[jnp.where(uneven, 2, seen.overlap > _ORTHOGONAL)]
+            steps = jnp.array(_WALK_STEPS)[self._doubt(seen)]
             theta = guided_walk(drift_key, exact, rough, state.theta, proposal, steps)
             state = state._replace(theta=theta)
         factors = self.factorise(state._replace(gamma=jnp.ones_like(state.gamma)))
@@ -188,14 +187,15 @@ class LineNoise(Noise):
         self, state: NoiseState, proposal: np.ndarray, residual: Array
     ) -> tuple[NoiseState, np.ndarray]:
         if self.space.names:
-            seen = _projected(self, factorised(self, state), state.gamma, residual)
+            seen, doubt = _projected(self, factorised(self, state), state.gamma, residual)
 
-            def energy(theta: np.ndarray) -> float:
-                return float(to_host(_drift_energy(self, seen, theta)))
+            def energy(theta: np.ndarray, exact: bool = True) -> float:
+                return float(to_host(_drift_energy(self, seen, theta, exact)))
 
             simplex = state.theta + np.vstack([np.zeros(len(state.theta)), 2 * proposal.T])
             options = _SEARCH | {"initial_simplex": simplex}
-            best = optimize.minimize(energy, state.theta, method="Nelder-Mead", options=options).x
+            exact = bool(to_host(doubt))  # else only the last step needs to be
+            best = optimize.minimize(energy, state.theta, exact, "Nelder-Mead", options=options).x
             proposal = curvature_scale(energy, best, proposal)
             # Where the simplex stops turns on rounding; a Newton step takes most of that away.
             slope = [(energy(best + step) - energy(best - step)) / 2 for step in proposal.T]
@@ -267,6 +267,11 @@ class LineNoise(Noise):
         scale = jnp.sqrt(gamma[self.detector]).astype(on_cosines.dtype)
         return Projection(scale[:, None] * on_cosines, gram)
 
+    def _doubt(self, seen: Projection) -> Array:
+        """In the rough energy: 0 if the cosines are orthogonal, 1 if not, 2 if far from it."""
+        uneven = jnp.any((self.weight > 0) & (self.weight < _EVEN_WEIGHT))
+        return jnp.where(uneven, 2, seen.overlap > _ORTHOGONAL)
+
     def _posterior(self, misfit: Callable[[Values, Projection], Array], seen: Projection) -> Energy:
         space, dtype = self.space, self.weight.dtype
         return lambda theta: misfit(space.values(theta, dtype), seen) + space.energy(theta)
@@ -291,11 +296,15 @@ weigh, _sums = jit(LineNoise.weigh), jit(LineNoise._sums)
 
 
 @jit
-def _projected(noise: LineNoise, factors: LineFactors, gamma: Array, residual: Array) -> Projection:
-    return noise._project(gamma, residual - noise._level(residual, factors.flat)[:, None])
+def _projected(
+    noise: LineNoise, factors: LineFactors, gamma: Array, residual: Array
+) -> tuple[Projection, Array]:
+    seen = noise._project(gamma, residual - noise._level(residual, factors.flat)[:, None])
+    return seen, noise._doubt(seen)
 
 
 @jit
-def _drift_energy(noise: LineNoise, seen: Projection, theta: Array) -> Array:
+def _drift_energy(noise: LineNoise, seen: Projection, theta: Array, exact: bool) -> Array:
     assert noise.drift is not None
-    return noise._posterior(noise.drift.energy, seen)(theta)
+    misfits = noise.drift.energy, noise.drift.rough_energy
+    return jax.lax.cond(exact, *(noise._posterior(each, seen) for each in misfits), theta)

@@ -85,7 +85,8 @@ def _turns(transposed: bool) -> Weights:
 
     Which comes first must change if the image is transposed, for the result to follow it.
     """
-    both = [stack([turned(trained_weights(), *each, t) for each in _FLIPS]) for t in (False, True)]
+    weights = trained_weights()
+    both = [stack([turned(weights, y, x, t) for y, x in _FLIPS]) for t in (False, True)]
     return stack([both[(number + transposed) % 2] for number in range(STAGES)])
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from spiremap.core.beams import Beam, fwhm_arcsec
 from spiremap.core.grid import Grid
-from spiremap.core.pytrees import to_host
+from spiremap.core.pytrees import in_thread, to_host
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.timelines.flaws.calibration import Calibration, Estimates
 from spiremap.observations.timelines.flaws.derivatives import Derivatives
@@ -87,6 +87,10 @@ class Inspector:
         """`signal` is the data as recorded, and `scale` the beam's; `sky` was fitted with `old`."""
         lines, fwhm, (_, scanner, noise) = self.lines, self.fwhm, sky.likelihood
         assert isinstance(scanner, Scanner) and isinstance(noise, LineNoise)
+        ellipticity = in_thread(
+            (Ellipticity() if old is None else old.ellipticity).refit,
+            *(np.asarray(sky.modes, float), sky.precision, beam_falloff(self.beam, grid, scale)),
+        )
         m = Derivatives.of(scanner, grid, self.beam, scale, sky.values, sky.modes)
         found = self.calibration.zeros() if old is None else old.calibration
         departure = self.calibration.departure(found, m)
@@ -110,9 +114,6 @@ class Inspector:
             departure = self.calibration.departure(found, m)
             residual -= departure
         residual = levelled(residual, trusted)
-        ellipticity = (Ellipticity() if old is None else old.ellipticity).refit(
-            np.asarray(sky.modes, float), sky.precision, beam_falloff(self.beam, grid, scale)
-        )
 
         fast = without_drift(residual, trusted, lines.samples_per(fwhm))
         excess = fit_excess(self.pairs, fast, 1 / gamma[:, 0], m, fwhm)
@@ -126,7 +127,7 @@ class Inspector:
             correction=lines.good * (departure + ramps + tilt + common + coloured / root),
             weight=weight,
             calibration=found,
-            ellipticity=ellipticity,
+            ellipticity=ellipticity.result(),
             excess=excess,
             ramp_rms=float(np.std((ramps + tilt)[lines.good])),
             common_rms=float(np.std(common[lines.good])),
