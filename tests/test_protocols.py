@@ -89,9 +89,10 @@ def exact_posterior(data):
     return points, weights, mean.reshape(SHAPE), variance.reshape(SHAPE)
 
 
+@pytest.mark.slow
 def test_the_toy_observation_under_the_toy_prior_gives_the_exact_posterior(float64):
     observation = observed(GAUSSIAN)
-    found = sample(observation, TOY, 800)
+    found = sample(observation, TOY, 4500)
     points, weights, mean, variance = exact_posterior(observation.data)
     for name, logs in zip(("gamma_x", "gamma_n", "corner"), np.log(points).T, strict=True):
         # Quantiles, as the corner's long tail would leave the error of a plain moment unknown.
@@ -105,9 +106,11 @@ def test_the_toy_observation_under_the_toy_prior_gives_the_exact_posterior(float
             assert moment.mean() == pytest.approx(exact, abs=4 * moment.std() / size**0.5), name
     assert np.max(abs(hartley(found.mean.modes) - mean) / variance**0.5) < 4 / found.count**0.5
     np.testing.assert_allclose(found.variance.modes, variance, rtol=4.5 * np.sqrt(2 / found.count))
-    # The pixels hold at least 100 independent errors.
-    ratio = np.mean(found.variance.modes / variance)
-    assert ratio == pytest.approx(1, abs=4 * np.sqrt(2 / (100 * found.count)))
+    # All the pixels' errors grow and shrink with the parameters, which sets this standard error.
+    squares = (hartley(found.chains.kept.modes) - mean) ** 2 / variance
+    by_draw = squares.mean(axis=(1, 2)).reshape(-1, 2).T
+    tolerance = 4 * by_draw.std() / effective_sample_size(by_draw) ** 0.5
+    assert abs(np.mean(found.variance.modes / variance) - 1) < min(tolerance, 0.014)
 
 
 @pytest.mark.slow

@@ -98,9 +98,10 @@ def solve(
         return total, (model, weighted, whitened, of_prior)
 
     precondition = _preconditioner(problem, solver, values, criterion.hold)
-    sky, (model, weighted, whitened, back), info = conjugate_gradients(
+    sky, terms, info = conjugate_gradients(
         gradient, precondition, start, solver.tolerance, solver.max_steps, solver.agreed
     )
+    model, weighted, whitened, back = terms
     if noise.free_level:
         # The zero level: the offsets average to nothing over the samples.
         level = (dot(noise.good, y - model) / dot(noise.good, noise.good)).astype(dtype)
