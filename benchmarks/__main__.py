@@ -13,6 +13,10 @@ import sys
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parent.parent
+RELEASE = "9bdcc83"
+_THREE_SKIES = " ".join(
+    f"gallery/{name}.fits" for name in ("fil8_higal", "w5_wise12", "m42_halpha")
+)
 # The module and its arguments. A word with a slash is a pattern under --data.
 STEPS = {
     "gallery": "gallery gallery/*.fits",
@@ -22,6 +26,10 @@ STEPS = {
     "calibration": "calibration",
     "calibration-default": "calibration --default-model --problems 50 --draws 50 --thin 10",
     "speed": "speed cirrus --defaults --skip cuqipy nifty",
+    "versus": f"versus {RELEASE} cirrus nebula",
+    "versus-gallery": f"versus {RELEASE} {_THREE_SKIES} --size 10",
+    "versus-paper": f"versus {RELEASE} cirrus --runs paper",
+    "versus-degree": f"versus {RELEASE} cirrus --runs quick --size 60",
     "devices": "devices",
     "scaling": "scaling",
     "scaling-bright": "scaling --sky bright --sizes 20 30 --repeats",
