@@ -328,7 +328,8 @@ def float32_chunk():
     sampler = Sampler(workspace, fit, 2, 0, View(np.ones(shape)))
     state = State(fit.theta, fit.noise, fit.mean, fit.mean, 1.0)
     states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), state)
-    arguments = sampler.keys, states, sampler.model, Schedule(np.int64(0), True, np.int64(1))
+    model = sampler.model._replace(solver=sampler.solver._replace(max_steps=np.int32(3)))
+    arguments = sampler.keys, states, model, Schedule(np.int64(0), True, np.int64(1))
     chunk = jax.jit(all_chains(workspace.devices.mesh).__wrapped__)
     return chunk, arguments, min(problem.data.size, np.prod(shape))
 

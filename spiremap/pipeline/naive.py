@@ -12,6 +12,7 @@ from spiremap.observations.timelines.lines import Lines
 
 _RIDGE = 1e-9  # fixes the level that the offsets share, which the bins would absorb
 _TOLERANCE = 1e-7  # relative, of the solve for the offsets; empirical
+_SAMPLES_AT_ONCE = 2**17  # bounds the memory that projecting takes
 
 
 class Bins(NamedTuple):
@@ -24,9 +25,13 @@ class Bins(NamedTuple):
 
     @classmethod
     def of(cls, lines: Lines, good: np.ndarray, wcs: WCS, block: int) -> "Bins":
-        sky = lines.plane.deproject(lines.y_arcsec[good], lines.x_arcsec[good])
-        pixels = np.nan_to_num(world_to_pixel(wcs, *sky), nan=-1)
-        row, column = np.floor((pixels + 0.5) / block).astype(int)
+        def squares(y_arcsec: np.ndarray, x_arcsec: np.ndarray) -> np.ndarray:
+            pixels = world_to_pixel(wcs, *lines.plane.deproject(y_arcsec, x_arcsec))
+            return np.floor((np.nan_to_num(pixels, nan=-1) + 0.5) / block).astype(int)
+
+        parts = 1 + good.sum() // _SAMPLES_AT_ONCE
+        positions = (np.array_split(each[good], parts) for each in (lines.y_arcsec, lines.x_arcsec))
+        row, column = np.concatenate(list(map(squares, *positions)), axis=1)
         top, left, width = row.min(), column.min(), np.ptp(column) + 1
         used, cell = np.unique((row - top) * width + column - left, return_inverse=True)
         return cls(good, cell, np.array([used // width + top, used % width + left]), block)
