@@ -39,16 +39,17 @@ def timed_run(level1: str, output: str, quick: bool) -> dict[str, float]:
     compiling: Spans = []
     jit = jax.jit
 
-    def timed_jit(function: Callable, **options: Any) -> Callable:
-        jitted = jit(function, **options)
+    def timed_jit(*function: Callable, **options: Any) -> Callable:
+        jitted = jit(*function, **options)
+        if "compiler_options" not in options:  # not one of the package's calls from the host
+            return jitted
 
         def call(*arguments: Any) -> Any:
             start, found = time.perf_counter(), jax.block_until_ready(jitted(*arguments))
             calls.append((start, time.perf_counter()))
             return found
 
-        call.lower = jitted.lower
-        return call if function.__module__.startswith("spiremap") else jitted
+        return call
 
     def listen(event: str, seconds: float, **_: Any) -> None:
         if "/compile/" in event:

@@ -5,6 +5,7 @@ JAX fixes its devices at start-up, so device_run.py makes the maps in processes 
 
 import os
 import platform
+import re
 import socket
 import subprocess
 import sys
@@ -117,6 +118,14 @@ def test_an_inversion_spreads_its_chains_over_devices(tmp_path):
     np.testing.assert_allclose(found["error"], single["error"], rtol=0.02)
     for chain in ("gamma_x", "gamma_n"):
         assert np.max(abs(found[chain] - single[chain])) < 0.1 * single[chain].std(), chain
+
+
+@pytest.mark.slow
+def test_the_benchmark_splits_a_sampled_run_into_three_parts():
+    command = [sys.executable, "-m", "benchmarks.devices", "prior", "--size", "3"]
+    said = subprocess.check_output(command, cwd=SCRIPT.parents[1], text=True)
+    shares = [int(each) for each in re.findall(r"(\d+)%", said)[:3]]
+    assert min(shares) > 0 and sum(shares) == pytest.approx(100, abs=2)
 
 
 def test_importing_changes_no_jax_setting():
