@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from fields import PAPER, PAPER_FLAGS, assert_same_run, cirrus, with_signal
-from saved_runs import RUNS, read_timelines
+from saved_runs import RUNS, read_input
 
 import spiremap
 from spiremap import Gaussian, InputError, SpiremapWarning, make_map
@@ -266,7 +266,7 @@ def test_a_nan_diagnostic_loses_nothing(command, tmp_path, monkeypatch, capsys):
     assert_same_run(result, command[1])
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", ["stationary", "adaptive"])
 def test_the_migration_from_format_1_loses_no_array(name):
     path = SAVED[0] / f"{name}.npz"
     with np.load(path) as file:
@@ -302,12 +302,16 @@ def test_the_migration_from_format_1_loses_no_array(name):
 
 
 @pytest.mark.filterwarnings("ignore:the chains reached their cap")
-@pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    "folder, name",
+    [(folder, name) for folder in SAVED for name in RUNS if (folder / f"{name}.npz").exists()],
+    ids=lambda each: getattr(each, "name", each),
+)
 def test_saved_runs_open_and_go_on(folder, name, tmp_path):
     then = spiremap.load(folder / f"{name}.fits.gz")
-    options = RUNS[name] | {"checkpoint": shutil.copy(folder / f"{name}.npz", tmp_path)}
-    again = make_map(read_timelines(folder), **options, resume=True, max_draws=20, keep_draws=2)
+    data = read_input(folder, RUNS[name][0])
+    options = RUNS[name][1] | {"checkpoint": shutil.copy(folder / f"{name}.npz", tmp_path)}
+    again = make_map(data, **options, resume=True, max_draws=20, keep_draws=2)
     assert np.nanmax(abs(again.image - then.image) / then.error) < 0.01
     for key, values in then.chains.items():
         np.testing.assert_allclose(again.chains[key], values, rtol=1e-5, err_msg=key)
@@ -316,7 +320,7 @@ def test_saved_runs_open_and_go_on(folder, name, tmp_path):
         np.testing.assert_allclose(again.sources["flux"], then.sources["flux"], rtol=1e-4)
 
     # New draws come from the problem as it is built today, so they show if it has shifted.
-    more = make_map(read_timelines(folder), **options, resume=True, max_draws=40, keep_draws=40)
+    more = make_map(data, **options, resume=True, max_draws=40, keep_draws=40)
     assert more.diagnostics["draws"] > then.diagnostics["draws"]
     assert np.nanmedian(abs(more.image - then.image) / then.error) < 0.1
     assert np.nanmedian(more.error / then.error) == pytest.approx(1, abs=0.1)
