@@ -14,6 +14,7 @@ SLOWEST = (
     "calibration",
     "devices",
     "survey",
+    "flawed_maps",
     "maps",
     "mapmaking",
     "adaptive",

@@ -1,6 +1,7 @@
 """The default prior on the skies that it is for: filaments, bright fields and point sources."""
 
 import dataclasses
+import re
 import warnings
 from collections import defaultdict
 
@@ -16,7 +17,7 @@ from spiremap.files.images.template import output_grid
 from spiremap.pipeline.packing import pack
 from spiremap.pipeline.rendering import Footprint, OutputGrid, Window
 from spiremap.priors.adaptive.structure import GAUSSIAN_EXCESS, excess_scatter
-from spiremap.report import verdict
+from spiremap.results import verdict
 from spiremap.simulator.scoring import on_truth_grid, score
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
 
@@ -47,7 +48,7 @@ def test_filaments_come_out_sharp_in_few_steps():
     assert error_of(result.image, result, sky) < 0.1 * error_of(result.naive, result, sky)
     assert result.diagnostics["roughness_contrast"] > 50
     assert result.diagnostics["cg_steps"] < 35  # about 100 without the patches
-    assert not verdict.rings(result)
+    assert not re.search(r"\brings?\b", " ".join(result.verdict.findings))
 
 
 @pytest.mark.slow
@@ -103,7 +104,8 @@ def test_the_error_covers_the_ring_of_a_point_but_not_its_flux(scale):
     below = (sky.truth - image - np.mean((sky.truth - image)[between])) / error
     assert below[sky.scored & ~between].max() < 4  # chance gives 3 among so many pixels
     source = sky.sources[np.argmax(sky.sources["flux"])]
-    flux, error = result.aperture(SkyCoord(source["ra"], source["dec"], unit="deg"), 30)
+    found = result.aperture(SkyCoord(source["ra"], source["dec"], unit="deg"), 30)
+    flux, error = found.flux, found.map_error
     assert error < 0.01 * flux
 
 
@@ -135,18 +137,20 @@ def test_point_sources_leave_the_sky_between_them_alone():
     sky = simulate("sources", **FIELD)
     result = make_map(sky.timelines, **QUICK)
     assert error_of(result.image, result, away_from_sources(sky, 20)) < 0.25
-    assert not verdict.rings(result)
+    assert not re.search(r"\brings?\b", " ".join(result.verdict.findings))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("height", [1e3, 1e5, -1e3])
-@pytest.mark.filterwarnings("error::spiremap.SpiremapWarning")
+@pytest.mark.filterwarnings("ignore:The model fits the timelines poorly")  # rings of the prior's
+@pytest.mark.filterwarnings("error:(?!The model fits):spiremap.SpiremapWarning")
 def test_the_exact_beam_is_never_blamed_for_rings(height):
     calm = simulate("cirrus", **FIELD)
     image = calm.truth.copy()
     image[61, 56] += height * image.std()
     result = make_map(simulate((image, calm.wcs), **FIELD).timelines, **QUICK)
     assert result.diagnostics["narrowest_peak"] > 0.98
+    assert "beam assumed" not in " ".join(result.verdict.findings)
 
 
 @pytest.mark.slow

@@ -18,9 +18,9 @@ from test_result import JY_PER_MJY_SR_ARCSEC2, assert_same, assert_verifies
 from spiremap import figures
 from spiremap.core.errors import InputError
 from spiremap.files.result_file import CHAIN_UNITS, chain_units
-from spiremap.report import verdict
 from spiremap.report.page import write_report
 from spiremap.report.plots.common import truth_on_grid, well_covered
+from spiremap.results import verdict
 from spiremap.results.resolution import too_fine
 from spiremap.results.result import load
 

@@ -26,7 +26,7 @@ from spiremap.core.beams import EllipticalBeam, host_transfer
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.packing import pack
 from spiremap.pipeline.settings import Settings
-from spiremap.report import verdict
+from spiremap.results import verdict
 from spiremap.results.checks import bad_legs, flaws_found
 from spiremap.sample import warm_start
 from spiremap.simulator.flaws import NAMED

@@ -74,9 +74,9 @@ ATTRIBUTES = {
     ),
     spiremap.Inversion: "image error chains diagnostics",
     Simulation: "timelines truth wcs scored sources noise offsets parameters",
-    Timelines: "band legs dropped target obs_ids beam unit date_obs",
+    Timelines: "band legs dropped target obs_ids beam unit date_obs planck_map",
     Maps: "band maps target obs_ids date_obs",
-    SkyMap: "image wcs unit unit_source error coverage beam origin",
+    SkyMap: "image wcs unit unit_source error coverage beam origin provenance",
     spiremap.timelines.Leg: (
         "names time_s signal_jy_beam ra_deg dec_deg good origin obs_id angle_deg"
     ),
@@ -134,7 +134,7 @@ def test_attributes(kind):
 
 
 def test_attributes_that_are_no_dataclass_fields():
-    assert isinstance(Simulation.maps, property)
+    assert isinstance(Simulation.maps, property) and isinstance(Result.verdict, property)
     assert StatedBeam._fields == ("major_arcsec", "minor_arcsec", "angle_deg", "source")
 
 

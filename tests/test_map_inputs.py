@@ -204,3 +204,72 @@ def test_lists_of_maps():
 def test_other_objects_are_refused(value):
     with pytest.raises(InputError, match=r"NDData, an \(array, WCS\) pair"):
         as_maps(value)
+
+
+@pytest.mark.parametrize("mark", [-999, -32768, 9999, 1e30, -np.finfo("f4").max, -1, 5])
+@pytest.mark.parametrize("kind", ["plain", "counts", "enlarged"])
+def test_a_block_of_a_mark_is_blank(mark, kind):
+    image = pixels()
+    if kind == "counts":
+        image, mark = np.rint(10 * image) + 100, round(mark)
+    if kind == "enlarged":
+        image = np.kron(image[:10, :12], np.ones((2, 2)))
+    marked = np.zeros(SHAPE, bool)
+    marked[4 : 8 if kind == "enlarged" else 6, 6:10] = True
+    (found,) = Maps.from_array(np.where(marked, float(mark), image), GRID).maps
+    np.testing.assert_array_equal(np.isnan(found.image), marked)
+
+
+def test_a_clipped_core_and_a_pair_of_marks_are_blank():
+    peak = 100 * np.exp(-np.sum((np.indices(SHAPE).T - (9.3, 12.1)).T ** 2, axis=0) / 18)
+    image = np.minimum(pixels() + peak, 80)
+    image[1, 2:4] = -999
+    (found,) = Maps.from_array(image, GRID).maps
+    np.testing.assert_array_equal(np.isnan(found.image), np.isin(image, (80, -999)))
+
+
+@pytest.mark.parametrize("kind", ["few counts", "coarse steps", "enlarged", "no noise"])
+def test_values_that_repeat_of_themselves_are_no_marks(kind):
+    peak = 1000 * np.exp(-np.sum((np.indices(SHAPE).T - (9.5, 11.5)).T ** 2, axis=0) / 2)
+    image = {
+        "few counts": 1.0 + np.random.default_rng(0).poisson(0.1 + peak),
+        "coarse steps": 0.25 * np.rint(0.4 * pixels() + peak),
+        "enlarged": np.kron(pixels()[:5, :6], np.ones((4, 4))),
+        "no noise": (7 + peak).astype("f4"),
+    }[kind]
+    assert np.isfinite(Maps.from_array(image, GRID).maps[0].image).all()
+
+
+@pytest.mark.parametrize(
+    "blue, red, kept",
+    [
+        (["HPFMAP", "UNIMAP", "JSMAP", "PMAP"], ["PMAP", "JSMAP", "UNIMAP"], ["JSMAP", "JSMAP"]),
+        (["JSMAP", "UNIMAP"], ["HPFMAP", "UNIMAP"], ["UNIMAP", "UNIMAP"]),
+        (["HPFMAP", "JSMAP"], ["HPFMAP"], ["JSMAP", "HPFMAP"]),
+    ],
+)
+def test_pacs_bands_come_from_one_map_maker_that_keeps_extended_emission(blue, red, kept, tmp_path):
+    files = {
+        f"{um}-{kind}.fits": archive_map(
+            um + seed, INSTRUME="PACS", DETECTOR="", WAVELNTH=um, TYPE=f"HPP{kind}{letter}"
+        )
+        for um, letter, kinds in ((70, "B", blue), (160, "R", red))
+        for seed, kind in enumerate(kinds)
+    }
+    with pytest.warns(SpiremapWarning, match="another reduction"):
+        bands = read_bands(put(tmp_path, files))
+    found = [each.origin.rpartition("-")[2] for band in bands.values() for each in band.maps]
+    assert found == [f"{kind}.fits" for kind in kept]
+
+
+@pytest.mark.parametrize(
+    "cards, absolute",
+    [
+        ({"TYPE": "PXMP"}, True),
+        ({"TYPE": "PMP"}, False),
+        ({"TYPE": "", "META_7": 1.2, "HIERARCH key.META_7": "zPointOffset"}, True),
+    ],
+)
+def test_plancks_zero_level_is_known_by_the_header(cards, absolute, tmp_path):
+    (found,) = read(put(tmp_path, {"map.fits": archive_map(**cards)})).maps
+    assert found.provenance.on_planck_level == absolute

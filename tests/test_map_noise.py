@@ -7,7 +7,8 @@ from scipy import fft, linalg, ndimage
 
 from spiremap.core.beams import EllipticalBeam
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid
-from spiremap.observations.maps.correlation import Spectrum
+from spiremap.observations.maps.correlation import WHITE, Spectrum
+from spiremap.observations.maps.defects import blank_cores
 from spiremap.observations.maps.image import Image
 from spiremap.observations.maps.noise import PixelNoise
 from spiremap.observations.maps.pixels import Pixels
@@ -24,10 +25,15 @@ def two_maps(spectrum, zero_levels):
     random = np.random.default_rng(0)
     masks = random.uniform(size=(7, 8)) > 0.15, np.ones((4, 5), bool)
     sizes = tuple(int(mask.sum()) for mask in masks)
-    filters = [Whitening.of(each, mask) for each, mask in zip((spectrum, None), masks, strict=True)]
+    filters = [
+        Whitening.of(each, mask) for each, mask in zip((spectrum, WHITE), masks, strict=True)
+    ]
     white, excess = random.uniform(0.5, 2, (2, sum(sizes)))
-    guess, free = np.array([2.0, 0.5]), (spectrum is None, True)
-    return PixelNoise(white, excess, guess, *PixelNoise.joined(filters), sizes, free, zero_levels)
+    guess, free = np.array([2.0, 0.5]), (spectrum is WHITE, True)
+    telling = np.ones(sum(sizes))
+    return PixelNoise(
+        white, excess, telling, guess, *PixelNoise.joined(filters), sizes, free, zero_levels
+    )
 
 
 def precision_matrix(noise):
@@ -35,7 +41,7 @@ def precision_matrix(noise):
     return np.array(jax.vmap(lambda r: noise.weigh(factors, r))(np.eye(len(noise.white))))
 
 
-@pytest.mark.parametrize("spectrum", [None, SMOOTH], ids=["white", "smooth"])
+@pytest.mark.parametrize("spectrum", [WHITE, SMOOTH], ids=["white", "smooth"])
 def test_the_zero_levels_are_integrated_out(spectrum):
     plain, found = (precision_matrix(two_maps(spectrum, each)) for each in (False, True))
     noise = two_maps(spectrum, True)
@@ -43,13 +49,13 @@ def test_the_zero_levels_are_integrated_out(spectrum):
     np.testing.assert_allclose(
         found, plain - flat @ np.linalg.solve(ones.T @ flat, flat.T), 0, 1e-9
     )
-    if spectrum is None:
+    if spectrum is WHITE:
         variance = noise.white / np.repeat(noise.guess, noise.sizes) + noise.excess
         np.testing.assert_allclose(plain, np.diag(1 / variance), atol=1e-12)
 
 
 @pytest.mark.parametrize("zero_levels", [False, True])
-@pytest.mark.parametrize("spectrum", [None, SMOOTH], ids=["white", "smooth"])
+@pytest.mark.parametrize("spectrum", [WHITE, SMOOTH], ids=["white", "smooth"])
 def test_the_perturbation_has_the_precision_as_its_covariance(spectrum, zero_levels):
     noise, count = two_maps(spectrum, zero_levels), 20_000
     factors, keys = noise.factorise(noise.start()), jax.random.split(jax.random.key(0), count)
@@ -73,7 +79,7 @@ def test_whitening_is_right_at_edges_and_holes():
 
 
 def test_the_precision_is_drawn_from_its_conditional():
-    noise, count = two_maps(None, True), 4000
+    noise, count = two_maps(WHITE, True), 4000
     residual = np.random.default_rng(1).normal(0, 2, len(noise.white))
 
     def step(state, key):
@@ -122,12 +128,12 @@ def test_the_level_and_the_correlation_are_found_from_the_image(kind, peak):
     noise = REGRIDDED[kind](random.normal(size=(SIDE, SIDE)))
     noise /= noise.std()
     found = pixels_of(noise + sources(random, peak))
-    assert found.variance.source == "image" and found.spikes == 0
+    assert found.image.noise_source == "image" and found.spikes == 0
     assert found.typical_variance == pytest.approx(1, rel=0.2)
-    assert (found.variance.spectrum is None) == (kind == "white")
+    assert found.spectrum.correlated == (kind != "white")
     if kind != "white":
         adjacent = np.mean(noise[1:] * noise[:-1] + (noise[:, 1:] * noise[:, :-1]).T) / 2
-        assert found.variance.spectrum.neighbours == pytest.approx(adjacent, abs=0.1)
+        assert found.spectrum.neighbours == pytest.approx(adjacent, abs=0.1)
 
 
 @pytest.mark.parametrize("layer", ["coverage", "error", "image"])
@@ -135,10 +141,10 @@ def test_uneven_noise_is_followed(layer):
     random = np.random.default_rng(3)
     counts = np.where(np.arange(SIDE) < SIDE // 2, 4.0, 36.0) * np.ones((SIDE, 1))
     stated = {"coverage": {"coverage": counts}, "error": {"error": 7 / counts**0.5}, "image": {}}
-    found = pixels_of(3 * random.normal(size=counts.shape) / counts**0.5, **stated[layer]).variance
-    assert found.source == layer
+    found = pixels_of(3 * random.normal(size=counts.shape) / counts**0.5, **stated[layer])
+    assert found.image.noise_source == layer
     for side in (np.s_[:, :40], np.s_[:, -40:]):
-        assert np.median((found.white * counts)[side]) == pytest.approx(9, rel=0.15)
+        assert np.median((found.variance.white * counts)[side]) == pytest.approx(9, rel=0.15)
 
 
 @pytest.mark.parametrize("peak", [10, 1e4])
@@ -169,3 +175,25 @@ def test_a_noisy_rim_is_taken_for_noise():
     sigma = np.pad(np.ones((SIDE - 4,) * 2), 2, constant_values=4)
     found = pixels_of(sigma * np.random.default_rng(7).normal(size=sigma.shape)).variance
     assert np.median(found.white[sigma > 1]) > 4 * np.median(found.white)
+
+
+@pytest.mark.parametrize("kind", REGRIDDED)
+def test_what_the_model_misses_on_a_slope_is_found_whatever_the_correlation(kind):
+    random = np.random.default_rng(8)
+    clean = sources(random, 3000)
+    noise, *off = (REGRIDDED[kind](random.normal(size=clean.shape)) for _ in range(3))
+    missed = 0.2 * np.sum(np.gradient(clean) * (off / np.std(off)), axis=0)
+    found = pixels_of(clean + missed + noise / noise.std()).variance
+    steep = np.hypot(*np.gradient(clean)) > 100
+    assert 0.25 < found.total[steep].mean() / np.mean(missed[steep] ** 2) < 4  # it errs high
+    assert np.median(found.white) == pytest.approx(1, rel=0.25)
+
+
+def test_only_a_hole_on_a_peak_is_a_core():
+    random = np.random.default_rng(9)
+    values = random.normal(size=(SIDE, SIDE)) + 5 * np.arange(SIDE)
+    values += 1000 * np.exp(-np.sum((np.indices(values.shape).T - (30, 50)).T ** 2, axis=0) / 8)
+    values[29:32, 49:52] = values[90:95, 20:25] = values[60, 100] = values[:, :3] = np.nan
+    (core,) = blank_cores(pixels_of(values).image, 1.0)
+    assert core.positions_arcsec.mean(axis=1) == pytest.approx([30 * PIXEL, 50 * PIXEL])
+    assert core.depth_arcsec == pytest.approx(2 * PIXEL)

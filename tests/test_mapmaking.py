@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.wcs import WCS
 from fields import CENTRE, PAPER, cirrus, with_signal, with_source
 
@@ -16,12 +17,14 @@ from spiremap import (
     figures,
     make_map,
     naive_map,
+    read,
     simulate,
 )
 from spiremap.files.checkpoint import read_checkpoint
 from spiremap.pipeline.packing import pack
-from spiremap.report import verdict
+from spiremap.results import verdict
 from spiremap.simulator.scoring import on_truth_grid, score
+from spiremap.spire.bands import BANDS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -291,3 +294,26 @@ def test_bad_arguments(options, cause):
 def test_a_naive_map_too_large_for_the_memory_is_refused():
     with pytest.raises(InputError, match="larger pixels"):
         naive_map(cirrus().timelines, pixel=1e-4)
+
+
+def test_a_downloads_timelines_take_plancks_level_from_its_map(tmp_path):
+    cirrus().save(tmp_path)
+    with fits.open(tmp_path / "level2.fits.gz") as hdus:
+        hdus[0].header["TYPE"], image = "PXMP", hdus["image"]
+        image.data = image.data * BANDS["PMW"].mjy_sr_per_jy_beam + 500
+        image.header["BUNIT"] = image.header["QTTY____"] = "MJy/sr"
+        level = np.nanmedian(image.data)
+        hdus.writeto(tmp_path / "level1" / "extended.fits")
+    with pytest.warns(SpiremapWarning, match="the timelines are used"):
+        timelines = read(tmp_path / "level1")
+    options = PAPER | {"quick": True, "keep_draws": 2, "unit": "Jy/beam"}
+    result = make_map(timelines, **options)
+    free = make_map(dataclasses.replace(timelines, planck_map=None), **options)
+    assert "Planck" in result.settings["zero_level"] and "Planck" not in free.settings["zero_level"]
+    assert np.nanmedian(result.naive) * BANDS["PMW"].mjy_sr_per_jy_beam == pytest.approx(
+        level, abs=1
+    )
+    step = np.nanmedian(result.naive - free.naive)
+    np.testing.assert_allclose(result.image, free.image + step, rtol=1e-6)
+    np.testing.assert_allclose(result.draws, free.draws + step, rtol=1e-6)
+    np.testing.assert_allclose(result.offsets, free.offsets - step, atol=1e-5)

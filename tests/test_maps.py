@@ -1,4 +1,4 @@
-"""Deconvolving maps, whose pixels are made here from formulae that share nothing with the model."""
+"""Deconvolving maps."""
 
 import dataclasses
 import functools
@@ -9,58 +9,28 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.nddata import NDData, StdDevUncertainty
-from astropy.wcs import WCS
-from fields import CENTRE, assert_same_run
+from fields import assert_same_run
+from map_skies import (
+    FWHM,
+    JY_PER_PEAK,
+    PIXEL,
+    QUICK,
+    SIDE,
+    STATIONARY,
+    at,
+    blobs,
+    distance_arcsec,
+    grid,
+    noise,
+    quantity,
+)
 from scipy import linalg, ndimage
 from test_resume import interrupt
 
 from spiremap import InputError, Maps, load, make_map, simulate
 from spiremap.cli import commands as cli
 from spiremap.core.grid import FWHM_PER_SIGMA
-from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.sample.warm_start import WarmStart
-
-FWHM, PIXEL, SIDE = 20.0, 6.0, 44
-JY_PER_PEAK = np.pi / np.log(16) * FWHM**2 * 1e6 / ARCSEC_PER_RADIAN**2  # for 1 MJy/sr
-QUICK = {"beam": FWHM, "quick": True, "progress": False}
-STATIONARY = QUICK | {"prior": "gradient"}
-
-
-def grid(pixel=PIXEL, side=SIDE, turn_deg=0.0, parity=-1, galactic=False, projection="TAN"):
-    wcs, centre = WCS(naxis=2), (CENTRE.galactic if galactic else CENTRE).spherical
-    wcs.wcs.ctype = [f"{a}-{projection}" for a in (("RA--", "DEC-"), ("GLON", "GLAT"))[galactic]]
-    wcs.wcs.crval, wcs.wcs.crpix = [centre.lon.deg, centre.lat.deg], [(side + 1) / 2] * 2
-    cos, sin = np.cos(np.radians(turn_deg)), np.sin(np.radians(turn_deg))
-    wcs.wcs.cd = pixel / 3600 * np.array([[cos, -sin], [sin, cos]]) * [parity, 1]
-    wcs.array_shape = side, side
-    return wcs
-
-
-def at(east_arcsec, north_arcsec):
-    return CENTRE.spherical_offsets_by(east_arcsec * u.arcsec, north_arcsec * u.arcsec)
-
-
-def blobs(wcs, *listed):
-    """The mean over each pixel of Gaussians: (position, peak, FWHM in arcsec)."""
-    side = wcs.array_shape[0]
-    sky = wcs.pixel_to_world(*(np.indices((4 * side,) * 2)[::-1] + 0.5) / 4 - 0.5).icrs
-    fine = sum(
-        peak * 0.5 ** (2 * sky.separation(where).arcsec / fwhm) ** 2 for where, peak, fwhm in listed
-    )
-    return fine.reshape(side, 4, side, 4).mean(axis=(1, 3))
-
-
-def noise(seed, side=SIDE):
-    return np.random.default_rng(seed).normal(size=(side, side))
-
-
-def quantity(image, wcs):
-    return image * u.MJy / u.sr, wcs
-
-
-def distance_arcsec(result, where):
-    return result.wcs.array_index_to_world(*np.indices(result.image.shape)).separation(where).arcsec
-
 
 STAR, CLOUD = (at(21, -13), 200, FWHM), (at(-40, 35), 30, 70)
 
@@ -175,7 +145,8 @@ def test_the_error_of_the_beam_allows_for_a_blend_and_for_nothing_else(apart_arc
     places += [(2 + apart_arcsec, -3)]
     width = np.hypot(FWHM, FWHM_PER_SIGMA * PIXEL / 4 / 12**0.5)  # `blobs` samples, not integrates
     stars = [(at(*each), 300, width) for each in places]
-    data = quantity(blobs(grid(), *stars) + noise(6), grid())
+    counts = 10_000 + np.arange(SIDE) * np.ones((SIDE, 1))  # so many that their centroid is exact
+    data = Maps.from_array(blobs(grid(), *stars) + noise(6), grid(), unit="MJy/sr", coverage=counts)
     options = STATIONARY | {"quick": False, "min_ess": 50, "fixed": {"gamma_x": 100.0}}
     result = make_map(data, **options, fit_beam=True, point_sources=True)
     eta, error = result.chains["eta"], result.diagnostics["error_eta"]

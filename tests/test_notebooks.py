@@ -12,7 +12,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 
 from spiremap import figures, load
-from spiremap.report import verdict
+from spiremap.results import verdict
 
 FIRST, CALIBRATION, YOUR_OWN = NOTEBOOKS = sorted(
     Path(__file__).parents[1].glob("notebooks/*.ipynb")

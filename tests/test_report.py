@@ -3,11 +3,12 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from results import synthetic
 
 from spiremap.core.errors import InputError
-from spiremap.report import verdict
 from spiremap.report.page import write_report
+from spiremap.results import verdict
 from spiremap.results.result import load
 
 RESULT, _ = synthetic(size=32)
@@ -116,3 +117,24 @@ def test_the_verdict_says_what_was_held_and_never_vouches_for_a_held_prior():
         assert "cannot vouch" in text and "publish" not in text
     grade, text = said({"warm_start_converged": False})
     assert grade == "unknown" and "warm start did not converge" in text
+
+
+@pytest.mark.parametrize(
+    "diagnostics, said",
+    [
+        ({"ring_depth": 0.6, "ring_depth_at": "here", "narrowest_peak": 1.3}, "ring at here"),
+        ({"worst_misfit": 12.0, "worst_misfit_at": "there"}, "At there the model misses"),
+        ({"ringing": 0.2, "narrowest_peak": 1.3}, "take 20% of the flux"),
+        ({"converged": False}, "did not converge"),
+    ],
+)
+def test_the_worst_place_decides_and_the_verdict_is_in_the_file(diagnostics, said, tmp_path):
+    for result, grade in (
+        (RESULT, "good"),
+        (replace(RESULT, diagnostics=RESULT.diagnostics | diagnostics), "poor"),
+    ):
+        result.save(tmp_path / "map.fits", overwrite=True)
+        header = fits.getheader(tmp_path / "map.fits")
+        assert result.verdict.grade == load(tmp_path / "map.fits").verdict.grade == grade
+        assert header["VERDICT"] == grade and f"verdict: {grade}" in result.summary()
+        assert (said in header["VERDWHY"]) == (grade == "poor")

@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from results import DEC, RA, synthetic, with_sources
 
-from spiremap.core.errors import InputError, SpiremapError
+from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.files.atomic import atomic_write, check_writable
 from spiremap.results.result import load, per_mjy_sr
 
@@ -285,3 +286,35 @@ def test_without_draws_the_error_names_the_flag():
         result.aperture(CENTRE, 30)
     with pytest.raises(InputError, match="--keep-draws"):
         result.correlation("eta", CENTRE)
+
+
+@pytest.mark.parametrize(
+    "band, beam, wings, calibration",
+    [
+        ("PLW", "spire", 0.062, 0.044),
+        ("PLW", "gaussian", 0, 0.044),
+        ("160um", "pacs", 0.071, 0.054),
+    ],
+)
+def test_aperture_states_the_wings_and_the_calibration_apart(band, beam, wings, calibration):
+    y, x = np.indices(FULL.image.shape)
+    source = np.exp(-((x - 55.3) ** 2 + (y - 41.8) ** 2) / 8) / (
+        128 * np.pi * JY_PER_MJY_SR_ARCSEC2
+    )
+    result = replace(FULL, band=band, image=50 + source, settings=FULL.settings | {"beam": beam})
+    where = FULL.wcs.pixel_to_world(55.3, 41.8)
+    found = result.aperture(where, 40, (45, 60))
+    assert (found.wing_error, found.calibration_error) == pytest.approx((wings, calibration), 0.01)
+    assert tuple(found) == (found.flux, pytest.approx(np.hypot(found.map_error, wings), 0.01))
+    assert vars(pickle.loads(pickle.dumps(found))) == vars(found)
+    # The wings take nothing from a level.
+    assert replace(result, image=0 * source + 50).aperture(where, 40).wing_error < 1e-9
+
+
+def test_aperture_says_how_much_was_not_observed():
+    coverage = np.ones(FULL.image.shape)
+    coverage[:, :50] = 0
+    result, where = replace(FULL, coverage=coverage), FULL.wcs.pixel_to_world(49.5, 45)
+    with pytest.warns(SpiremapWarning, match="50% of the aperture was not observed"):
+        assert result.aperture(where, 20).unobserved == pytest.approx(0.5, abs=1e-3)
+    assert result.aperture(FULL.wcs.pixel_to_world(60, 45), 20).unobserved == 0

@@ -24,9 +24,11 @@ from spiremap.pipeline.output import Like, Output, Path, choose_grid
 from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, UNIT, Settings, beam_name
 from spiremap.pipeline.survey import shares
 from spiremap.pipeline.survey.mapping import cuts_data, made_in_tiles, map_in_tiles, tiles_for
+from spiremap.pipeline.zero_level import on_level_of
+from spiremap.results import verdict
 from spiremap.results.record import diagnostic
 from spiremap.results.resolution import too_fine
-from spiremap.results.result import RINGS, Result, rings
+from spiremap.results.result import Result
 from spiremap.sample.devices import Devices
 from spiremap.sample.posterior import warn_unless_converged
 
@@ -76,9 +78,9 @@ def make_map(
     timelines : Timelines, Maps, NDData or (array, WCS)
         From `read`, `Timelines.from_arrays`, `Maps.from_array` or `simulate`; or a map as you hold
         it, or a list of maps.
-    beam : "spire", "gaussian", float or Quantity, or the path of a FITS image
-        SPIRE's measured beam with its sidelobes, the paper's, a Gaussian of this FWHM in arcsec,
-        or your own. If none is given, a beam that the data state comes before the band's.
+    beam : "spire", "pacs", "gaussian", float or Quantity, or the path of a FITS image
+        SPIRE's or PACS's measured beam with its wings, the paper's, a Gaussian of this FWHM in
+        arcsec, or your own. If none is given, it is the band's, unless the data state another.
     prior : "adaptive", "power-law" or "gradient"
         A power law whose local mean and level a network reads off the data; a stationary one; or
         the paper's.
@@ -133,8 +135,9 @@ def make_map(
         Give the sky, its error and its draws through a round Gaussian of this FWHM in arcsec.
         Jy/beam then means that beam.
     calibrate : bool
-        For timelines, infer the instrument's flaws with the map: gains, beam shapes, pointing, bad
-        data and shared noise. It is always off under the paper's `beam`, `prior` and `noise`.
+        Infer the instrument's flaws with the map: gains and beam shapes, and for timelines also
+        pointing, bad data and shared noise. It is always off under the paper's `beam`, `prior` and
+        `noise`.
     turn_beam : bool
         The `beam` image is in the array's frame; turn it by each leg's position angle.
     tile : float or Quantity, optional
@@ -183,9 +186,11 @@ def make_map(
         del dataset  # so that the tiles have its room
         result = map_in_tiles(data, sky_unit, output, tiles, request, mesh)
         result.settings["data_digest"] = shares.joint_digest(digest) if own_legs else digest
+    if isinstance(data, Timelines) and data.planck_map and offsets != "none":
+        result = on_level_of(result, data.planck_map)
 
     warn_unless_converged(result.diagnostics, rule)
-    for message in filter(None, (_beam_doubt(result), too_fine(result))):
+    for message in filter(None, (_beam_doubt(result), too_fine(result), _poor_fit(result))):
         warnings.warn(message, SpiremapWarning, stacklevel=2)
     return result
 
@@ -223,4 +228,9 @@ def _beam_doubt(result: Result) -> str | None:
         return (
             "the data allow beams narrower than the solver's grid serves; give eta a tighter prior"
         )
-    return f"{RINGS}; try --fit-beam --point-sources" if rings(result) else None
+    return None
+
+
+def _poor_fit(result: Result) -> str | None:
+    judged = verdict.fit(result)
+    return str(judged) if judged.grade == "poor" else None

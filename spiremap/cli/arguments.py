@@ -48,12 +48,13 @@ def make_parser() -> argparse.ArgumentParser:
                 help="maps, Level-1 files or tables of timelines; or folders or archives of them",
             )
             added.add_argument(
-                "--band", help="such as PSW, PMW or PLW; default: every band present"
+                "--band",
+                help="such as PSW, PMW, PLW, 70um, 100um or 160um; default: every band present",
             )
             added.add_argument(
                 "--beam",
-                help="a Gaussian's FWHM in arcsec, a FITS image of the beam, or SPIRE's: spire or "
-                "gaussian; default: the one that a map states, or else spire",
+                help="a Gaussian's FWHM in arcsec, a FITS image of the beam, or Herschel's: spire, "
+                "pacs or gaussian; default: the one that a map states, or else the band's",
             )
             added.add_argument(
                 "--error",

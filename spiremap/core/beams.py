@@ -81,6 +81,20 @@ class RadialBeam(NamedTuple):
         return table[index] + (node - below) * (table[index + 1] - table[index])
 
 
+class ScannedBeam(NamedTuple):
+    """A `RadialBeam` smeared by a Gaussian along each of several scans, and averaged over them."""
+
+    table: Array
+    step_per_arcsec: Array
+    smears_arcsec: Array  # (scans, 2): the (y, x) of each one's sigma
+
+    def transfer(self, fy: Array, fx: Array, scale: Scalar = 1.0, xp: ModuleType = jnp) -> Array:
+        still = RadialBeam(self.table, self.step_per_arcsec).transfer(fy, fx, scale, xp)
+        fy, fx = _scaled(fy, fx, scale, xp)
+        dy, dx = xp.asarray(self.smears_arcsec, fy.dtype).T[..., None, None]
+        return still * xp.exp(-2 * np.pi**2 * (dy * fy[:, None] + dx * fx) ** 2).mean(axis=0)
+
+
 class ImageBeam(NamedTuple):
     """Any beam, as a sum of separable terms; `beam_image.image_beam` builds it from an image.
 
@@ -122,7 +136,7 @@ class FixedBeam(NamedTuple):
         return self.table
 
 
-Beam = GaussianBeam | EllipticalBeam | RadialBeam | ImageBeam
+Beam = GaussianBeam | EllipticalBeam | RadialBeam | ScannedBeam | ImageBeam
 
 
 def remembered(function: Callable[..., Found]) -> Callable[..., Found]:

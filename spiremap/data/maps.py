@@ -14,9 +14,9 @@ from spiremap.core.errors import InputError
 from spiremap.core.units import is_surface_brightness, unit_name
 from spiremap.core.wcs import celestial_grid, sky_positions
 from spiremap.data.arrays import plain_array, unit_of
-from spiremap.data.blanks import blank_zeros
+from spiremap.data.bands import band_label
+from spiremap.data.blanks import blank_marks, blank_zeros
 from spiremap.data.screening import MAX_FIELD_RADIUS_DEG, angle_deg, require_one_field, unit_vectors
-from spiremap.data.timelines import band_label
 
 _OUTLINE_PIXELS = 2000  # enough of a map's pixels to place it and to measure its overlaps
 
@@ -28,6 +28,15 @@ class StatedBeam(NamedTuple):
     minor_arcsec: float
     angle_deg: float  # of the major axis, east of ICRS north
     source: str  # the cards that it was read from
+
+
+class Provenance(NamedTuple):
+    """How a map was made, as far as its header says; None or empty where it does not."""
+
+    instrument: str = ""
+    speed_arcsec_s: float | None = None  # of the scans
+    parallel: bool | None = None  # PACS and SPIRE observed together
+    on_planck_level: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,6 +58,7 @@ class SkyMap:
     beam : StatedBeam or None
     origin : str
         The file, or a label.
+    provenance : Provenance
     """
 
     image: np.ndarray
@@ -59,6 +69,7 @@ class SkyMap:
     coverage: np.ndarray | None = None
     beam: StatedBeam | None = None
     origin: str = "array"
+    provenance: Provenance = Provenance()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,10 +114,11 @@ class Maps:
         Parameters
         ----------
         image : (ny, nx) array_like
-            Blank where NaN, masked, or in a region of zeros. Further axes must have length one.
+            Blank where NaN, masked, or in a region of zeros or of a mark such as -999.
+            Further axes must have length one.
         wcs : astropy.wcs.WCS
         band : str, optional
-            "PSW", "PMW" or "PLW", or a label for another instrument's band.
+            "PSW", "PMW" or "PLW"; "70um", "100um" or "160um"; or a label for another band.
         unit : str or Unit, optional
             Of a plain array, which otherwise has none. A quantity is converted to it.
         error : array_like, optional
@@ -152,7 +164,7 @@ def checked_map(
     wcs = celestial_grid(wcs, image.shape if has_all_axes else plane.shape, origin)
     if wcs.array_shape != plane.shape:
         raise InputError(f"{origin}: its two long axes are not the celestial ones; give a sky map")
-    blank = ~np.isfinite(plane) | blank_zeros(plane)
+    blank = ~np.isfinite(plane) | blank_zeros(plane) | blank_marks(plane)
     exposure = _positive(coverage, plane.shape, "coverage", origin)
     if coverage is not None and exposure is not None:
         unobserved = coverage.squeeze() == 0

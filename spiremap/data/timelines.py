@@ -1,7 +1,6 @@
 """The data of one band: what each detector measured, when, and where it pointed."""
 
 import os
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,6 +13,8 @@ from numpy.typing import ArrayLike
 from spiremap.core.errors import InputError
 from spiremap.core.units import unit_name, unit_ratio, width_arcsec
 from spiremap.data.arrays import detector_names, split_legs, times_s, unit_of
+from spiremap.data.bands import band_label, band_name
+from spiremap.data.maps import SkyMap
 from spiremap.data.screening import SPIRE_SCALES, Candidate, drop_outside_field
 from spiremap.spire.sampling import BAND_NAMES, NOMINAL_RATE_HZ
 
@@ -77,6 +78,8 @@ class Timelines:
         Of the signal; empty if unknown.
     date_obs : str
         Start of the first observation, in ISO 8601; empty if unknown.
+    planck_map : SkyMap or None
+        A map of the field on Planck's zero level, if one came with the data. It sets the result's.
     """
 
     band: str
@@ -87,6 +90,7 @@ class Timelines:
     beam: float | str | None = None
     unit: str = "Jy/beam"
     date_obs: str = ""
+    planck_map: SkyMap | None = None
 
     def __repr__(self) -> str:
         samples = sum(int(leg.good.sum()) for leg in self.legs)
@@ -159,24 +163,6 @@ class Timelines:
             legs.append(leg)
         made = assemble(band, legs, source="arrays", target=str(target))
         return replace(made, beam=_checked_beam(beam), unit=kept_unit)
-
-
-def band_name(band: str) -> str:
-    """A SPIRE band's name in upper case, or an InputError."""
-    if not isinstance(band, str) or band.upper() not in BAND_NAMES:
-        raise InputError(f"unknown band {band!r}; choose from {', '.join(BAND_NAMES)}")
-    return band.upper()
-
-
-def band_label(band: str | None) -> str:
-    """A SPIRE band's name, or the label of any other band, which goes into file names."""
-    if band is None:
-        return ""
-    if not isinstance(band, str) or not re.fullmatch(r"(\w[\w.+-]*)?", band, re.ASCII):
-        raise InputError(
-            f"unknown band {band!r}; give {', '.join(BAND_NAMES)}, or a label such as 160um"
-        )
-    return band.upper() if band.upper() in BAND_NAMES else band
 
 
 def signal_unit(unit: str, band: str) -> tuple[float, str]:

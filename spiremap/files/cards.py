@@ -66,6 +66,11 @@ def wavelength_um(band: str, settings: Mapping[str, Scalar]) -> float | None:
     return _positive(settings.get("wavelength_um")) or usual
 
 
+def is_pacs(settings: Mapping[str, Scalar]) -> bool:
+    """Whether a result was made with PACS's beam."""
+    return "pacs" in str(settings.get("beam")).split("; ")
+
+
 def resolution_arcsec(settings: Mapping[str, Scalar]) -> float | None:
     """Return the FWHM of the Gaussian that a result's sky is seen through, if there is one."""
     return _positive(settings.get("resolution"))
@@ -110,16 +115,24 @@ def unit_value(unit: str) -> str:
 
 
 def primary_header(
-    band: str, settings: Mapping[str, Scalar], diagnostics: Mapping[str, Scalar]
+    band: str,
+    settings: Mapping[str, Scalar],
+    diagnostics: Mapping[str, Scalar],
+    verdict: tuple[str, str],
 ) -> fits.Header:
-    """Return cards that any FITS reader accepts, whatever the keys and values are."""
+    """Return cards that any FITS reader accepts, whatever the keys and values are.
+
+    The `verdict` is a grade and its reason.
+    """
     header = fits.Header()
     header[FORMAT_KEYWORD] = FORMAT_VERSION, "spiremap format version"
     header["CREATOR"] = f"spiremap {__version__}"
     header["LONGSTRN"] = "OGIP 1.0", "long strings go on in CONTINUE cards"
-    if band in BANDS:
+    header["VERDICT"] = verdict[0], "good, poor or unknown"
+    header.append(_card("VERDWHY", verdict[1], ""))
+    if band in BANDS or is_pacs(settings):
         header["TELESCOP"] = "Herschel Space Observatory"
-        header["INSTRUME"] = "SPIRE"
+        header["INSTRUME"] = "SPIRE" if band in BANDS else "PACS"
     if band:
         header.append(_card("DETECTOR", band, "band"))
     if wavelength := wavelength_um(band, settings):

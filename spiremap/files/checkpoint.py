@@ -25,7 +25,7 @@ from spiremap.sample.state import State, Tuning
 from spiremap.sample.workspace import Fit
 from spiremap.solve.tiles import Tiling
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The names of the arrays are paths through these tuples, so renaming a field changes the format.
 # So does changing a parameter's order or bounds, between which `theta` is a logit, the number of
 # source slots, what a prior's or an observation's fitted arrays mean, or how timelines are cut.

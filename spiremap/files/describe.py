@@ -39,6 +39,7 @@ def _map_rows(sky_map: SkyMap) -> Rows:
         ("  centre", f"RA {ra_deg:.4f}, Dec {dec_deg:+.4f} deg (ICRS)"),
         ("  unit", f"{sky_map.unit} ({sky_map.unit_source})" if sky_map.unit else "none stated"),
         ("  beam", beam),
+        ("  zero level", "Planck's" * sky_map.provenance.on_planck_level),
         ("  noise", " and ".join(noise) or "no error or coverage"),
     ]
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.data.bands import band_label
 from spiremap.data.maps import Maps
-from spiremap.data.timelines import Timelines, band_label
+from spiremap.data.timelines import Timelines
 from spiremap.files.describe import describe
 from spiremap.files.discover import (
     Inputs,
@@ -99,7 +100,7 @@ def _read(
         if not found.tables:
             files = _with_errors(without_noise_files(found.maps), errors, label)
             bands = _by_band(files, label, only_one, source)
-            return {name: independent_maps(name, each) for name, each in bands.items()}
+            return dict(independent_maps(bands))
         if found.maps:
             _warn(timelines_over_maps([file.sky_map.origin for file in found.maps]))
         tables = _by_band(found.tables, label, only_one, source)

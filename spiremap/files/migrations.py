@@ -30,4 +30,17 @@ def _from_1(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
     return record, arrays | {"fit.noise.offsets": np.zeros(0)}
 
 
-MIGRATIONS: dict[int, Callable[[Record, Arrays], tuple[Record, Arrays]]] = {1: _from_1}
+def _from_2(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
+    """A map's shifts are now a part of its calibration, and its variance has other terms.
+
+    Without stored ones, the variance is fitted to the map's own pixels.
+    """
+    arrays.pop("fit.nuisances.square_slope", None)
+    if (shifts := arrays.pop("fit.nuisances.shifts_arcsec", None)) is not None:
+        errors = arrays.pop("fit.nuisances.shift_errors_arcsec")[:, None] * np.ones(2)
+        for name, each in (("calibration", shifts), ("calibration_errors", errors)):
+            arrays[f"fit.nuisances.{name}"] = np.pad(each, [(0, 0), (1, 2)])
+    return record, arrays
+
+
+MIGRATIONS: dict[int, Callable[[Record, Arrays], tuple[Record, Arrays]]] = {1: _from_1, 2: _from_2}

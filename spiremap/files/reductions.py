@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from spiremap.core.wcs import grid_offset_pixels, world_to_pixel
 from spiremap.data.maps import Maps, SkyMap, digest, gather, outline
 from spiremap.files.cards import earliest
 from spiremap.files.images.maps import SAME_GRID_PIXELS, MapFile
+from spiremap.spire.level2 import MAPPERS
 
 # Tiles cut from one observation share a margin; two reductions of it share most of their area.
 _SHARED_AREA = 0.25
@@ -39,11 +40,18 @@ def without_noise_files(files: Sequence[MapFile]) -> list[MapFile]:
     return kept
 
 
-def independent_maps(band: str, files: Sequence[MapFile]) -> Maps:
-    """One reduction of each set of samples, with a warning for each other one."""
+def independent_maps(bands: Mapping[str, Sequence[MapFile]]) -> dict[str, Maps]:
+    """One reduction of each set of samples, by one map-maker in all bands if there is one."""
+    made = [{file.product.mapper for file in files} - {""} for files in bands.values()]
+    shared = set(MAPPERS).intersection(*filter(None, made))
+    return {band: _independent(band, files, shared) for band, files in bands.items()}
+
+
+def _independent(band: str, files: Sequence[MapFile], mappers: Collection[str]) -> Maps:
+    """With a warning for each reduction left out."""
     digests = {file: digest(file.sky_map) for file in files}
     kept: list[MapFile] = []
-    for file in sorted(files, key=lambda file: (_preference(file), digests[file])):
+    for file in sorted(files, key=lambda file: (_preference(file, mappers), digests[file])):
         if any(digests[file] == digests[other] for other in kept):
             continue
         if better := next((other for other in kept if _share_samples(file, other)), None):
@@ -59,12 +67,13 @@ def independent_maps(band: str, files: Sequence[MapFile]) -> Maps:
     return replace(maps, date_obs=earliest(file.date_obs for file in kept))
 
 
-def _preference(file: MapFile) -> tuple[int, ...]:
-    """Fixed on the sky, calibrated for extended emission, the deepest, and with its noise."""
+def _preference(file: MapFile, mappers: Collection[str]) -> tuple[int, ...]:
+    """Fixed on the sky, true to extended emission, by these `mappers`, deep, and with its noise."""
     product, sky_map = file.product, file.sky_map
     depth = -product.level, -len(file.obs_ids)
     noise = sky_map.error is None, sky_map.coverage is None
-    return product.is_moving, not product.is_extended, *depth, *noise
+    extended = product.is_high_pass, not product.is_extended, product.mapper not in mappers
+    return product.is_moving, *extended, *depth, (*MAPPERS, "").index(product.mapper), *noise
 
 
 def _share_samples(one: MapFile, other: MapFile) -> bool:

@@ -66,10 +66,13 @@ def chain_units(settings: Mapping[str, Scalar]) -> dict[str, str]:
 
 
 def write_map(
-    path: str | os.PathLike[str], fields: Mapping[str, Any], overwrite: bool = False
+    path: str | os.PathLike[str],
+    fields: Mapping[str, Any],
+    verdict: tuple[str, str],
+    overwrite: bool = False,
 ) -> None:
     """Write the fields of a `Result`, atomically; a name ending in .gz is compressed."""
-    hdus = _to_hdus(fields)
+    hdus = _to_hdus(fields, verdict)
     with atomic_write(path, overwrite) as file:
         if os.fspath(path).lower().endswith(".gz"):
             with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as zipped:
@@ -108,7 +111,7 @@ def _check_format(path: str | os.PathLike[str], hdus: fits.HDUList) -> None:
         raise InputError(f"{path}: cut short or edited: no extension {', '.join(missing)}")
 
 
-def _to_hdus(fields: Mapping[str, Any]) -> fits.HDUList:
+def _to_hdus(fields: Mapping[str, Any], verdict: tuple[str, str]) -> fits.HDUList:
     tables = {name: fields[name] for name in _TABLES if fields[name] is not None}
     tables["chains"] = _chains_table(fields["chains"])
     if fields["draw_index"] is not None:
@@ -123,7 +126,7 @@ def _to_hdus(fields: Mapping[str, Any]) -> fits.HDUList:
 
     grid = fields["wcs"].to_header(relax=WCSHDO_safe | _WCSHDO_SIP | WCSHDO_P17)
     settings = record["settings"]
-    header = primary_header(fields["band"], settings, record["diagnostics"])
+    header = primary_header(fields["band"], settings, record["diagnostics"], verdict)
     hdus = fits.HDUList([fits.PrimaryHDU(header=header)])
 
     def add(name: str, hdu: fits.ImageHDU | fits.BinTableHDU) -> None:
@@ -185,7 +188,8 @@ def column_units(settings: Mapping[str, Scalar]) -> dict[str, dict[str, str]]:
     return {
         "chains": chain_units(settings),
         "detectors": dict.fromkeys(("noise", "noise_error", "offset"), data_unit(settings))
-        | shifts,
+        | shifts
+        | {"excess_shift": "arcsec", "smear": "arcsec", "major_axis": "deg"},
         "legs": shifts,
         "tiles": chain_units(settings),
         "observations": shifts | {"major_axis": "deg"},

@@ -1,7 +1,7 @@
 """What the pipeline needs of one band's data, beside their `Observation`."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ from astropy.table import Table
 
 from spiremap.files.cards import Scalar
 from spiremap.observations.base import Observation
+from spiremap.observations.maps.defects import Core
 from spiremap.pipeline.rendering import Footprint, OutputGrid
 from spiremap.pipeline.telescope import Telescope
 from spiremap.sample.posterior import Posterior
@@ -40,6 +41,7 @@ class Dataset(Protocol):
     sky_unit: str  # MJy/sr, or the data's own if they cannot become that
     sky_per_data: float  # from the observation's unit to `sky_unit`
     samples: int  # with any padding
+    cores: Sequence[Core] = ()  # that saturation left blank
 
     @property
     def observation(self) -> Observation: ...

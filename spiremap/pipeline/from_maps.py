@@ -9,15 +9,20 @@ from scipy import ndimage
 from spiremap.core.compilation import jit
 from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
-from spiremap.core.pytrees import to_host
+from spiremap.core.pytrees import Array, to_host
 from spiremap.core.units import unit_ratio
 from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
 from spiremap.data.maps import Maps, SkyMap
+from spiremap.files.cards import Scalar
+from spiremap.observations.maps.calibration import GAIN, SHIFT
+from spiremap.observations.maps.checks import Checks
+from spiremap.observations.maps.defects import blank_cores
 from spiremap.observations.maps.image import Image
-from spiremap.observations.maps.noise import PixelNoise
+from spiremap.observations.maps.noise import PixelFactors, PixelNoise
 from spiremap.observations.maps.observation import MapObservation
 from spiremap.observations.maps.pixels import Pixels
 from spiremap.observations.noise import factorised
+from spiremap.pipeline import instrument
 from spiremap.pipeline.dataset import (
     SURFACE_BRIGHTNESS,
     Channels,
@@ -29,11 +34,11 @@ from spiremap.pipeline.dataset import (
 from spiremap.pipeline.rendering import Footprint, OutputGrid
 from spiremap.pipeline.settings import Settings
 from spiremap.pipeline.telescope import Telescope
+from spiremap.results.record import PLANCK_LEVEL
 from spiremap.sample.posterior import Posterior
 
 _FEWEST_PIXELS = 25  # fewer say nothing once a zero level and a noise level are taken out
 _WIDEST_FIELD_DEG = 30.0  # from its centre; the plane's scale is then a third off
-_ZERO_LEVELS = {True: "the maps' zero levels average to zero", False: "as in the maps"}
 
 
 class MapDataset(Dataset):
@@ -49,7 +54,10 @@ class MapDataset(Dataset):
         if drift := {"knee", "noise_slope"} & settings.fixed.keys():
             raise InputError(f"a map has no drift, so {min(drift)} cannot be fixed")
         self.data, self.band, maps = data, data.band, data.maps
-        self.telescopes = [Telescope.of(data.band, settings.beam, m.beam, m.origin) for m in maps]
+        self.telescopes = [
+            Telescope.of(data.band, settings.beam, m.beam, m.origin, provenance=m.provenance)
+            for m in maps
+        ]
         self.telescope = min(self.telescopes, key=lambda each: each.fwhm_arcsec)
         self.sky_unit, self.factors = _common_unit(maps, self.telescopes)
         self.sky_per_data = 1.0
@@ -62,16 +70,27 @@ class MapDataset(Dataset):
         parts = zip(maps, positions, self.telescopes, self.factors, strict=True)
         images = [_on_plane(plane, *part) for part in parts]
         self._observation = observation = MapObservation(
-            maps=tuple(Pixels.of(image, settings.noise == "white") for image in images),
+            maps=tuple(
+                Pixels.of(image, settings.noise == "white", settings.calibrating)
+                for image in images
+            ),
             beam_scale=settings.beam_scale,
             zero_levels=settings.offsets != "none",
             gamma_n=settings.fixed.get("gamma_n"),
             point_sources=settings.point_sources,
+            calibrate=settings.calibrating,
         )
-        y, x = observation.positions_arcsec
+        self.telescope = self.telescope._replace(beam=observation.beam)
+        self.cores = [
+            core for m in observation.maps for core in blank_cores(m.image, m.typical_variance**0.5)
+        ]
+        y, x = np.hstack(
+            [each.positions_arcsec for each in self.cores] + [observation.positions_arcsec]
+        )
         coarsest = max(each.image.pixel_arcsec for each in observation.maps)
         self.footprint = Footprint(plane, y, x, max(self.telescope.fwhm_arcsec, coarsest))
-        self.samples = len(y)
+        self.samples = observation.positions_arcsec.shape[1]
+        self.on_planck_level = np.array([each.provenance.on_planck_level for each in maps])
 
     @property
     def observation(self) -> MapObservation:
@@ -92,72 +111,119 @@ class MapDataset(Dataset):
         }
 
     def record(self) -> dict[str, str]:
-        data, observation = self.data, self.observation
+        data, observation, level = self.data, self.observation, "as in the maps"
+        if observation.zero_levels and len(data.maps) > 1:
+            level = "the maps' zero levels average to zero"
+        if (any if observation.zero_levels else all)(self.on_planck_level):
+            level = PLANCK_LEVEL
         return {
             "input": "maps",
             "beam": _listed(each.label for each in self.telescopes),
             "beam_source": _listed(each.source for each in self.telescopes),
             "input_unit": _listed(each.unit for each in data.maps),
             "unit_source": _listed(each.unit_source for each in data.maps),
-            "noise_source": _listed(each.variance.source for each in observation.maps),
+            "noise_source": _listed(each.image.noise_source for each in observation.maps),
             "data_unit": self.sky_unit,
             "target": data.target,
             "date_obs": data.date_obs,
             "obs_ids": " ".join(map(str, data.obs_ids)),
-            "zero_level": _ZERO_LEVELS[observation.zero_levels],
+            "zero_level": level,
         }
 
     def channels(self, posterior: Posterior) -> Channels:
         observation, noise, maps = self.observation, posterior.problem.noise, self.observation.maps
         assert isinstance(noise, PixelNoise)
         samples, spikes = np.transpose([(each.count, each.spikes) for each in maps])
-        # What was taken out of the data goes back: its mean to the sky, the rest to the offsets.
-        level = float(np.average(observation.baselines, weights=samples))
-        offsets = posterior.plan.unit * posterior.chains.traces["offsets"]
-        offsets = offsets + observation.baselines - level
-        state, residual = posterior.last_residual()
-        whitened = to_host(_whitened(noise, factorised(noise, state), residual))
-        parts = zip(maps, observation.slices, strict=True)
-        size, likeness = np.transpose([_statistics(each, whitened[own]) for each, own in parts])
+        nuisances = posterior.fit.nuisances
+        found = observation.calibration(nuisances)
+        gains = np.exp(found[:, GAIN].ravel())
+        # What was taken out of the data goes back to the sky, so that the maps on Planck's level,
+        # or else all, have no offset on average.
+        offsets = posterior.plan.unit * posterior.chains.traces["offsets"] + observation.baselines
+        weights = samples * (self.on_planck_level | ~self.on_planck_level.any())
+        drawn = offsets.mean(axis=(0, 1))
+        drawn -= np.average(drawn - observation.baselines, weights=samples)  # Monte-Carlo error
+        level = float(drawn @ weights / (gains @ weights))
+        offsets = offsets - gains * level
+        size, likeness = np.transpose([each[:2] for each in self._checks(posterior)[0]])
         names = [os.path.basename(each.origin) for each in self.data.maps]
         table = channel_table(posterior, names, offsets, samples, spikes, (size, likeness))
-        north, west = observation.shifts_arcsec(posterior.fit.nuisances).T
-        table["shift_north"], table["shift_east"] = north, 0.0 - west
-        table["shift_error"] = posterior.fit.nuisances.get("shift_errors_arcsec", 0.0)
-        spectra = (each.variance.spectrum for each in maps)
-        table["noise_correlation"] = [0.0 if each is None else each.neighbours for each in spectra]
+        errors = nuisances.get("calibration_errors", 0 * found)
+        table.update(instrument.shift_columns(found[:, SHIFT], errors[:, SHIFT]))
+        if observation.calibrate:
+            table["gain"] = gains
+            table["gain_error"] = gains * errors[:, GAIN].ravel()
+            ovals = instrument.ellipse(*observation.ellipticities(nuisances).T)
+            table["axis_ratio"], table["major_axis"] = ovals
+        first = [(each.variance.delta_arcsec, each.variance.epsilon) for each in maps]
+        table["excess_shift"], table["excess_share"] = np.transpose(
+            nuisances.get("coefficients", first)
+        )
+        table["noise_correlation"] = [each.spectrum.neighbours for each in maps]
+        if any(each.smear_arcsec for each in maps):
+            table["smear"] = [each.smear_arcsec for each in maps]
         table["binning"] = [each.image.binning for each in maps]
         return Channels(table, offsets if noise.free_level else None, level)
 
     def inspection(
         self, posterior: Posterior, channels: Channels, output: OutputGrid, seed: int
     ) -> Inspection:
-        """`naive` is the weighted mean of the maps' nearest pixels, less their zero levels."""
-        total, weights, coverage = np.zeros((3, *output.near.shape))
-        parts = zip(
-            self.data.maps, self.observation.maps, self.factors, channels.table, strict=True
-        )
+        """`naive` and `residual` are weighted means of the maps' nearest pixels.
+
+        The maps' zero levels and gains are taken out of both.
+        """
+        (checks, residuals), observation = self._checks(posterior), self.observation
+        sums = np.zeros((5, *output.near.shape))
+        gains = np.exp(observation.calibration(posterior.fit.nuisances)[:, GAIN])
         ra, dec = pixel_positions(output.wcs, output.near.shape)
-        for each, pixels, factor, found in parts:
-            seen, side = np.isfinite(each.image), pixels.image.binning
+        for k, (each, pixels) in enumerate(zip(self.data.maps, observation.maps, strict=True)):
+            seen, side, found = np.isfinite(each.image), pixels.image.binning, channels.table[k]
             relative = pixels.typical_variance / pixels.variance.white
             index = np.minimum(np.indices(seen.shape).T // side, np.array(relative.shape) - 1).T
             exposure = seen * relative[tuple(index)]
             weight = exposure / (found["noise"] * side) ** 2
-            if pixels.variance.source == "coverage" and each.coverage is not None:
+            if pixels.image.noise_source == "coverage" and each.coverage is not None:
                 exposure = seen * np.nan_to_num(each.coverage)
             exposure = exposure * (output.pixel / pixel_arcsec(each.wcs)) ** 2
-            values = np.where(seen, factor * each.image - found["offset"], 0)
+            values = np.where(seen, self.factors[k] * each.image - found["offset"], 0) / gains[k]
+            left = pixels.on_grid(residuals[k])[tuple(index)] / gains[k]
+            fitted = weight * pixels.image.good[tuple(index)]
+            layers = weight * values, weight, fitted * left, fitted, exposure
             for rows in output.blocks:
                 at = np.nan_to_num(world_to_pixel(each.wcs, ra[rows], dec[rows]), nan=-9)
-                for sums, layer in (
-                    (total, weight * values),
-                    (weights, weight),
-                    (coverage, exposure),
-                ):
-                    sums[rows] += ndimage.map_coordinates(layer, at, order=0, mode="grid-constant")
-        total /= np.where(weights > 0, weights, np.nan)
-        return Inspection({"naive": total, "coverage": coverage}, {})
+                for total, layer in zip(sums, layers, strict=True):
+                    total[rows] += ndimage.map_coordinates(layer, at, order=0, mode="grid-constant")
+        naive, residual = (a / np.where(b > 0, b, np.nan) for a, b in (sums[:2], sums[2:4]))
+
+        worst = max(checks, key=lambda each: each.worst_misfit)
+        diagnostics: dict[str, Scalar] = {
+            "worst_misfit": worst.worst_misfit,
+            "worst_misfit_at": self.footprint.place(*worst.worst_place_arcsec),
+        }
+        if observation.calibrate:
+            mean = observation.ellipticities(posterior.fit.nuisances).mean(axis=0)
+            ratio, angle_deg = instrument.ellipse(*mean)
+            diagnostics |= {
+                "beam_axis_ratio": float(ratio),
+                "beam_major_axis_deg": float(angle_deg),
+            }
+        if self.cores:
+            places = (
+                self.footprint.place(*core.positions_arcsec.mean(axis=1)) for core in self.cores
+            )
+            diagnostics["blank_cores"] = _listed(places)
+        fields = {"naive": naive, "residual": residual, "coverage": sums[4].copy()}
+        return Inspection(fields, diagnostics)
+
+    def _checks(self, posterior: Posterior) -> tuple[list[Checks], list[np.ndarray]]:
+        """By map; and its (n,) pixels less the last draw's model and zero level."""
+        noise, observation = posterior.problem.noise, self.observation
+        assert isinstance(noise, PixelNoise)
+        state, residual = posterior.last_residual()
+        left, whitened = to_host(_residuals(noise, factorised(noise, state), residual))
+        parts = list(zip(observation.maps, observation.slices, strict=True))
+        checks = [Checks.of(each, whitened[own]) for each, own in parts]
+        return checks, [posterior.plan.unit * left[own] for _, own in parts]
 
 
 def _common_unit(maps: tuple[SkyMap, ...], telescopes: list[Telescope]) -> tuple[str, list[float]]:
@@ -202,20 +268,14 @@ def _on_plane(
         beam=telescope.beam,
         error=None if each.error is None else factor * each.error,
         coverage=each.coverage,
+        smears_arcsec=telescope.smears_arcsec,
     )
-
-
-def _statistics(pixels: Pixels, whitened: np.ndarray) -> tuple[float, float]:
-    """The whitened residuals' rms over that expected, and their excess correlation."""
-    image, (variance, adjacent) = np.zeros(pixels.image.good.shape), pixels.whitening.expected
-    image[pixels.image.good] = whitened
-    squares = np.sum(image**2)
-    likeness = np.sum(image[:, 1:] * image[:, :-1]) / squares
-    return float(np.sqrt(squares / len(whitened) / variance)), float(likeness - adjacent)
 
 
 def _listed(texts: Iterable[str]) -> str:
     return "; ".join(dict.fromkeys(texts))
 
 
-_whitened = jit(PixelNoise.whitened)
+@jit
+def _residuals(noise: PixelNoise, factors: PixelFactors, residual: Array) -> tuple[Array, Array]:
+    return noise.levelled(factors, residual), noise.whitened(factors, residual)

@@ -15,13 +15,12 @@ def detector_columns(found: Estimates) -> dict[str, np.ndarray]:
     for name in ("gain", "width"):
         columns[name] = np.exp(found.values[name][:, 0])
         columns[f"{name}_error"] = columns[name] * found.errors[name][:, 0]
-    return columns | shift_columns(found, "detector_shift")
+    return columns | _shifts(found, "detector_shift")
 
 
-def shift_columns(found: Estimates, family: str) -> dict[str, np.ndarray]:
-    """In arcsec: where sources lay in these data, less where they lie in the map."""
-    north, west = found.values[family].T
-    error = np.sqrt(np.mean(found.errors[family] ** 2, axis=1))
+def shift_columns(shifts: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
+    """From (n, 2) in arcsec: where sources lay in these data, less where they lie in the map."""
+    (north, west), error = shifts.T, np.sqrt(np.mean(errors**2, axis=1))
     return {"shift_north": north, "shift_east": -west + 0.0, "shift_error": error}
 
 
@@ -38,16 +37,16 @@ def leg_table(lines: Lines, used: np.ndarray, chi_square: np.ndarray, flaws: Fla
     table["dropped"] = (by_leg(lines.good.sum(axis=1)) - samples).astype(int)
     table["chi_square"] = by_leg(chi_square) / np.where(freedom > 0, freedom, np.nan)
     if flaws is not None:
-        table.update(shift_columns(flaws.calibration, "leg_shift"))
+        table.update(_shifts(flaws.calibration, "leg_shift"))
     return table
 
 
 def observation_table(lines: Lines, flaws: Flaws) -> Table:
     """Each one's shift, and its beam: the one given, stretched by the ellipticity found."""
     found, first = flaws.calibration, np.unique(lines.observation_of_leg, return_index=True)[1]
-    table = Table({"obs_id": _obs_ids(lines)[first], **shift_columns(found, "observation_shift")})
+    table = Table({"obs_id": _obs_ids(lines)[first], **_shifts(found, "observation_shift")})
     plus, cross = (found.values["observation_ellipticity"] + flaws.ellipticity[:2]).T
-    table["axis_ratio"], table["major_axis"] = _ellipse(plus, cross)
+    table["axis_ratio"], table["major_axis"] = ellipse(plus, cross)
     return table
 
 
@@ -76,7 +75,7 @@ def dropped_table(lines: Lines, outliers: np.ndarray) -> Table:
 def instrument_diagnostics(flaws: Flaws, unit: float) -> dict[str, Scalar]:
     """`unit` is the sampler's, in the data's."""
     scales = flaws.calibration.scales
-    ratio, angle_deg = _ellipse(*flaws.ellipticity[:2])
+    ratio, angle_deg = ellipse(*flaws.ellipticity[:2])
     found = {
         "gain_scatter": scales["gain"],
         "width_scatter": scales["width"],
@@ -93,10 +92,14 @@ def instrument_diagnostics(flaws: Flaws, unit: float) -> dict[str, Scalar]:
     return {name: float(value) for name, value in found.items()}
 
 
+def _shifts(found: Estimates, family: str) -> dict[str, np.ndarray]:
+    return shift_columns(found.values[family], found.errors[family])
+
+
 def _obs_ids(lines: Lines) -> np.ndarray:
     return np.array([leg.obs_id or 0 for leg in lines.legs])
 
 
-def _ellipse(plus: np.ndarray | float, cross: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+def ellipse(plus: np.ndarray | float, cross: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     """The axis ratio, and the major axis in degrees east of north."""
     return np.exp(np.hypot(plus, cross)), np.degrees(np.arctan2(-cross, plus)) / 2 % 180

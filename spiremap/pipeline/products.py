@@ -7,14 +7,17 @@ from astropy import units as u
 from astropy.table import Table
 
 from spiremap.core.beams import fwhm_arcsec
+from spiremap.core.grid import hartley
 from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.core.pytrees import Array, in_thread, take
 from spiremap.files.cards import Scalar
 from spiremap.files.result_file import column_units
+from spiremap.pipeline.cores import HiddenFlux
 from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
 from spiremap.pipeline.output import Output
 from spiremap.pipeline.rendering import OutputGrid
 from spiremap.pipeline.settings import Settings
+from spiremap.priors.adaptive.peaks import deepest_ring
 from spiremap.priors.base import Power, Unseen
 from spiremap.results.result import Result
 from spiremap.sample.devices import Stream, key_for
@@ -85,6 +88,8 @@ class Products:
         per_sky, unseen = self.output.per_sky, self._unseen
         diffuse = per_sky * self._to_sky(self._rendered(self.posterior.mean))
         hidden = self.pixels.unresolved_variance(unseen.power) * unseen.scale**2 if unseen else 0
+        if self._in_cores:
+            hidden += self.pixels.sky(hartley(self._in_cores.sigma), peaked=True) ** 2
         return diffuse, per_sky * self.to_sky * np.sqrt(self._variance + hidden)
 
     def _with_units(self, name: str, table: Table) -> Table:
@@ -137,6 +142,13 @@ class Products:
             )
         return asked._replace(scale=scale)
 
+    @functools.cached_property
+    def _in_cores(self) -> HiddenFlux | None:
+        if not (cores := self.dataset.cores):
+            return None
+        modes, fwhm = np.asarray(self.posterior.mean.modes), self.posterior.precision.fwhm_pixels
+        return HiddenFlux.of(cores, modes, self.grid, fwhm)
+
     def _draw(self, i: int) -> np.ndarray:
         """Kept draw `i` of the whole sky, with the modes that the solver leaves out."""
         chains, pixels = self.posterior.chains, self.pixels
@@ -147,6 +159,8 @@ class Products:
             detail += self._unseen.scale * pixels.unresolved_draw(self._unseen.power, random)
         if self.prior.local is not None:
             detail = pixels.without_flux(detail)
+        if self._in_cores:
+            detail += pixels.sky(hartley(self._in_cores.draw(random)), peaked=True)
         draw = self._to_sky(self._rendered(sky) + detail)
         if self.settings.point_sources:
             draw += self._points(self._sources(sky.amplitudes, 0 * sky.amplitudes))
@@ -221,7 +235,12 @@ class Products:
         if posterior.beam_scale_error is not None:
             found["error_eta"] = NOMINAL_ETA * posterior.beam_scale_error
         scale = np.mean(posterior.parameters.get("beam_scale", self.settings.beam_scale))
-        return found | {
+        depth, pixel = deepest_ring(
+            np.asarray(posterior.mean.modes), posterior.view.transfer, precision
+        )
+        found |= {
+            "ring_depth": depth,
+            "ring_depth_at": self.dataset.footprint.place(*self.grid.to_arcsec(*np.array(pixel))),
             "beam_fwhm_arcsec": fwhm_arcsec(self.dataset.telescope.beam, float(scale)),
             "resolution_arcsec": self.settings.resolution or decided,
             "data_resolution_arcsec": decided,
@@ -233,3 +252,4 @@ class Products:
             "precision": posterior.plan.precision,
             "noise_inflation": posterior.plan.inflation,
         }
+        return found

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage, special
 
 from spiremap.core.errors import InputError
@@ -40,6 +41,12 @@ class Footprint(NamedTuple):
             seen = ndimage.binary_dilation(np.pad(seen, margin_cells), iterations=margin_cells)
         row, column = np.array(np.nonzero(seen)) - margin_cells
         return self.plane.deproject(y.min() + row * cell, x.min() + column * cell)
+
+    def place(self, y_arcsec: ArrayLike, x_arcsec: ArrayLike) -> str:
+        """A position on the plane, in words."""
+        ra, dec = self.plane.deproject(np.asarray(y_arcsec), np.asarray(x_arcsec))
+        digits = max(int(np.ceil(np.log10(3600 / self.radius_arcsec))) + 1, 0)
+        return f"RA {ra:.{digits}f} Dec {dec:+.{digits}f}"
 
     def check_pixel(self, pixel_arcsec: float) -> None:
         """Refuse pixels so large that their centres could all miss the data."""

@@ -141,7 +141,7 @@ def beam_name(beam: object) -> str:
         return os.path.expanduser(beam)
     if isinstance(beam, bool) or not isinstance(beam, int | float | np.number | Quantity):
         raise InputError(
-            "beam must be 'spire', 'gaussian', a FWHM in arcsec or the path of a FITS image"
+            "beam must be 'spire', 'pacs', 'gaussian', a FWHM in arcsec or the path of a FITS image"
         )
     return repr(positive("beam", beam, "arcsec"))
 

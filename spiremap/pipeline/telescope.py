@@ -11,10 +11,12 @@ from astropy.wcs import WCS
 from spiremap.core.beams import Beam, EllipticalBeam, area_arcsec2, fwhm_arcsec
 from spiremap.core.errors import InputError
 from spiremap.core.units import unit_factor
-from spiremap.data.maps import StatedBeam
+from spiremap.data.maps import Provenance, StatedBeam
 from spiremap.files.images.beam import load_beam
 from spiremap.pipeline.settings import Default
+from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS, PIVOT_PER_ARCSEC
+from spiremap.spire.level2 import is_band_width
 
 # For a beam that is not a SPIRE band's, in FWHMs. All but the pixel are near SPIRE's own ratios.
 _BASIS_STEP, _PIXEL, _BIN, _PIVOT_CYCLES = 1 / 12, 1 / 8, 0.4, 0.24
@@ -38,6 +40,7 @@ class Telescope(NamedTuple):
     pixel_arcsec: float  # of the output, by default
     bin_arcsec: float  # of a naive map
     pivot_per_arcsec: float  # see `PowerLaw`
+    smears_arcsec: tuple[float, ...]  # that the scans may have added to `beam`
 
     @classmethod
     def of(
@@ -47,20 +50,38 @@ class Telescope(NamedTuple):
         stated: StatedBeam | None,
         origin: str,
         angles_deg: Mapping[float, float] | None = None,
+        provenance: Provenance | None = None,
     ) -> "Telescope":
         """The beam `asked` for; by default the one `stated` in a header, or else the band's.
 
-        `angles_deg` is as in `load_beam`.
+        `angles_deg` is as in `load_beam`. Only a map has a `provenance`.
         """
         spire, by_default = BANDS.get(band), isinstance(asked, Default)
-        if by_default and stated is not None:
-            beam: Beam = EllipticalBeam.of(*stated[:3])
+        made_by = "no map" if provenance is None else provenance.instrument.upper()
+        # Other telescopes have bands at PACS's wavelengths.
+        is_pacs = band in pacs.BANDS and ("PACS" in made_by or "HERSCHEL" in made_by)
+        if stated is not None and (spire or is_pacs) and is_band_width(band, *stated[:2]):
+            stated = None  # it only quotes the band's own width
+        is_pacs |= band in pacs.BANDS and not made_by
+        smears: tuple[float, ...] = ()
+        if asked.lower() == "pacs" or (by_default and is_pacs and stated is None):
+            if band not in pacs.BANDS:
+                raise InputError(
+                    f"{origin}: the 'pacs' beam needs --band {', '.join(pacs.BANDS)}, "
+                    f"not {band or 'none'}"
+                )
+            beam: Beam = pacs.pacs_beam(band)
+            label = identity = "pacs"
+            source, nominal = f"band {band}" if by_default else "--beam", False
+            smears = pacs.smears_arcsec(band, *(provenance or Provenance())[1:3])
+        elif by_default and stated is not None:
+            beam = EllipticalBeam.of(*stated[:3])
             label = identity = "{:.6g} x {:.6g} arcsec at {:.4g} deg".format(*stated[:3])
             source, nominal = stated.source, False
         elif by_default and spire is None:
             raise NoBeamError(
-                f"{origin}: states no beam, and is not SPIRE's; give its FWHM in arcsec, or an "
-                "image of it, with --beam (beam=)"
+                f"{origin}: states no beam, and no band of Herschel's; give --band (PSW, PMW, PLW, "
+                "70um, 100um or 160um), or a FWHM in arcsec or a beam image with --beam (beam=)"
             )
         else:
             beam = load_beam(asked, spire, angles_deg)
@@ -77,8 +98,9 @@ class Telescope(NamedTuple):
             area = gaussian_area_arcsec2(stated.major_arcsec, stated.minor_arcsec)
         else:
             area = area_arcsec2(beam) if spire is None else spire.beam_area_arcsec2
-        wavelength_um = None if spire is None else spire.wavelength_um
-        return cls(beam, label, identity, source, area, wavelength_um, *scales)
+        known = spire or (pacs.BANDS[band] if smears else None)
+        wavelength_um = None if known is None else known.wavelength_um
+        return cls(beam, label, identity, source, area, wavelength_um, *scales, smears)
 
     def to_mjy_sr(self, unit: str, wcs: WCS) -> float | None:
         """What multiplies data in `unit`, on this grid, to give MJy/sr; None if nothing does."""

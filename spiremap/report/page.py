@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from spiremap.files.atomic import atomic_write, check_writable
 from spiremap.files.cards import Scalar, resolution_arcsec
 from spiremap.files.result_file import data_unit
-from spiremap.report import verdict
 from spiremap.report.plots import curves, instrument, sampler, sky
+from spiremap.results import verdict
 from spiremap.results.checks import bad_legs, flaws_found
 from spiremap.results.record import from_maps, parameters, terms, varies
 from spiremap.results.result import Result
@@ -22,6 +22,11 @@ from spiremap.spire.bands import BANDS
 _DPI = 110  # the widest figure then fills the page's column at about one pixel to one
 _SHIFTS = {
     f"shift_{part}": (f"shift {part} (arcsec)", ".2g") for part in ("north", "east", "error")
+}
+_BEAM = {
+    "axis_ratio": ("beam's axis ratio", ".3f"),
+    "major_axis": ("major axis (deg)", ".0f"),
+    "smear": ("smear by the scans (arcsec)", ".1f"),
 }
 
 _STYLE = """
@@ -119,6 +124,12 @@ def _sections(result: Result) -> Iterable[str]:
         )
     if maps:
         yield f"<h2>Input maps</h2>{_maps_table(result)}"
+        if result.residual is not None:
+            yield _figure(
+                sky.checks(result),
+                "The maps less the model. It is noise if the model is right, and grows on bright "
+                "structure, where a pixel's samples do not lie evenly.",
+            )
     else:
         yield "<h2>Detectors</h2>"
         yield _figure(
@@ -154,8 +165,7 @@ def _instrument(result: Result) -> Iterable[str]:
         instrument.calibration(result.detectors),
         "Against the array's mean. Where the data show no difference, all are 0.",
     )
-    beam = {"axis_ratio": ("beam's axis ratio", ".3f"), "major_axis": ("major axis (deg)", ".0f")}
-    yield _rows(result.observations, {"obs_id": ("observation", "d"), **_SHIFTS, **beam})
+    yield _rows(result.observations, {"obs_id": ("observation", "d"), **_SHIFTS, **_BEAM})
 
 
 def _maps_table(result: Result) -> str:
@@ -170,8 +180,9 @@ def _maps_table(result: Result) -> str:
         "residual": ("residual (ideal: 1)", ".2f"),
         "residual_correlation": ("residual correlation (ideal: 0)", ".2f"),
     }
-    shifts = _SHIFTS if len(result.detectors) > 1 else {}  # a shift is relative to other maps
-    return _rows(result.detectors, {"name": ("map", ""), **columns, **shifts})
+    if len(result.detectors) > 1:  # these are relative to other maps
+        columns |= {"gain": ("gain", ".3f"), **_SHIFTS}
+    return _rows(result.detectors, {"name": ("map", ""), **columns, **_BEAM})
 
 
 def _rows(table: Table, columns: Mapping[str, tuple[str, str]]) -> str:

@@ -1,4 +1,4 @@
-"""What a result says of its timelines' legs and instrument, for the summary and the report."""
+"""What a result says of its instrument and its legs, for the summary and the report."""
 
 import math
 from typing import TYPE_CHECKING
@@ -38,7 +38,10 @@ def flaws_found(result: "Result") -> list[str]:
     found, least_shift = [], _LEAST_SHIFT_FWHM * diagnostic(result, "beam_fwhm_arcsec")
     for name, label in (("gain", "gains"), ("width", "beam widths")):
         if np.std(column(result, name)) > _LEAST_SCATTER:
-            found.append(f"{label} scatter by {diagnostic(result, f'{name}_scatter'):.1%}")
+            scatter = result.diagnostics.get(f"{name}_scatter", np.std(column(result, name)))
+            found.append(f"{label} scatter by {scatter:.1%}")
+    if (smear := np.max(column(result, "smear"), initial=0)) > 0:
+        found.append(f"the scans smear the beam by {angle(smear)}")
     if (table := result.observations) is not None:
         shift = np.asarray(table["shift_north"]) + 1j * np.asarray(table["shift_east"])
         if (apart := abs(shift - shift[:, None]).max()) > least_shift:

@@ -1,5 +1,7 @@
-"""The weight of each pixel in a circular aperture, exact on any grid."""
+"""Fluxes in circular apertures: each pixel's weight, exact on any grid, and the beam's errors."""
 
+import math
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -8,11 +10,87 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 from spiremap.core.errors import InputError
+from spiremap.core.wcs import pixel_arcsec
+from spiremap.files.cards import Scalar, is_pacs
+from spiremap.spire import bands, pacs
+from spiremap.spire.beams import SPIRE_PROFILES
 
 Position: TypeAlias = SkyCoord | tuple[int, int]
 
 # Wedges cancel outside the disc only to rounding: less than this share of radius^2 is nothing.
 _ROUNDING = 1e-10
+_WING_DOUBT = 0.5  # the far wings are assumed, so their share is this uncertain
+
+
+class Flux(tuple[float, float]):
+    """The pair ``flux, error`` of an aperture, with more to say by name.
+
+    Attributes
+    ----------
+    flux, error : float
+        The error is `map_error` and `wing_error` in quadrature.
+    map_error : float
+        The standard deviation over the kept draws.
+    wing_error : float
+        From the far wings of a built-in beam, which are assumed; 0 for any other beam.
+    calibration_error : float
+        Of the instrument's flux scale. It is common to a whole map, and is not in `error`.
+        NaN unless the data are Herschel's.
+    unobserved : float
+        The share of the circle's area without data.
+    """
+
+    def __new__(cls, flux: float, map_error: float, wing_error: float, *_: float) -> "Flux":
+        return super().__new__(cls, (flux, math.hypot(map_error, wing_error)))
+
+    def __init__(
+        self,
+        flux: float,
+        map_error: float,
+        wing_error: float,
+        calibration_error: float,
+        unobserved: float,
+    ) -> None:
+        self.flux, self.error = self
+        self.map_error, self.wing_error = map_error, wing_error
+        self.calibration_error, self.unobserved = calibration_error, unobserved
+
+    def __getnewargs__(self) -> tuple[float, ...]:  # type: ignore[override]
+        return self.flux, self.map_error, self.wing_error
+
+    def __repr__(self) -> str:
+        return (
+            f"<Flux {self.flux:.5g} +- {self.error:.2g}, and +- {self.calibration_error:.2g} of "
+            f"calibration; {self.unobserved:.0%} unobserved>"
+        )
+
+
+def calibration_share(band: str, settings: Mapping[str, Scalar]) -> float:
+    """Return the relative error of the instrument's flux scale; NaN if it is not known."""
+    if band in bands.BANDS:
+        return bands.FLUX_CALIBRATION
+    return pacs.FLUX_CALIBRATION if is_pacs(settings) else math.nan
+
+
+def far_wings(band: str, settings: Mapping[str, Scalar]) -> tuple[float, float]:
+    """Return the error that the beam's far wings give a point's flux, and their sigma in arcsec."""
+    if is_pacs(settings):
+        share, sigma_arcsec = pacs.PACS_PROFILES[band].wings[-1]
+    elif band in bands.BANDS and "spire" in str(settings.get("beam")).lower().split("; "):
+        share, sigma_arcsec = SPIRE_PROFILES[band].wings[-1]
+    else:
+        return 0.0, math.inf
+    return _WING_DOUBT * share / (1 - share), sigma_arcsec
+
+
+def surroundings(image: np.ndarray, wcs: WCS, centre: SkyCoord, sigma_arcsec: float) -> float:
+    """Return the image's mean in a Gaussian window round a position."""
+    pixel, sigma = nearest_pixel(wcs, image.shape, centre), sigma_arcsec / pixel_arcsec(wcs)
+    down, across = (
+        np.exp(-0.5 * ((np.arange(size) - at) / sigma) ** 2)
+        for size, at in zip(image.shape, pixel, strict=True)
+    )
+    return float(down @ np.nan_to_num(image) @ across / (down @ np.isfinite(image) @ across))
 
 
 def nearest_pixel(wcs: WCS, shape: tuple[int, ...], where: Position) -> tuple[int, int]:

@@ -4,6 +4,7 @@ A setting that is absent has the value that it has for SPIRE timelines.
 """
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 # Columns of `chains` that describe the sampler and not the posterior.
 SAMPLER_STATISTICS = ("cg_steps", "acceptance")
+PLANCK_LEVEL = "Planck's, as in the archive's map"  # the setting `zero_level`, where it is absolute
+MOST_NAMED = 8  # rows or places that a text names; more would bury the rest
 
 
 class Terms(NamedTuple):
@@ -60,6 +63,18 @@ def diagnostic(result: "Result", name: str) -> float:
     """Return a numerical diagnostic, or NaN if the run has none of that name."""
     value = result.diagnostics.get(name)
     return math.nan if value is None or isinstance(value, str) else float(value)
+
+
+def blank_cores(result: "Result") -> list[str]:
+    """Return the places of the peaks whose pixels were blank, the brightest first."""
+    return list(filter(None, str(result.diagnostics.get("blank_cores", "")).split("; ")))
+
+
+def listed(given: Iterable[object], separator: str = ", ") -> str:
+    """Return the first few as text, and the number of the others."""
+    names = [str(name) for name in given]
+    rest = len(names) - MOST_NAMED
+    return separator.join(names[:MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def column(result: "Result", name: str) -> np.ndarray:

@@ -1,6 +1,8 @@
 """What a run gives back: maps, chains and diagnostics, and what can be asked of them."""
 
+import math
 import os
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,17 +13,23 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from spiremap.core.checks import positive
-from spiremap.core.errors import InputError, SpiremapError
+from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.files.cards import Scalar
 from spiremap.files.result_file import carried_unit, read_map, write_map
-from spiremap.results.photometry import Position, disc_areas, nearest_pixel
-from spiremap.results.record import SAMPLER_STATISTICS, diagnostic, parameters, per_mjy_sr, varies
+from spiremap.results.photometry import (
+    Flux,
+    Position,
+    calibration_share,
+    disc_areas,
+    far_wings,
+    nearest_pixel,
+    surroundings,
+)
+from spiremap.results.record import SAMPLER_STATISTICS, parameters, per_mjy_sr, varies
 from spiremap.results.summary import headline, summary
+from spiremap.results.verdict import Verdict, overall
 
-# A positive sky has no rings; this much of the diagnostic `ringing` is put down to noise.
-MAX_RINGING = 0.01
-_NARROW_PEAK = 0.97  # of the beam's width; a peak between the grid's nodes may seem 2% narrow
-RINGS = "bright peaks have rings, because they are narrower in the data than the beam assumed"
+_MOST_UNOBSERVED = 0.1  # of an aperture, without a warning; scans leave that much between them
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -58,8 +66,9 @@ class Result:
         A row per detector or input map: name, noise, noise_error, offset (in the unit of
         `offsets`), samples, glitches, residual (rms of the residuals over the noise) and
         residual_correlation (of neighbouring residuals). Maps also have shift_north, shift_east,
-        shift_error (arcsec) and noise_correlation (of adjacent pixels). Calibrated detectors have
-        those shifts, and gain, gain_error, width and width_error.
+        shift_error (arcsec), noise_correlation (of adjacent pixels), excess_shift and excess_share;
+        if calibrated, gain, gain_error, axis_ratio and major_axis; and for PACS the scans' smear.
+        Calibrated detectors have those shifts and gains, and width and width_error.
     draws : (n, ny, nx) array or None
         Posterior draws of `image`.
     draw_index : (n, 2) array or None
@@ -67,7 +76,7 @@ class Result:
     settings, diagnostics : dict
         How the run was asked for, and how it went.
     residual, half_difference : (ny, nx) array or None
-        For timelines, binned like `naive`: the data less a draw's model, in `unit`; and that of
+        Binned like `naive`: the data less a draw's model, in `unit`; and for timelines that of
         one half of the data less the other's, over its expected error.
     legs : astropy.table.Table or None
         A row per leg: name, obs_id, samples, dropped, chi_square (per degree of freedom) and, if
@@ -80,8 +89,9 @@ class Result:
         into the leg), samples, ra and dec.
     tiles : astropy.table.Table or None
         If mapped in tiles, a row for each: name, ra, dec, the level added to it, its worst seam
-        (the rms difference from a neighbour over `error`), samples, min_ess and its parameters'
-        means. `chains`, `offsets` and `detectors` are then those of the tile with most samples.
+        (the rms difference from a neighbour over `error`), samples, the grade of its fit, min_ess
+        and its parameters' means.
+        `chains`, `offsets` and `detectors` are then those of the tile with most samples.
     """
 
     band: str
@@ -110,9 +120,18 @@ class Result:
     def __repr__(self) -> str:
         return f"<Result {headline(self)}>"
 
+    @property
+    def verdict(self) -> Verdict:
+        """Whether to trust the map: a `grade`, and a `headline` with `findings` and `advice`.
+
+        The grade is "poor" if the fit is poor anywhere, the chains did not converge, or the
+        resolution asked for is too fine; "unknown" if there are no residuals; and else "good".
+        """
+        return overall(self)
+
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a FITS file that `load` reads back whole; a name ending in .gz is compressed."""
-        write_map(path, vars(self), overwrite)
+        write_map(path, vars(self), (self.verdict.grade, str(self.verdict)), overwrite)
 
     def summary(self) -> str:
         """Return the parameters' means and deviations and the main diagnostics, as plain text."""
@@ -143,7 +162,7 @@ class Result:
         centre: SkyCoord,
         radius: float | u.Quantity,
         annulus: tuple[float | u.Quantity, float | u.Quantity] | None = None,
-    ) -> tuple[float, float]:
+    ) -> Flux:
         """Measure the flux in a circle, with an error that holds the pixels' correlations.
 
         Parameters
@@ -153,13 +172,16 @@ class Result:
         radius : angle, or float in arcsec
         annulus : (inner, outer) angles, optional
             The mean brightness between them is subtracted. Without it the flux depends on the
-            map's zero level, which the data do not set.
+            map's zero level; see ``settings["zero_level"]``.
 
         Returns
         -------
         flux, error : float
-            The flux of `image`, and its standard deviation over the kept draws: in Jy, or in
-            `unit` times arcsec^2 if that is no surface brightness.
+            In Jy, or in `unit` times arcsec^2 if that is no surface brightness. The error is
+            `map_error`, the standard deviation over the kept draws, and `wing_error`, from the
+            beam's far wings, in quadrature. The pair has those two as attributes; also
+            `calibration_error`, of the instrument's flux scale, which is not in the error; and
+            `unobserved`, the share of the circle without data.
         """
         draws = self._kept_draws("an aperture's error")
         if not isinstance(centre, SkyCoord) or not centre.isscalar:
@@ -183,7 +205,18 @@ class Result:
         fluxes = draws[:, window[0], window[1]][:, used] @ weights
         if not (np.isfinite(flux) and np.isfinite(fluxes).all()):
             raise InputError(f"a radius of {max(radii):g} arcsec reaches off the observed area")
-        return float(flux), float(fluxes.std(ddof=1))
+        unobserved = float(np.average(self.coverage[window] <= 0, weights=areas[0]))
+        if unobserved > _MOST_UNOBSERVED:
+            message = (
+                f"{unobserved:.0%} of the aperture was not observed; its flux there is inferred"
+            )
+            warnings.warn(message, SpiremapWarning, stacklevel=2)
+        # Wings move flux only between a place and its surroundings.
+        share, sigma = far_wings(self.band, self.settings)
+        level = surroundings(self.image, self.wcs, centre, math.hypot(sigma, radii[0] / 2))
+        wings = share * abs(flux - level * weights.sum())
+        calibration = abs(flux) * calibration_share(self.band, self.settings)
+        return Flux(*map(float, (flux, fluxes.std(ddof=1), wings, calibration, unobserved)))
 
     def correlation(self, *items: str | Position) -> np.ndarray:
         """Return the posterior correlations between parameters and pixels.
@@ -236,13 +269,3 @@ class Result:
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a result written by `Result.save` or by ``spiremap map``."""
     return Result(**read_map(path))
-
-
-def troughs(result: Result) -> bool:
-    """Whether the map dips further below its background than a positive sky can."""
-    return diagnostic(result, "ringing") > MAX_RINGING
-
-
-def rings(result: Result) -> bool:
-    """Whether it has such troughs, and the data do not clear the beam of causing them."""
-    return troughs(result) and not diagnostic(result, "narrowest_peak") >= _NARROW_PEAK

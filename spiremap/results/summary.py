@@ -11,13 +11,22 @@ from spiremap.core.wcs import pixel_arcsec
 from spiremap.files.cards import beam_area_arcsec2, wavelength_um
 from spiremap.files.discover import printable
 from spiremap.files.result_file import carried_unit, chain_units, data_unit
-from spiremap.results import checks, resolution
-from spiremap.results.record import column, diagnostic, from_maps, parameters, terms, varies
+from spiremap.results import checks, resolution, verdict
+from spiremap.results.record import (
+    MOST_NAMED,
+    blank_cores,
+    column,
+    diagnostic,
+    from_maps,
+    listed,
+    parameters,
+    terms,
+    varies,
+)
 
 if TYPE_CHECKING:
     from spiremap.results.result import Result
 
-MOST_NAMED = 8  # rows of `detectors` that a text names; more would bury the rest
 _WIDTH = 100  # of a line of prose
 
 
@@ -57,6 +66,15 @@ def summary(result: "Result") -> str:
             f"tiles: {len(result.tiles)}, which differ by {_shown(result, 'seam', '.2f')} errors "
             "(rms) at most; the parameters are the fullest tile's"
         )
+    if cores := blank_cores(result):
+        lines += textwrap.wrap(
+            f"blank cores, as saturation leaves them: {listed(cores, '; ')}. Their flux is "
+            "inferred from their rims, and the errors allow for that",
+            _WIDTH,
+            subsequent_indent="  ",
+        )
+    judged = verdict.overall(result)
+    lines += textwrap.wrap(f"verdict: {judged.grade}. {judged}", _WIDTH, subsequent_indent="  ")
     # Names and units come from other people's headers, and this goes to a terminal.
     return "\n".join(map(printable, lines))
 
@@ -102,6 +120,8 @@ def _assumed(result: "Result") -> Iterator[str]:
     area = beam_area_arcsec2(result.band, settings)
     if area and "beam_area_arcsec2" in settings and carried_unit(settings) is None:
         yield f"Jy/beam in this output means a beam of {area:.5g} arcsec2"
+    if settings.get("zero_level"):
+        yield f"zero level: {settings['zero_level']}"
     if settings.get("wavelength_um") and (wavelength := wavelength_um(result.band, settings)):
         yield f"wavelength: {wavelength:g} um"
 
@@ -139,6 +159,8 @@ def _map_line(result: "Result", row: int) -> str:
         column(result, name)[row] for name in ("offset", "shift_north", "shift_east", "shift_error")
     )
     line = f"{result.detectors['name'][row]}: zero level {_in_data_unit(result, offset)}"
+    if abs((gain := column(result, "gain")[row]) - 1) > 0:
+        line += f", gain {gain:.3f}"
     if math.isfinite(north + east) and (north or east):
         name, size = resolution.angle_unit(diagnostic(result, "beam_fwhm_arcsec"))
         line += f", shift {north / size:.2g} north, {east / size:.2g} east"

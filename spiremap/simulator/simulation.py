@@ -13,8 +13,9 @@ from astropy.wcs import WCS
 
 from spiremap.core.checks import choice, count, number
 from spiremap.core.plane import TangentPlane
+from spiremap.data.bands import band_name
 from spiremap.data.maps import Maps
-from spiremap.data.timelines import Leg, Timelines, band_name
+from spiremap.data.timelines import Leg, Timelines
 from spiremap.files.images.beam import load_beam
 from spiremap.files.images.sky import SkyImage
 from spiremap.files.truth_file import truth_hdus, write_case

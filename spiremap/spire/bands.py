@@ -16,6 +16,9 @@ BEAMS_PER_S = 1.25
 PIVOT_PER_ARCSEC = 0.01
 """A frequency that all three bands measure well, about a quarter of a cycle per FWHM."""
 
+FLUX_CALIBRATION = 0.044
+"""Relative error: 4% from Neptune's model, 1.5% instrumental (Bendo et al. 2013), 1% of area."""
+
 APERTURE_M = 3.285
 _ROW_LETTERS = "ABCDEFGHJ"
 

@@ -9,8 +9,6 @@ from spiremap.core.beams import GaussianBeam, RadialBeam
 from spiremap.spire.bands import NOMINAL_ETA, Band
 
 _WAVELENGTH_NODES = 10
-
-
 _RADIAL_NODES = 16384
 
 
@@ -46,6 +44,13 @@ class BeamProfile(NamedTuple):
             total += share * blur(sigma)
         return total * np.exp(-((f_per_arcsec / edge) ** steepness))
 
+    def beam(self, cutoff_per_arcsec: float) -> RadialBeam:
+        """Tabulated to well beyond the highest frequency that the telescope passes."""
+        f, step = np.linspace(0, 1.5 * cutoff_per_arcsec, _RADIAL_NODES, retstep=True)
+        table = np.maximum(self.radial_transfer(f), 0.0)
+        table[-1] = 0.0
+        return RadialBeam(table, np.asarray(step))
+
 
 # Printed by benchmarks/fit_beams.py.
 SPIRE_PROFILES: dict[str, BeamProfile] = {
@@ -77,7 +82,4 @@ def gaussian_beam(band: Band) -> GaussianBeam:
 
 def spire_beam(band: Band) -> RadialBeam:
     """The measured beam of a band: core, sidelobes and far wings, with the pipeline's area."""
-    f, step = np.linspace(0, 1.5 * band.cutoff_per_arcsec, _RADIAL_NODES, retstep=True)
-    table = np.maximum(SPIRE_PROFILES[band.name].radial_transfer(f), 0.0)
-    table[-1] = 0.0
-    return RadialBeam(table, np.asarray(step))
+    return SPIRE_PROFILES[band.name].beam(band.cutoff_per_arcsec)

@@ -1,14 +1,17 @@
 """The conventions of Herschel's maps: how a band is named, and which product is which."""
 
+import math
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
 
-# Surveys name a PACS band by its colour alone.
-PACS_WAVELENGTHS_UM = {"BLUE": 70.0, "GREEN": 100.0, "RED": 160.0}
-
+# PACS's map-makers, as the archive names their products, the best for extended emission first.
+MAPPERS = ("jsmap", "unimap", "madmap", "hpfmap", "pmap")
+_HIGH_PASS_MAPPERS = MAPPERS[-2:]
+_OWN_WIDTH = 1.1  # catalogues and tools quote a band's width to within this factor
 _SINGLE_OBSERVATION_LEVEL = 20  # LEVEL is 25 or 30 where observations were combined
 _WAVELENGTH_TOLERANCE = 0.05  # a band's effective wavelength depends a little on the spectrum
 
@@ -20,6 +23,12 @@ class Product(NamedTuple):
     is_moving: bool  # in the frame of a solar-system object
     is_deconvolved: bool  # HiRes
     level: int  # 20, 25 or 30; 0 if not stated
+    mapper: str  # one of MAPPERS, or empty
+
+    @property
+    def is_high_pass(self) -> bool:
+        """Whether a filter has taken out the extended emission."""
+        return self.mapper in _HIGH_PASS_MAPPERS
 
     @property
     def is_combined(self) -> bool:
@@ -51,15 +60,27 @@ def spire_band(
     return None
 
 
+def is_band_width(band: str, major_arcsec: float, minor_arcsec: float) -> bool:
+    """Whether a beam that a header states is the band's own, and not that of a smoothed map."""
+    if band in pacs.BANDS:
+        least = pacs.BANDS[band].fwhm_arcsec
+        most = (least * math.hypot(least, pacs.LONGEST_SMEAR_ARCSEC)) ** 0.5
+    else:
+        least = most = BANDS[band].fwhm_arcsec
+    return least / _OWN_WIDTH < (major_arcsec * minor_arcsec) ** 0.5 < most * _OWN_WIDTH
+
+
 def product_of(kind: str, description: str, level: str, path: str, unit: str) -> Product:
     """From the cards TYPE, DESC and LEVEL, the file's path in the download, and the unit."""
     # Only the archive's own names count: a user's folder may be called anything.
     names = re.findall(r"hspire\w+|(?:hires|sso)\w*p[sml]w(?=[/\\])", path.lower())
     said = " ".join([kind, description, *names]).lower()
+    mapper = re.findall(f"hpp({'|'.join(MAPPERS)})", f"{path} {kind}".lower())
     digits = re.sub(r"\D", "", level)
     return Product(
         is_extended=kind.upper() == "PXMP" or unit == "MJy/sr",
         is_moving=re.search(r"(?<![a-z])sso", said) is not None,
         is_deconvolved="hires" in said,
         level=int(digits.ljust(2, "0")[:2]),
+        mapper=mapper[-1] if mapper else "",
     )

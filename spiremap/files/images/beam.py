@@ -62,7 +62,8 @@ def load_beam(
         loaded = GaussianBeam(np.array([width / FWHM_PER_SIGMA]), np.ones(1))
     else:
         raise InputError(
-            f"{beam}: no such file; a beam is 'spire', 'gaussian', a FWHM in arcsec or a FITS image"
+            f"{beam}: no such file; a beam is 'spire', 'pacs', 'gaussian', a FWHM in arcsec "
+            "or a FITS image"
         )
     if band is not None:
         _warn_if_far(fwhm_arcsec(loaded), band, str(beam))

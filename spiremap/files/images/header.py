@@ -10,9 +10,10 @@ from astropy.wcs import WCS
 
 from spiremap.core.units import unit_name, unit_ratio
 from spiremap.core.wcs import north_angle_deg
-from spiremap.data.maps import StatedBeam
+from spiremap.data.maps import Provenance, StatedBeam
+from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
-from spiremap.spire.level2 import PACS_WAVELENGTHS_UM, spire_band
+from spiremap.spire.level2 import is_band_width, spire_band
 
 # In order of trust: a tool that changes the unit sets BUNIT, and leaves the others stale.
 _UNIT_KEYS = ("BUNIT", "QTTY____", "SIGUNIT")
@@ -20,7 +21,9 @@ _BAND_KEYS = ("FILTER", "BAND", "DETECTOR")
 _NOT_STATED = ("", "unknown", "undefined", "none", "n/a")
 _NUMBER = r"\s*([-+]?[0-9.]+(?:[ED][-+]?[0-9]+)?)\s*"
 _AIPS_BEAM = re.compile(rf"AIPS\s+\w*\s*BMAJ={_NUMBER}BMIN={_NUMBER}(?:BPA={_NUMBER})?", re.I)
-_OBS_ID_KEY = re.compile(r"OBS_?IDS?_?[0-9]*", re.IGNORECASE)
+_OBS_ID_KEY = r"OBS_?IDS?_?[0-9]*"
+_MODE_KEYS = ("OBSMODE", "OBS_MODE", "CUSMODE", "INSTMODE")
+_FASTEST_ARCSEC_S = 100.0  # Herschel scanned at 60 at most
 _GAUSSIAN_AREA = np.pi / (4 * np.log(2))  # per product of the two FWHMs
 
 
@@ -87,13 +90,27 @@ def stated_beam(header: fits.Header, wcs: WCS) -> StatedBeam | None:
 
 def beam_area_arcsec2(header: fits.Header) -> float | None:
     """The area of the beam that the header states, by its axes, its area or its SPIRE band."""
-    if beam := _beam_in_own_frame(header):
+    name, beam = stated_band(header), _beam_in_own_frame(header)
+    if beam and not (name in BANDS and is_band_width(name, beam.major_arcsec, beam.minor_arcsec)):
         return _GAUSSIAN_AREA * beam.major_arcsec * beam.minor_arcsec
     area = card_number(header, "BEAMAREA") or 0
     if area > 0:
         return area * _comment_unit(header, "BEAMAREA", "arcsec2")
-    band = BANDS.get(stated_band(header))
-    return band.beam_area_arcsec2 if band else None
+    return BANDS[name].beam_area_arcsec2 if name in BANDS else None
+
+
+def stated_provenance(header: fits.Header) -> Provenance:
+    """From the archive's cards, or from those of the surveys that Scanamorphos reduced."""
+    speed = card_text(header, "VSCAN", *_hipe_keys(header, "mapScanSpeed|mapScanRate"))
+    modes = " ".join(card_text(header, key) for key in _MODE_KEYS).strip().lower()
+    speed_arcsec_s = pacs.SPEEDS_ARCSEC_S.get(speed.lower()) or _number(speed) or 0
+    return Provenance(
+        instrument=card_text(header, "INSTRUME", "INSTRMNT", "TELESCOP"),
+        speed_arcsec_s=speed_arcsec_s if 0 < speed_arcsec_s < _FASTEST_ARCSEC_S else None,
+        parallel="parallel" in modes if modes else None,
+        on_planck_level=card_text(header, "TYPE").upper() == "PXMP"
+        or bool(_hipe_keys(header, "zPointOffset")),
+    )
 
 
 def stated_band(header: fits.Header) -> str:
@@ -107,7 +124,8 @@ def stated_band(header: fits.Header) -> str:
     if band := spire_band(card_text(header, "TELESCOP"), instrument, names, wavelength_um):
         return band
     if "PACS" in instrument.upper() and names and not wavelength_um:
-        wavelength_um = PACS_WAVELENGTHS_UM.get(names[-1].upper(), 0)
+        by_colour = {band.colour: band.wavelength_um for band in pacs.BANDS.values()}
+        wavelength_um = by_colour.get(names[-1].upper(), 0)
     label = f"{wavelength_um:.5g}um" if wavelength_um else names[0] if names else ""
     if label.upper() in BANDS:  # another instrument's array of the same name
         label = f"{instrument}-{label}"
@@ -116,12 +134,17 @@ def stated_band(header: fits.Header) -> str:
 
 def stated_obs_ids(header: fits.Header) -> frozenset[int]:
     """The observations that went into the image, under any of the cards that list them."""
-    keys = {key for key in header if _OBS_ID_KEY.fullmatch(key)}
-    # HIPE keeps a long name in a card `key.KEYWORD`, and its value under KEYWORD.
-    aliases = (key for key in header if key.lower().startswith("key."))
-    keys |= {key[4:] for key in aliases if _OBS_ID_KEY.fullmatch(card_text(header, key))}
+    keys = _hipe_keys(header, _OBS_ID_KEY)
     words = (word for key in keys for word in re.split(r"[\s,;]+", card_text(header, key)))
     return frozenset(int(word) for word in words if word.isdecimal()) - {0}
+
+
+def _hipe_keys(header: fits.Header, pattern: str) -> list[str]:
+    """The keywords with such a name. HIPE keeps the long name of KEYWORD in `key.KEYWORD`."""
+    names = {key: key for key in header}
+    aliases = {key[4:]: card_text(header, key) for key in header if key.lower().startswith("key.")}
+    found = (*names.items(), *aliases.items())
+    return [key for key, name in found if re.fullmatch(pattern, name, re.IGNORECASE)]
 
 
 def _parsed(card: fits.Card) -> tuple[str, object, str]:

@@ -18,6 +18,7 @@ from spiremap.files.images.header import (
     stated_band,
     stated_beam,
     stated_obs_ids,
+    stated_provenance,
     stated_unit,
 )
 from spiremap.files.images.image import ROLES, FitsImage, all_images, main_image, open_fits
@@ -80,6 +81,7 @@ def read_map_file(hdus: fits.HDUList, label: str) -> MapFile | None:
         beam=stated_beam(header, own_frame),
         origin=label,
     )
+    sky_map = replace(sky_map, provenance=stated_provenance(header))
     target, area = card_text(header, "OBJECT"), beam_area_arcsec2(header)
     date = iso_date(card_text(header, "DATE-OBS", "DATE_OBS", "DATE-BEG"))
     found = MapFile(sky_map, band, target, stated_obs_ids(header), product, area, date)

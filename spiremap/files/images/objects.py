@@ -17,6 +17,7 @@ from spiremap.files.images.header import (
     stated_band,
     stated_beam,
     stated_obs_ids,
+    stated_provenance,
     stated_unit,
 )
 from spiremap.files.images.maps import refuse_own_result
@@ -67,7 +68,8 @@ def _from_nddata(data: NDData) -> Maps:
     )
     beam = stated_beam(header, celestial_axes(data.wcs, sky_map.image.shape, "NDData"))
     target, obs_ids = card_text(header, "OBJECT"), tuple(sorted(stated_obs_ids(header)))
-    return gather(stated_band(header), [replace(sky_map, beam=beam)], target, obs_ids)
+    sky_map = replace(sky_map, beam=beam, provenance=stated_provenance(header))
+    return gather(stated_band(header), [sky_map], target, obs_ids)
 
 
 def _sigma(data: NDData, unit: str) -> np.ndarray | None:

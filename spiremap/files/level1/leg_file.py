@@ -68,6 +68,7 @@ class LegFile:
     is_map: bool
     bands: frozenset[str]
     legs: tuple[BandLeg, ...] = ()
+    on_planck_level: bool = False
 
 
 def read_leg_file(stream: Stream, bands: Collection[str]) -> LegFile:
@@ -78,7 +79,9 @@ def read_leg_file(stream: Stream, bands: Collection[str]) -> LegFile:
             product = read_product(stream, TABLES)
             if not _is_leg(product, stream.label):
                 is_result = FORMAT_KEYWORD.lower() in product.metadata
-                return LegFile(product.is_map and not is_result, frozenset())
+                is_map, kind = product.is_map and not is_result, text(product.metadata.get("type"))
+                levelled = "zpointoffset" in product.metadata or kind.upper() == "PXMP"
+                return LegFile(is_map, frozenset(), on_planck_level=is_map and levelled)
             channels = {name for table in product.tables.values() for name in _sky_channels(table)}
             present = frozenset(name[:3] for name in channels)
             legs = [_decode(product, stream.label, b, channels) for b in bands if b in present]

@@ -1,15 +1,20 @@
 """Read SPIRE Level-1 timelines from files, folders and archives."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
 from spiremap.core.errors import InputError, SpiremapWarning
-from spiremap.data.timelines import Timelines, assemble, band_label, band_name, list_losses
+from spiremap.core.units import is_surface_brightness
+from spiremap.data.bands import band_label, band_name
+from spiremap.data.maps import SkyMap, digest
+from spiremap.data.timelines import Timelines, assemble, list_losses
 from spiremap.files.cards import earliest
 from spiremap.files.discover import fits_streams, printable, source_label
+from spiremap.files.images.image import open_fits
+from spiremap.files.images.maps import MapFile, read_map_file
 from spiremap.files.level1.leg_file import BandLeg, read_leg_file
 from spiremap.spire.sampling import BAND_NAMES
 
@@ -33,6 +38,7 @@ def find_timelines(paths: Sequence[Path], band: str | None, only_one: bool) -> d
     found: dict[str, dict[bytes, BandLeg]] = {name: {} for name in wanted}
     present: set[str] = set()
     maps: list[str] = []
+    levelled: dict[Path, set[str]] = {}
     without_legs = []
     samples = 0
     for path in paths:
@@ -41,6 +47,8 @@ def find_timelines(paths: Sequence[Path], band: str | None, only_one: bool) -> d
             file = read_leg_file(stream, wanted)
             is_known = is_known or bool(file.bands) or file.is_map
             maps += [stream.label] * file.is_map
+            if file.on_planck_level:
+                levelled.setdefault(path, set()).add(stream.label)
             present |= file.bands
             if only_one and band is None and len(present) > 1:
                 raise InputError(f"{source}: holds {_listed(present)}; choose one band")
@@ -60,11 +68,39 @@ def find_timelines(paths: Sequence[Path], band: str | None, only_one: bool) -> d
         _warn(f"{printable(path)}: holds no SPIRE Level-1 timelines")
     if maps:
         _warn(timelines_over_maps(maps))
-    return {
+    assembled = {
         name: _assemble(name, sorted(legs.values(), key=_order), source)
         for name, legs in found.items()
         if legs
     }
+    files = _read_maps(levelled)
+    return {
+        name: replace(each, planck_map=_map_of(each, files)) for name, each in assembled.items()
+    }
+
+
+def _read_maps(labels: Mapping[Path, Collection[str]]) -> list[MapFile]:
+    """They only set a zero level, so one that cannot be used does not stop the timelines."""
+    files = []
+    for path in labels:
+        for stream in fits_streams(path):
+            if stream.label in labels[path]:
+                try:
+                    with open_fits(stream.read_whole(), stream.label) as hdus:
+                        files.append(read_map_file(hdus, stream.label))
+                except InputError as error:
+                    _warn(f"{error}; its zero level is not used")
+    return [file for file in files if file and is_surface_brightness(file.sky_map.unit)]
+
+
+def _map_of(timelines: Timelines, files: Sequence[MapFile]) -> SkyMap | None:
+    """The map of this band that is fixed on the sky, of these observations if any is, and deep."""
+
+    def rank(file: MapFile) -> tuple[bool, int, bytes]:
+        return file.obs_ids.isdisjoint(timelines.obs_ids), -file.product.level, digest(file.sky_map)
+
+    own = [file for file in files if file.band == timelines.band and not file.product.is_moving]
+    return min(own, key=rank).sky_map if own else None
 
 
 def timelines_over_maps(maps: Sequence[str]) -> str:

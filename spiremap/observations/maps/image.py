@@ -4,8 +4,9 @@ import dataclasses
 import functools
 
 import numpy as np
+from scipy import ndimage
 
-from spiremap.core.beams import Beam, fwhm_arcsec
+from spiremap.core.beams import Beam, fwhm_arcsec, line_amplitude
 from spiremap.core.images import fill_from_nearest
 
 _LEAST_PIXELS_PER_FWHM = 3.5  # after binning; a beam passes under 1e-4 at their Nyquist frequency
@@ -21,6 +22,7 @@ class Image:
     beam: Beam
     error: np.ndarray | None = None  # one sigma, in the unit of `values`
     coverage: np.ndarray | None = None
+    smears_arcsec: tuple[float, ...] = ()  # that its scans may have added to `beam`; see `fit_scan`
     binning: int = 1  # of the map's own pixels, along each side of one of these
 
     @functools.cached_property
@@ -46,10 +48,34 @@ class Image:
         return fwhm_arcsec(self.beam) / self.pixel_arcsec
 
     @functools.cached_property
-    def square_slope(self) -> np.ndarray:
-        """The squared gradient per arcsec, by differences: a guess before there is a model."""
-        slopes = np.gradient(fill_from_nearest(self.values, ~self.good))
-        return np.sum(np.square(slopes), axis=0) / self.pixel_arcsec**2
+    def noise_source(self) -> str:
+        """What gives `relative_variance`: "coverage", "error", or "image" if neither does.
+
+        Counts come first, as an error made from a pixel's few samples is itself noisy, or zero.
+        """
+        layers = {"error": self.error, "coverage": self.coverage}
+        stated = [k for k, v in layers.items() if v is not None and np.any(v[self.good] > 0)]
+        return "coverage" if self.counts_samples else [*stated, "image"][0]
+
+    @functools.cached_property
+    def relative_variance(self) -> np.ndarray:
+        """As the map states it, over that of its median pixel."""
+        if self.noise_source == "image":
+            return np.ones(self.values.shape)
+        stated = getattr(self, self.noise_source)
+        stated = fill_from_nearest(stated, ~(self.good & (stated > 0)))
+        if self.noise_source == "error":
+            stated = np.maximum(stated, ndimage.median_filter(stated, 3)) ** -2
+        return np.median(stated[self.good]) / stated
+
+    def sky_power(self, side: int) -> np.ndarray:
+        """The spectrum of a point source on (side, side) modes of the pixels, aliases included."""
+        f = np.fft.fftfreq(side) + np.arange(-1, 2)[:, None]
+        fy, fx, radii = f[:, None, :, None], f[:, None, :], np.linspace(0, 2.2, 600)
+        beam = np.interp(
+            np.hypot(fy, fx), radii, line_amplitude(self.beam, radii / self.pixel_arcsec)
+        )
+        return np.sum((beam * np.sinc(fy) * np.sinc(fx)) ** 2, axis=(0, 1))
 
     @functools.cached_property
     def counts_samples(self) -> bool:
@@ -84,11 +110,11 @@ class Image:
             side -= 1  # too many blocks would have a blank
         if side < 2:
             return self
-        return Image(
+        return dataclasses.replace(
+            self,
             values=_mean(self.values, side),
             y_arcsec=_mean(self.y_arcsec, side),
             x_arcsec=_mean(self.x_arcsec, side),
-            beam=self.beam,
             error=None if self.error is None else np.sqrt(_mean(self.error**2, side)) / side,
             coverage=None if self.coverage is None else _mean(self.coverage, side) * side**2,
             binning=side,

@@ -14,7 +14,7 @@ from spiremap.core.pytrees import Array, adjoint, static, to_host
 from spiremap.observations.maps.whitening import Whitening
 from spiremap.observations.noise import Noise, NoiseState, factorised
 
-# Of a precision's logarithm about its first estimate. Where the centroid term outweighs the white
+# Of a precision's logarithm about its first estimate. Where the excess outweighs the white
 # noise everywhere, the data set no upper limit to the precision.
 _PRIOR_WIDTH = 2.0
 _WALK_STEPS, _WALK_LENGTH = 12, 2.4  # enough for an independent draw; the optimum, in deviations
@@ -34,12 +34,13 @@ class PixelFactors(NamedTuple):
 class PixelNoise(Noise):
     """``N = S C S``, with ``S^2 = white / gamma + excess``, and a zero level for each map.
 
-    C is the correlation between pixels. Where there is any, the map's `gamma` is held at the fit to
-    its spectrum: most modes lie beyond the beam, and would let an error of shape set the level.
+    C is the correlation between pixels. Where there is any, the map's `gamma` is held at `guess`:
+    most modes lie far beyond the beam, and would let an error of shape set the level.
     """
 
     white: Array  # (pixels,), 1 in a map's typical pixel, and 0 in the padding after each map
-    excess: Array  # (pixels,): the variance that grows with the sky's gradient
+    excess: Array  # (pixels,): the variance that follows the sky
+    telling: Array  # (pixels,): each one's say in gamma; see `PixelVariance`
     guess: Array  # (maps,): of gamma
     neighbours: Array | None  # see `Whitening`; None if no map's noise is correlated
     coefficients: Array | None
@@ -96,10 +97,13 @@ class PixelNoise(Noise):
     def weigh(self, factors: PixelFactors, residual: Array) -> Array:
         return self._unwhiten(factors.inverse_sigma, self.whitened(factors, residual))
 
+    def levelled(self, factors: PixelFactors, residual: Array) -> Array:
+        """r less its zero levels."""
+        return residual - self._by_pixel(self._levels(factors, residual))
+
     def whitened(self, factors: PixelFactors, residual: Array) -> Array:
         """``K S^-1 (r - its zero levels)``: unit white noise, if the model is right."""
-        residual = residual - self._by_pixel(self._levels(factors, residual))
-        return self._whiten(factors.inverse_sigma, residual)
+        return self._whiten(factors.inverse_sigma, self.levelled(factors, residual))
 
     def chi_square(self, factors: PixelFactors, residual: Array) -> Array:
         return jnp.sum(self.whitened(factors, residual) ** 2, dtype=jnp.float64)
@@ -116,7 +120,7 @@ class PixelNoise(Noise):
     ) -> tuple[NoiseState, PixelFactors]:
         """Metropolis steps on each map's log gamma, whose energy is
 
-        E = sum_pixels (r^2 / S^2 + log S^2) / 2 + (log(gamma / guess) / width)^2 / 2
+        E = sum_pixels telling (r^2 / S^2 + log S^2) / 2 + (log(gamma / guess) / width)^2 / 2
         """
         squares = (residual - self._by_pixel(state.offsets)) ** 2
         length = _WALK_LENGTH * np.array(self.free) / jnp.sqrt(self._information(self.guess))
@@ -144,7 +148,7 @@ class PixelNoise(Noise):
         self, state: NoiseState, proposal: np.ndarray, residual: Array
     ) -> tuple[NoiseState, np.ndarray]:
         gamma = to_host(_likeliest(self, state.gamma, factorised(self, state), residual))
-        return state._replace(gamma=gamma), proposal
+        return state._replace(gamma=np.where(self.free, gamma, to_host(self.guess))), proposal
 
     def _variance(self, gamma: Array) -> Array:
         return jnp.where(self.white > 0, self.white / self._by_pixel(gamma) + self.excess, 1)
@@ -152,12 +156,12 @@ class PixelNoise(Noise):
     def _energy(self, gamma: Array, squares: Array) -> Array:
         variance = self._variance(gamma)
         prior = (jnp.log(gamma / self.guess) / _PRIOR_WIDTH) ** 2
-        return (self._by_map(squares / variance + jnp.log(variance)) + prior) / 2
+        return (self._by_map(self.telling * (squares / variance + jnp.log(variance))) + prior) / 2
 
     def _information(self, gamma: Array) -> Array:
         """Fisher's, on each log gamma."""
         share = self.good - self.excess / self._variance(gamma)
-        return self._by_map(share**2) / 2 + _PRIOR_WIDTH**-2
+        return self._by_map(self.telling * share**2) / 2 + _PRIOR_WIDTH**-2
 
     def _levels(self, factors: PixelFactors, residual: Array) -> Array:
         if not self.zero_levels:
@@ -189,7 +193,7 @@ def _reciprocal(variance: Array) -> np.ndarray:
 @jit
 def _likeliest(noise: PixelNoise, gamma: Array, factors: PixelFactors, residual: Array) -> Array:
     """By Fisher scoring, a factor of e at most in each step."""
-    squares = (residual - noise._by_pixel(noise._levels(factors, residual))) ** 2
+    squares = noise.levelled(factors, residual) ** 2
 
     def step(_: int, gamma: Array) -> Array:
         slope = gamma * jax.grad(lambda gamma: noise._energy(gamma, squares).sum())(gamma)

@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage
 
 from spiremap.core.beams import Beam, FixedBeam, fwhm_arcsec
-from spiremap.core.grid import Grid, convolve, hartley, smoothed
+from spiremap.core.grid import Grid, convolve, hartley
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import Array, Operator, Values
 from spiremap.core.splines import Pointing, spline_prefilter
@@ -24,12 +24,25 @@ from spiremap.observations.base import (
     SkyFit,
     Spectrum,
 )
+from spiremap.observations.ellipticity import Ellipticity, beam_falloff
+from spiremap.observations.maps.calibration import (
+    ELLIPTICITY,
+    GAIN,
+    PRIOR_SIGMAS,
+    SHIFT,
+    Misfit,
+    refit_calibration,
+)
 from spiremap.observations.maps.noise import PixelNoise
 from spiremap.observations.maps.pixels import Pixels
-from spiremap.observations.maps.shifts import Misfit, refit_shifts
+from spiremap.observations.maps.refit import Model
 
 # A grid finer than the data need gains little, so it is given only what fits in about 3 GiB.
 _MOST_REFINED_PIXELS = 700_000
+_SETTLED_SIGMA = 2.0  # the largest step of the calibration, in its own errors
+# A pixel whose variance is 4% more overstated than the best quarter's has half a say in gamma.
+_TELLING_POWER = 16
+_PARTS = ("white", "excess", "telling")  # of a `PixelVariance`, and of a `PixelNoise`
 
 
 class Imager(NamedTuple):
@@ -59,10 +72,9 @@ class Imager(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class MapObservation(Observation):
-    """``y_k = P_k W_k B_k x + o_k + noise`` for each map k.
+    """``y_k = g_k P_k W_k B_k x + o_k + noise`` for each map k.
 
-    Its nuisances are the squared gradient at each pixel, which sets part of the noise, and the
-    maps' shifts.
+    Its nuisances are each pixel's variance, and each map's gain, shift and beam.
     """
 
     maps: tuple[Pixels, ...]
@@ -70,6 +82,7 @@ class MapObservation(Observation):
     zero_levels: bool = True
     gamma_n: float | None = None  # of a typical pixel in the maps' unit, if it is fixed
     point_sources: bool = False  # they are modelled, so the diffuse sky's level leaves them out
+    calibrate: bool = True  # without it, only the shifts are fitted
 
     @property
     def parameters(self) -> Mapping[str, Parameter | float]:
@@ -105,10 +118,7 @@ class MapObservation(Observation):
         scale, narrowest = planning.beam_scales(self.beam_scale, beam_scale)
         unit = float(np.sqrt(np.median([each.typical_variance for each in self.maps])))
         # A peak is flat, so the noise of its flanks is taken for it.
-        variance = [
-            each.flat(ndimage.uniform_filter(each.variance.total(each.image.square_slope), 3))
-            for each in self.maps
-        ]
+        variance = [each.flat(ndimage.uniform_filter(each.variance.total, 3)) for each in self.maps]
         squares = self._signal() ** 2 / np.maximum(self._joined(variance), 1e-6 * unit**2)
         contrast = float(np.sqrt(squares.max()))
         largest = max(self.maps, key=lambda each: each.count)
@@ -142,18 +152,16 @@ class MapObservation(Observation):
             Pointing.at(*grid.to_pixels(*each), grid.shape)
             for each in np.split(self.positions_arcsec[:, None], np.cumsum(sizes)[:-1], axis=-1)
         )
-        typical = np.array([each.typical_variance for each in maps])
-        gamma = np.broadcast_to(self.gamma_n or 1 / typical, typical.shape)
         held = bool(self.gamma_n) or plan.inflation > 1
         neighbours, coefficients = PixelNoise.joined([each.padded_whitening for each in maps])
         noise = PixelNoise(
-            white=self._joined(e.flat(e.variance.white) / e.typical_variance for e in maps),
-            excess=self._excess(plan, {}),
-            guess=(plan.unit / plan.inflation) ** 2 * gamma,
+            **self._variances(plan, {}),
             neighbours=neighbours,
             coefficients=coefficients,
             sizes=sizes,
-            free=tuple(each.variance.spectrum is None and not held for each in maps),
+            free=tuple(
+                each.oversampled and not (each.spectrum.correlated or held) for each in maps
+            ),
             zero_levels=self.zero_levels,
         )
         imager = Imager(grid.frequencies, beams, self._windows(grid, {}), pointings)
@@ -170,15 +178,18 @@ class MapObservation(Observation):
         ]
 
         def response(
-            values: Values, weights: np.ndarray, _: Nuisances
+            values: Values, weights: np.ndarray, nuisances: Nuisances
         ) -> tuple[np.ndarray, np.ndarray]:
             scale = values.get("beam_scale", self.beam_scale)
-            weights = weights * np.repeat([gain[0, 0] ** 2 for gain in gains], sizes)
+            flaws = self._flaws(grid, nuisances)
+            levels = [(gain * flaw)[0, 0] ** 2 for gain, flaw in zip(gains, flaws, strict=True)]
+            weights = weights * np.repeat(levels, sizes)
             totals = np.add.reduceat(weights, np.cumsum([0, *sizes[:-1]]))
             power = np.zeros(grid.shape)
-            for each, gain, share in zip(self.maps, gains, totals / totals.sum(), strict=True):
+            shares = totals / totals.sum()
+            for each, gain, flaw, share in zip(self.maps, gains, flaws, shares, strict=True):
                 beam = np.asarray(each.image.beam.transfer(*grid.frequencies, scale, np))
-                power += share * abs(beam * gain / gain[0, 0]) ** 2
+                power += share * abs(beam * gain * flaw / (gain * flaw)[0, 0]) ** 2
             phase = np.exp(1j * np.angle(beam)) if np.iscomplexobj(beam) else 1
             weight = np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
             return weight, np.sqrt(power) * phase
@@ -188,49 +199,58 @@ class MapObservation(Observation):
     def refit(
         self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances, sky: SkyFit
     ) -> Nuisances:
-        noise, grid, shifts = likelihood.noise, plan.grid, self.shifts_arcsec(nuisances)
+        noise, grid, old = likelihood.noise, plan.grid, self.calibration(nuisances)
         assert isinstance(noise, PixelNoise)
-        if len(self.maps) == 1 and not self.maps[0].variance.centroid.any():
-            return nuisances
         weights = noise.weights(np.asarray(sky.noise.gamma))
         residual, (fy, fx) = np.asarray(likelihood.data) - sky.model, grid.frequencies
-        scale, squares, misfits = sky.values.get("beam_scale", self.beam_scale), [], []
-        for each, own, shift in zip(self.maps, self.slices, shifts, strict=True):
-            blurred = convolve(sky.modes, each.image.beam.transfer(fy, fx, scale, np))
-            slopes = [hartley(convolve(blurred, 2j * np.pi * f)) for f in (fy[:, None], fx)]
-            at = grid.to_pixels(*(each.positions_arcsec - shift[:, None]))
-            # The mean over the pixel, which does not vanish on a peak.
-            width = each.image.pixel_arcsec / np.sqrt(12) / grid.step_arcsec
-            square = smoothed(np.sum(np.square(slopes), axis=0), width)
-            squares.append(np.maximum(_read(square, at), 0) * plan.unit**2)
+        scale, variances, misfits = sky.values.get("beam_scale", self.beam_scale), [], []
+        parts = zip(self.maps, self.slices, self._flaws(grid, nuisances), old, strict=True)
+        for each, own, flaw, found in parts:
+            beam = flaw * each.image.beam.transfer(fy, fx, scale, np)
+            model = Model(each, grid, convolve(sky.modes, beam), found[SHIFT])
             weight = weights[own] * each.whitening.interior.sum() ** 2
             left = residual[own] - self.zero_levels * np.average(residual[own], weights=weight)
-            gradient = np.stack([_read(slope, at) for slope in slopes])
-            misfits.append(Misfit(each.positions_arcsec, gradient, left, weight))
-        found = {"square_slope": np.concatenate(squares).astype(np.float32)}
-        if len(self.maps) > 1:
-            shifts, errors = refit_shifts(shifts, misfits, fwhm_arcsec(self.beam))
-            found |= {"shifts_arcsec": shifts, "shift_errors_arcsec": errors}
-        return found
+            variances.append(model.variance(left, plan.unit) if each.oversampled else each.variance)
+            if len(self.maps) > 1:
+                templates = model.templates(self._falloff(each, grid))
+                misfits.append(Misfit(each.positions_arcsec, templates, left, weight))
+
+        fitted = {
+            part: np.concatenate([getattr(each, part).ravel() for each in variances])
+            for part in _PARTS
+        }
+        fitted["coefficients"] = np.array([(v.delta_arcsec, v.epsilon) for v in variances])
+        if misfits:
+            sigmas, fwhm = self.calibrate * PRIOR_SIGMAS, fwhm_arcsec(self.beam)
+            sigmas[GAIN] *= self.zero_levels  # a map whose level is trusted keeps its scale too
+            sigmas[SHIFT] = PRIOR_SIGMAS[SHIFT] * fwhm
+            found, errors = refit_calibration(old, misfits, sigmas, fwhm)
+            step = abs(found - old) / np.where(errors > 0, errors, 1)
+            fitted |= {"calibration": found, "calibration_errors": errors, "change": step.max()}
+        return fitted
+
+    def settled(self, nuisances: Nuisances) -> bool:
+        return bool(nuisances.get("change", 0) < _SETTLED_SIGMA)
 
     def pooled(self, nuisances: Nuisances) -> Nuisances:
-        if not any(each.variance.centroid.any() for each in self.maps):
-            return nuisances
-        square = np.concatenate(self._square_slopes(nuisances))
-        return {**nuisances, "square_slope": np.full_like(square, square.mean())}
+        excess = [np.full(a.size, e.flat(a).mean()) for e, a in self._by_map(nuisances, "excess")]
+        return {**nuisances, "excess": np.concatenate(excess)}
 
     def holding(self, plan: Plan, likelihood: Likelihood, nuisances: Nuisances) -> Likelihood:
         data, imager, noise = likelihood
         assert isinstance(imager, Imager) and isinstance(noise, PixelNoise)
-        if len(self.maps) > 1:
-            imager = imager._replace(windows=self._windows(plan.grid, nuisances))
-        return Likelihood(
-            data, imager, dataclasses.replace(noise, excess=self._excess(plan, nuisances))
-        )
+        imager = imager._replace(windows=self._windows(plan.grid, nuisances))
+        noise = dataclasses.replace(noise, **self._variances(plan, nuisances))
+        return Likelihood(data, imager, noise)
 
-    def shifts_arcsec(self, nuisances: Nuisances) -> np.ndarray:
-        """(maps, 2): the (y, x) by which sources lie off the common sky in each map."""
-        return nuisances.get("shifts_arcsec", np.zeros((len(self.maps), 2)))
+    def calibration(self, nuisances: Nuisances) -> np.ndarray:
+        """(maps, 5): each against the others; see `refit_calibration`."""
+        return nuisances.get("calibration", np.zeros((len(self.maps), len(PRIOR_SIGMAS))))
+
+    def ellipticities(self, nuisances: Nuisances) -> np.ndarray:
+        """(maps, 2): the (plus, cross) by which each map's beam is stretched."""
+        own = np.array([each.ellipticity[:2] for each in self.maps])
+        return own + self.calibration(nuisances)[:, ELLIPTICITY]
 
     def _joined(self, by_map: Iterable[np.ndarray]) -> np.ndarray:
         """Shaped like the data, from each map's values at its good pixels."""
@@ -240,25 +260,50 @@ class MapObservation(Observation):
         maps = zip(self.maps, self.baselines, strict=True)
         return self._joined(each.flat(each.image.values) - level for each, level in maps)
 
-    def _square_slopes(self, nuisances: Nuisances) -> list[np.ndarray]:
-        """By map. They are stored without padding, so that a checkpoint does not depend on it."""
-        if "square_slope" not in nuisances:
-            return [each.flat(each.image.square_slope) for each in self.maps]
-        return np.split(nuisances["square_slope"], np.cumsum([e.count for e in self.maps]))[:-1]
+    def _by_map(self, nuisances: Nuisances, part: str) -> Iterable[tuple[Pixels, np.ndarray]]:
+        """Each map, and one of the (ny, nx) `_PARTS` of its variance.
 
-    def _excess(self, plan: Plan, nuisances: Nuisances) -> np.ndarray:
-        maps = zip(self.maps, self._square_slopes(nuisances), strict=True)
-        return self._joined(e.flat(e.variance.centroid) * own / plan.unit**2 for e, own in maps)
+        Blanks are stored too, so that a checkpoint does not depend on which pixels are left out.
+        """
+        first = 0
+        for each in self.maps:
+            guess = getattr(each.variance, part)
+            stored = nuisances[part][first : first + guess.size] if part in nuisances else guess
+            first += guess.size
+            yield each, stored.reshape(guess.shape)
+
+    def _variances(self, plan: Plan, nuisances: Nuisances) -> dict[str, Any]:
+        """The `_PARTS` of a `PixelNoise`, and its `guess`."""
+        white, excess, telling = (
+            [each.flat(array) for each, array in self._by_map(nuisances, part)] for part in _PARTS
+        )
+        typical = np.array([np.median(each) for each in white])
+        gamma = np.broadcast_to(self.gamma_n or 1 / typical, typical.shape)
+        return {
+            "guess": (plan.unit / plan.inflation) ** 2 * gamma,
+            "white": self._joined(map(np.divide, white, typical)),
+            "excess": self._joined(excess) / plan.unit**2,
+            "telling": self._joined(
+                np.minimum(each / np.quantile(each, 0.75), 1) ** _TELLING_POWER for each in telling
+            ),
+        }
+
+    def _falloff(self, pixels: Pixels, grid: Grid) -> np.ndarray:
+        return beam_falloff(pixels.image.beam, grid, planning.beam_scales(self.beam_scale, None)[0])
+
+    def _flaws(self, grid: Grid, nuisances: Nuisances) -> list[np.ndarray]:
+        """What each map's gain and ellipticity multiply its beam's transfer function by."""
+        gains = np.exp(self.calibration(nuisances)[:, GAIN])
+        parts = zip(self.maps, gains, self.ellipticities(nuisances), strict=True)
+        return [g * Ellipticity(*e).factor(self._falloff(each, grid)) for each, g, e in parts]
 
     def _windows(self, grid: Grid, nuisances: Nuisances) -> tuple[np.ndarray, ...]:
         (fy, fx), windows = grid.frequencies, []
-        for each, (dy, dx) in zip(self.maps, self.shifts_arcsec(nuisances), strict=True):
-            window = each.image.window(fy, fx) * spline_prefilter(grid.shape)
+        shifts = self.calibration(nuisances)[:, SHIFT]
+        flaws = self._flaws(grid, nuisances)
+        for each, flaw, (dy, dx) in zip(self.maps, flaws, shifts, strict=True):
+            window = flaw * each.image.window(fy, fx) * spline_prefilter(grid.shape)
             if len(self.maps) > 1:
                 window = window * np.exp(-2j * np.pi * (dy * fy[:, None] + dx * fx))
             windows.append(window)
         return tuple(windows)
-
-
-def _read(image: Array, at: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    return ndimage.map_coordinates(image, at, order=1, mode="grid-wrap")

@@ -6,27 +6,52 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from spiremap.core.compilation import padded_length
+from spiremap.observations.ellipticity import Ellipticity
+from spiremap.observations.maps.beam import fit_ellipticity, fit_scan
+from spiremap.observations.maps.correlation import WHITE, Spectrum, fit_spectrum
+from spiremap.observations.maps.defects import find_spikes
 from spiremap.observations.maps.image import Image
-from spiremap.observations.maps.variance import PixelVariance, estimate_variance, find_spikes
+from spiremap.observations.maps.variance import PixelVariance, first_variance
 from spiremap.observations.maps.whitening import Whitening
+
+_COARSE_PER_FWHM = 1.3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pixels:
     image: Image
-    variance: PixelVariance
+    spectrum: Spectrum
+    variance: PixelVariance  # before any sky is fitted
     whitening: Whitening
     spikes: int  # pixels left out
+    smear_arcsec: float  # by the scans; it is in the image's beam
+    ellipticity: Ellipticity  # which is not
 
     @classmethod
-    def of(cls, image: Image, independent: bool) -> "Pixels":
-        """If `independent`, no correlation between pixels is looked for."""
-        image = image.binned()
-        variance = estimate_variance(image, independent)
+    def of(cls, image: Image, independent: bool, calibrate: bool = True) -> "Pixels":
+        """If `independent`, no correlation is looked for; unless `calibrate`, no ellipticity."""
+        image, smear_arcsec = image.binned(), 0.0
+        variance = first_variance(image, WHITE)
+        if image.smears_arcsec:
+            beam, smear_arcsec = fit_scan(image, variance.white)
+            image = dataclasses.replace(image, beam=beam, smears_arcsec=())
+        spectrum = WHITE if independent else fit_spectrum(image, variance.shown)
+        if spectrum.correlated or smear_arcsec:
+            variance = first_variance(image, spectrum)
         spikes = find_spikes(image, variance.white)
         if spikes.any():
             image = image.without(spikes)
-        return cls(image, variance, Whitening.of(variance.spectrum, image.good), int(spikes.sum()))
+            variance = first_variance(image, spectrum)
+        ellipticity = fit_ellipticity(image, variance.white) if calibrate else Ellipticity()
+        whitening = Whitening.of(spectrum, image.good)
+        return cls(
+            image, spectrum, variance, whitening, int(spikes.sum()), smear_arcsec, ellipticity
+        )
+
+    @property
+    def oversampled(self) -> bool:
+        """Whether any of the noise lies beyond the beam; if not, a sky could take up all of it."""
+        return self.image.fwhm_pixels > _COARSE_PER_FWHM
 
     @property
     def count(self) -> int:
@@ -52,6 +77,12 @@ class Pixels:
     def flat(self, array: np.ndarray) -> np.ndarray:
         """(n,): an (ny, nx) array at the good pixels."""
         return array[self.image.good]
+
+    def on_grid(self, values: np.ndarray, blank: float = 0.0) -> np.ndarray:
+        """(ny, nx) from (n,)."""
+        array = np.full(self.image.good.shape, blank)
+        array[self.image.good] = values
+        return array
 
     @property
     def positions_arcsec(self) -> np.ndarray:

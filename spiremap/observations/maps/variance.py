@@ -1,207 +1,202 @@
-"""Each pixel's noise, found before there is any model of the sky.
+"""Each pixel's variance: white noise, and what the model misses on bright structure.
 
-A pixel is the mean of n samples that fell anywhere in it, so with m the blurred sky
+A pixel is the mean of n samples that fell anywhere in it, through detectors whose beams differ.
+With m the blurred sky, and s the beam's sigma,
 
-    variance = (sigma^2 + delta^2 |grad m|^2) / n
+    variance = u (sigma^2 + delta^2 |grad m|^2 + epsilon^2 |s^2 grad grad m|^2) / n + halo
 
-Nothing here depends on the sky's prior, so the second term cannot swallow a source: delta comes
-from the pixel's geometry, and the rest from frequencies that the beam does not pass.
+n is what the map states, and the smooth factor u is all that it does not. They are fitted to the
+part of the residuals that no sky could make, so the variance cannot swallow a source.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage, optimize
 
 from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.images import fill_from_nearest
-from spiremap.observations.maps.correlation import Spectrum, fit_spectrum
+from spiremap.observations.maps.correlation import Spectrum
 from spiremap.observations.maps.image import Image
 from spiremap.observations.planning import MEDIAN_SQUARE
 
-# delta in pixels, for samples spread evenly. The tracks of a scan add to it, but mostly at
-# frequencies beyond the beam, where it does no harm.
-CENTROID_SCATTER = 12**-0.5
-_HIGH_PASS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # along each axis; white noise keeps its rms
-_FEWEST_PIXELS = 30  # for a median good to a third
-_LEAST_CORNER_SHARE = 0.005  # noise smoother than this leaves the high-pass nothing to measure
-_NARROW_PIXELS, _BROAD_PIXELS = 2.5, 10.0  # windows in which a variance is good to 25% and 6%
-_NARROW_EXCESS = 1.3  # by which the narrow estimate must exceed the broad to count
-_NARROW_CLIP, _BROAD_CLIP = 25.0, 9.0  # of a square over the variance, so that a spike stays one
-_SHARES_TRIED = np.append(0, np.geomspace(1e-3, 1, 10))  # of the largest centroid term, at n = 1
-_SIGNIFICANT = 12.0  # gain in twice the log-likelihood that a centroid term must bring
+# Errors within the beam's band pass for sky, so no residual shows them. These three were chosen on
+# real fields at 500 um, by how well the result predicts the map at 250 um.
+_LEAST_DELTA_FWHM = 0.015  # as from 60 samples in a pixel, for a map that does not count them
+_IN_BAND_SHARE = 0.35  # of the excess as measured: a scan's tracks put most of it beyond
+_HALO, _HALO_FWHM = 0.01, 3.0  # an epsilon for the sidelobes, and the sigma that it spreads over
+
+_USUAL_DELTA_FWHM, _USUAL_EPSILON = 0.05, 0.05  # priors, so that noise alone gives neither
 _SLOPE_SIGMA = 2.5  # a slope counts from this many times that of the noise
-_FLAT_QUANTILE, _TYPICAL_QUANTILES = 0.2, (0.4, 0.8)  # of the slopes
-_SPIKE_SIGMA = 6.0
-_SPIKE_MARGIN = 0.5  # on the share of a peak that its neighbour must have
+_LEAST_WHITE = 0.01  # of the median square: a map that is steep all over hardly shows its own
+_BLIND_RADIUS_FWHM = 0.7  # of the filter that hides the sky
+_BLIND_CONTRAST = 1e4  # the sky's power over the noise's, for which it is made
+# On pixels finer than this it also smooths, to measure the noise as near to the band as ever.
+_COARSE_PER_FWHM, _BLIND_SMOOTHING = 3.0, 0.17
+_LEAK_MARGIN = 3.0  # on what a point source puts through that filter
+_LEAK_BESIDE_BLANKS = 0.3  # there the filter is cut, and passes this much of anything
+_REWEIGHTINGS, _ROUNDS = 6, 2
+_CLIP = 16.0  # of a square over its mean, so that a spike has little say
+_NARROW_PIXELS, _BROAD_PIXELS = 2.0, 10.0  # windows in which a variance is good to 40% and 8%
+# A window's factor shrinks to 1 within this many errors; about so many squares vary as one.
+_SIGNIFICANT_SIGMA, _TIED_PIXELS = 2.5, 4.0
+_SMOOTH_MARGIN = 1.15  # on a spectrum's level: what it misses of smooth noise would pass for sky
+
+
+class Relief(NamedTuple):
+    """Of the blurred sky, (ny, nx): its squared gradient and curvature, per arcsec."""
+
+    square_slope: np.ndarray
+    square_curvature: np.ndarray
 
 
 class PixelVariance(NamedTuple):
-    """Arrays are (ny, nx)."""
+    """The arrays are (ny, nx), in the map's unit squared."""
 
-    white: np.ndarray  # sigma^2 / n, in the map's unit squared
-    centroid: np.ndarray  # delta^2 / n, in arcsec^2
-    spectrum: Spectrum | None  # if the noise is correlated
-    source: str  # what gave n: "coverage", "error" or "image"
+    white: np.ndarray
+    excess: np.ndarray  # the part that follows the sky
+    shown: np.ndarray  # what the residuals show of the two together
+    delta_arcsec: float  # of a typical pixel
+    epsilon: float
 
-    def total(self, square_slope: np.ndarray) -> np.ndarray:
-        return self.white + self.centroid * square_slope
+    @property
+    def total(self) -> np.ndarray:
+        return self.white + self.excess
+
+    @property
+    def telling(self) -> np.ndarray:
+        """1, or less where `excess` is a precaution that the residuals do not show."""
+        return np.minimum(self.shown / self.total, 1)
 
 
-def estimate_variance(image: Image, independent: bool = False) -> PixelVariance:
-    """If `independent`, no correlation between pixels is looked for."""
-    source, stated = _stated(image)
-    spectrum = None if independent else fit_spectrum(image, stated)
-    if spectrum is not None and spectrum.corner_share < _LEAST_CORNER_SHARE:
-        return PixelVariance(spectrum.variance * stated, 0 * stated, spectrum, source)
+def fit_variance(
+    image: Image, spectrum: Spectrum, residual: np.ndarray, relief: Relief
+) -> PixelVariance:
+    """From the (ny, nx) pixels less a model of them, however rough."""
+    good, fwhm = image.good, image.fwhm_pixels * image.pixel_arcsec
+    squares, leak, kernel = _blind_squares(image, spectrum, np.where(good, residual, 0))
+    terms = np.stack([1.0 * good, *relief]) * good
+    terms[2] *= (fwhm / FWHM_PER_SIGMA) ** 4
+    prior = np.diag([0, (_USUAL_DELTA_FWHM * fwhm) ** -2, _USUAL_EPSILON**-2])
+    fineness = max(image.fwhm_pixels / _COARSE_PER_FWHM, 1)
 
-    squares, sharp = _high_pass_squares(image)
-    skyless = sharp | _outweighs_the_sky(squares, image)
-    # Noise makes slopes too, and would pass for its own cause.
-    noise = _local_mean(squares, skyless) * (1 if spectrum is None else spectrum.over_corner)
-    slope = np.maximum(image.square_slope - noise * (_SLOPE_SIGMA / image.pixel_arcsec) ** 2, 0)
-    delta, scaled, seen = (
-        CENTROID_SCATTER * image.pixel_arcsec,
-        squares / _filtered(stated),
-        _filtered(slope),
+    factor = image.relative_variance
+    for _ in range(_ROUNDS):
+        design = np.stack([_filtered(factor * term, kernel**2) for term in terms])
+        found = _coefficients(squares[good], leak[good], design[:, good], prior)
+        expected = np.tensordot(found, design, 1)
+        unstated = _local_factor(squares, leak, expected, good, fineness * _BROAD_PIXELS)
+        factor = factor * unstated
+    white, shown = factor * found[0], factor * np.tensordot(found[1:], terms[1:], 1)
+    least = np.full(good.shape, (_LEAST_DELTA_FWHM * fwhm) ** 2)
+    if image.coverage is not None and image.counts_samples:
+        counts = np.median(image.coverage[good]) / image.relative_variance
+        least = image.pixel_arcsec**2 / 12 / counts
+    # A fitted spectrum tells what lies in the band, unless it is only that of counted tracks.
+    in_band = 1.0 if spectrum.correlated and not image.counts_samples else _IN_BAND_SHARE
+    excess = np.maximum(in_band * shown, least * terms[1])
+    excess += _HALO**2 * ndimage.gaussian_filter(terms[2], _HALO_FWHM * image.fwhm_pixels)
+
+    # What is refused in small areas is noise where that is most of the variance, and else misfit.
+    refused = _local_factor(squares, leak, unstated * expected, good, fineness * _NARROW_PIXELS)
+    refused, share = np.maximum(refused, 1), white / (white + excess)
+    total, shown = refused * (white + excess), refused * (white + shown)
+    white = white * refused**share
+    delta, epsilon = map(float, np.sqrt(np.median(factor[good]) * found[1:]))
+    return PixelVariance(white, np.maximum(total - white, 0), shown, delta, epsilon)
+
+
+def first_variance(image: Image, spectrum: Spectrum) -> PixelVariance:
+    """Before any sky is fitted: with the pixels' local mean for a model, and their differences."""
+    good, step = image.good, image.pixel_arcsec
+    detail = np.where(
+        good, image.values - _mean(np.nan_to_num(image.values), good, image.fwhm_pixels), 0
     )
-    if source == "coverage" and image.counts_samples:
-        # The level is first measured where the centroid term is least.
-        white = stated * _level(scaled, sharp & (seen <= np.median(seen[sharp])))
-        centroid = stated * delta**2
-    else:
-        largest = delta**2 / (_level(scaled, sharp) * np.median(stated[image.good]))
-        ratio = _centroid_ratio(scaled, seen, sharp, largest)
-        relative = (
-            _local_mean(squares / (1 + ratio * seen), skyless) if source == "image" else stated
-        )
-        white = relative * _level(squares / _filtered(relative) / (1 + ratio * seen), sharp)
-        centroid = ratio * white
 
-    if spectrum is None or _follows_the_sky(scaled, seen, sharp):
-        return PixelVariance(white, centroid, None, source)
-    spectrum = fit_spectrum(image, white)
-    return PixelVariance(white * (spectrum.variance if spectrum else 1), centroid, spectrum, source)
+    def gradient(values: np.ndarray) -> list[np.ndarray]:
+        return [ndimage.correlate1d(values, [-0.5 / step, 0, 0.5 / step], axis) for axis in (0, 1)]
+
+    slopes = gradient(fill_from_nearest(image.values, ~good))
+    bends = [each for slope in slopes for each in gradient(slope)]
+    slope, curvature = (np.sum(np.square(each), axis=0) for each in (slopes, bends))
+    # Noise makes slopes too, and would pass for its own cause.
+    noise = _mean(_blind_squares(image, spectrum, detail)[0], good, _NARROW_PIXELS)
+    noise *= (_SLOPE_SIGMA / step) ** 2
+    relief = Relief(np.maximum(slope - noise, 0), np.maximum(curvature - noise / step**2, 0))
+    return fit_variance(image, spectrum, detail, relief)
 
 
-def find_spikes(image: Image, variance: np.ndarray) -> np.ndarray:
-    """Mask of the pixels that stand out from their neighbours more than the beam allows."""
-    share = _SPIKE_MARGIN * np.exp(-0.5 * (FWHM_PER_SIGMA / image.fwhm_pixels) ** 2)
-    ring = np.pad([[False]], 1, constant_values=True)
-    values, good = fill_from_nearest(image.values, ~image.good), image.good
-    background = ndimage.median_filter(values, 5)
-    spikes = np.zeros_like(good)
-    for sign in (1, -1):
-        height = np.where(good, sign * (values - background), 0)
-        beside = np.where(good, sign * values, -np.inf)
-        beside = ndimage.maximum_filter(beside, footprint=ring, mode="constant", cval=-np.inf)
-        allowed = np.maximum(beside - sign * background, 0) / share
-        spikes |= height - allowed > _SPIKE_SIGMA * np.sqrt(variance)
-    # Where pixels are as wide as the beam, a source is a spike too.
-    return spikes & (image.fwhm_pixels > 2) & (_sum_of_neighbours(1.0 * good) > 4)
+def _blind_squares(
+    image: Image, spectrum: Spectrum, residual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Squares whose mean is the variance, the most that a sky adds to them, and their filter.
 
-
-def _stated(image: Image) -> tuple[str, np.ndarray]:
-    """What the map says of its relative variance.
-
-    Counts come first, as an error made from a pixel's few samples is itself noisy, or zero.
+    The filter takes from each pixel what its neighbours predict for it, under a bright sky.
     """
-    if image.coverage is not None and (image.error is None or image.counts_samples):
-        source, relative = "coverage", 1 / np.where(image.coverage > 0, image.coverage, np.nan)
-    elif image.error is not None:
-        source, relative = "error", image.error**2
-    else:
-        return "image", np.ones(image.values.shape)
-    known = image.good & (relative > 0) & np.isfinite(relative)
-    if not known.any():
-        return "image", np.ones(image.values.shape)
-    relative = fill_from_nearest(relative, ~known)
-    if source == "error":
-        relative = np.maximum(relative, ndimage.median_filter(relative, 3))
-    return source, relative
+    sky = image.sky_power(len(spectrum.power))
+    side = 2 * int(np.clip(round(_BLIND_RADIUS_FWHM * image.fwhm_pixels), 2, 5)) + 1
+    lags = np.indices((side, side)).reshape(2, -1)
+    apart = tuple(lags[:, :, None] - lags[:, None])
+    point, noise = (fft.ifft2(each / each.mean()).real[apart] for each in (sky, spectrum.power))
+    matrix = _BLIND_CONTRAST * point + np.eye(side**2)
+    blur = _BLIND_SMOOTHING**2 * max(image.fwhm_pixels**2 - _COARSE_PER_FWHM**2, 1e-3)
+    taps = np.linalg.solve(matrix, np.exp(-np.sum((lags - side // 2) ** 2, axis=0) / 2 / blur))
+    taps /= np.linalg.norm(taps)
+    kernel = taps.reshape(side, side)
+    squares = _filtered(residual, kernel) ** 2
+
+    whole = ndimage.minimum_filter(image.good, side, mode="constant")
+    passed = np.maximum(_LEAK_MARGIN * taps @ point @ taps, _LEAK_BESIDE_BLANKS * ~whole)
+    energy = ndimage.uniform_filter(residual**2, side, mode="constant")
+    leak = passed * np.maximum(energy - 2 * np.median(squares[image.good]) / MEDIAN_SQUARE, 0)
+
+    # Smooth noise hardly passes either, and its spectrum's level then stands in for the squares.
+    share, floor = taps @ noise @ taps, spectrum.floor
+    squares += floor * _SMOOTH_MARGIN * spectrum.variance * image.relative_variance
+    return squares / (share + floor), leak / (share + floor), kernel
 
 
-def _high_pass_squares(image: Image) -> tuple[np.ndarray, np.ndarray]:
-    """Squares whose mean is the white variance, and a mask of those that the sky hardly enters.
+def _coefficients(
+    squares: np.ndarray, leak: np.ndarray, design: np.ndarray, prior: np.ndarray
+) -> np.ndarray:
+    """The likeliest c >= 0 for squares of mean ``leak + c . design``, with design (3, n).
 
-    Next to a blank the filter does not fit, and a pixel is compared with its neighbours instead.
+    ``prior @ c`` is of unit size.
     """
-    good, values = image.good, np.where(image.good, image.values, 0)
-    sharp = ndimage.minimum_filter(good, len(_HIGH_PASS), mode="constant")
-    count = np.maximum(_sum_of_neighbours(1.0 * good), 1)
-    beside = (values - _sum_of_neighbours(values) / count) ** 2 / (1 + 1 / count)
-    squares = good * np.where(sharp, _separable(values, _HIGH_PASS) ** 2, beside)
-    return squares, sharp if sharp.sum() >= _FEWEST_PIXELS else good
+    level = np.median(squares / design[0]) / MEDIAN_SQUARE or squares.mean() or 1.0
+    found, mean = np.array([level, 0, 0]), np.maximum(level * design[0], squares) + leak
+    for _ in range(_REWEIGHTINGS):
+        scaled = np.hstack([design / mean, prior])
+        norms = np.linalg.norm(scaled, axis=1)
+        target = np.append((np.minimum(squares, _CLIP * mean) - leak) / mean, np.zeros(3))
+        found = optimize.nnls(scaled.T / norms, target)[0] / norms
+        found[0] = max(found[0], _LEAST_WHITE * level)
+        mean = leak + found @ design
+    return found
 
 
-def _outweighs_the_sky(squares: np.ndarray, image: Image) -> np.ndarray:
-    """Mask of the good pixels round which the squares exceed those of the map's smoother part.
-
-    Beside a blank they hold some of the sky, and a source on the edge would pass for noise.
-    """
-    good, values = image.good, np.where(image.good, image.values, 0)
-    smoother = _mean(values, good, 1.0) - _mean(values, good, _NARROW_PIXELS)
-    return good & (_mean(squares - smoother**2, good, _NARROW_PIXELS) > 0)
-
-
-def _level(squares: np.ndarray, chosen: np.ndarray) -> float:
-    """The variance that these squares have, robustly."""
-    level = np.median(squares[chosen]) / MEDIAN_SQUARE
-    return float(level or squares[chosen].mean() or squares.max() or 1.0)
-
-
-def _follows_the_sky(squares: np.ndarray, slope: np.ndarray, chosen: np.ndarray) -> bool:
-    """Whether the centroid term outweighs the rest in a typical pixel.
-
-    The noise's spectrum is then that of the scan's tracks, and tells of no smoothing.
-    """
-    flat, low, high = np.quantile(slope[chosen], [_FLAT_QUANTILE, *_TYPICAL_QUANTILES])
-    typical = chosen & (low <= slope) & (slope <= high)
-    return _level(squares, typical) > 2 * _level(squares, chosen & (slope <= flat))
-
-
-def _centroid_ratio(
-    squares: np.ndarray, slope: np.ndarray, chosen: np.ndarray, largest: float
-) -> float:
-    """The likeliest k, up to the `largest`, for squares of mean ``v (1 + k slope)``."""
-
-    def deviance(ratio: float) -> float:
-        mean = 1 + ratio * slope[chosen]
-        mean *= _level(squares / (1 + ratio * slope), chosen)
-        # Student's t of five degrees of freedom, so that a spike or a noisy rim has little say.
-        return float(np.sum(np.log(mean) + 6 * np.log1p(squares[chosen] / mean / 5)))
-
-    found = np.array([deviance(share * largest) for share in _SHARES_TRIED])
-    tied = np.sum(np.convolve(_HIGH_PASS, _HIGH_PASS) ** 2) ** 2  # pixels that vary as one
-    significant = (found[0] - found.min()) / tied > _SIGNIFICANT
-    return float(significant * largest * _SHARES_TRIED[found.argmin()])
-
-
-def _local_mean(squares: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """A smooth mean of the squares, which follows them closely only where they are high."""
-    broad = np.full(squares.shape, _level(squares, good))
-    least = broad / _NARROW_CLIP
+def _local_factor(
+    squares: np.ndarray, leak: np.ndarray, expected: np.ndarray, good: np.ndarray, sigma: float
+) -> np.ndarray:
+    """By how much the squares exceed those expected, in a Gaussian window of `sigma` pixels."""
+    factor, expected = np.ones(good.shape), np.where(good, expected, 1)
     for _ in range(3):
-        clipped = np.minimum(squares, _BROAD_CLIP * broad)
-        broad = np.maximum(_mean(clipped, good, _BROAD_PIXELS), least)
-    narrow = _mean(np.minimum(squares, _NARROW_CLIP * broad), good, _NARROW_PIXELS)
-    return fill_from_nearest(np.maximum(broad, narrow / _NARROW_EXCESS), ~good)
+        own = factor * expected
+        ratio = (np.minimum(squares, _CLIP * (own + leak)) - leak) / expected
+        weight = good * (own / (own + leak)) ** 2
+        # A window that the sky fills says nothing, and falls back on 1.
+        factor = 1 + _mean(ratio - 1, weight, sigma, 1 / (2 * np.pi * sigma**2))
+        factor = np.maximum(factor, 1 / _CLIP)
+    count = 4 * np.pi * sigma**2 * ndimage.gaussian_filter(1.0 * good, sigma, mode="constant")
+    doubt = _SIGNIFICANT_SIGMA**2 * 2 * _TIED_PIXELS / np.maximum(count, 1)
+    return 1 + (factor - 1) * (1 - (doubt / np.maximum((factor - 1) ** 2, doubt)) ** 2)
 
 
-def _mean(values: np.ndarray, good: np.ndarray, sigma_pixels: float) -> np.ndarray:
-    """Over the good pixels in a Gaussian window."""
-    total, weight = (ndimage.gaussian_filter(a, sigma_pixels) for a in (good * values, 1.0 * good))
-    return total / np.maximum(weight, 1e-30)
+def _filtered(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    return ndimage.correlate(image, kernel, mode="constant")
 
 
-def _filtered(variance: np.ndarray) -> np.ndarray:
-    """The variance of the high-pass, given that of independent pixels."""
-    return _separable(variance, _HIGH_PASS**2)
-
-
-def _separable(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    return ndimage.correlate1d(ndimage.correlate1d(image, kernel, 0), kernel, 1)
-
-
-def _sum_of_neighbours(image: np.ndarray) -> np.ndarray:
-    return ndimage.correlate(image, np.pad([[0.0]], 1, constant_values=1), mode="constant")
+def _mean(values: np.ndarray, weight: np.ndarray, sigma: float, doubt: float = 1e-30) -> np.ndarray:
+    """In a Gaussian window of `sigma` pixels; `doubt` is the weight of a value of zero."""
+    total, weights = (ndimage.gaussian_filter(a, sigma) for a in (weight * values, 1.0 * weight))
+    return total / (weights + doubt)

@@ -13,9 +13,6 @@ from scipy import fft
 
 from spiremap.observations.maps.correlation import Spectrum
 
-# White noise of this share of the peak's power is added to the model. It keeps the whitening from
-# trusting frequencies at which a smoothed map holds only its rounding and the model's own errors.
-_FLOOR = 0.01
 _RADII = (1.5, 2.3, 3.2)  # pixels: 4, 10 and 18 neighbours
 _GOOD_ENOUGH = 1.02  # a prediction's variance over that with the most neighbours
 
@@ -30,13 +27,13 @@ class Whitening(NamedTuple):
     expected: tuple[float, float]  # of whitened noise: its variance, and that of adjacent pixels
 
     @classmethod
-    def of(cls, spectrum: Spectrum | None, good: np.ndarray) -> "Whitening":
+    def of(cls, spectrum: Spectrum, good: np.ndarray) -> "Whitening":
         """For the pixels of an (ny, nx) mask."""
         own = np.arange(good.sum(), dtype=np.int32)
-        if spectrum is None:
+        if not spectrum.correlated:
             return cls(own[:, None], np.ones((len(own), 1)), np.zeros((1, 2)), np.ones(1), (1, 0))
         power = spectrum.power / spectrum.variance
-        covariance = fft.ifft2(power + _FLOOR * power.max()).real
+        covariance = fft.ifft2(power + spectrum.floor).real
         stencils = [_earlier(radius) for radius in _RADII]
         precisions = [_innovation(covariance, lags)[0] ** 2 for lags in stencils]
         lags = stencils[np.argmax(_GOOD_ENOUGH * np.array(precisions) >= precisions[-1])]

@@ -20,8 +20,8 @@ from spiremap.observations.base import (
     SkyFit,
     Spectrum,
 )
+from spiremap.observations.ellipticity import Ellipticity, beam_falloff
 from spiremap.observations.timelines.drift import Drift
-from spiremap.observations.timelines.flaws.ellipticity import Ellipticity, beam_falloff
 from spiremap.observations.timelines.flaws.excess import LEAST_EPSILON, first_weight
 from spiremap.observations.timelines.flaws.refit import Flaws, Inspector
 from spiremap.observations.timelines.glitches import find_glitches

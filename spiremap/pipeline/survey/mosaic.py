@@ -13,7 +13,8 @@ from spiremap.data.cutouts import in_box
 from spiremap.files.cards import Scalar
 from spiremap.pipeline.output import Output
 from spiremap.pipeline.survey.layout import Tile, overlap
-from spiremap.results.record import parameters
+from spiremap.results import verdict
+from spiremap.results.record import PLANCK_LEVEL, blank_cores, diagnostic, parameters
 from spiremap.results.result import Result
 
 Piece = tuple[Tile, Result]
@@ -28,6 +29,7 @@ _WORST: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("resolution_arcsec", "data_resolution_arcsec", "half_difference_rms"), np.max),
     "seconds": np.sum,
 }
+_PLACED = ("ring_depth", "worst_misfit")  # each has its place under NAME_at
 
 
 def compact(result: Result) -> Result:
@@ -43,6 +45,9 @@ def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
     results = [result for _, result in pieces]
     main = max(results, key=lambda result: int(result.diagnostics["samples"] or 0))
     fields: dict[str, Any] = {}
+    if any(absolute := [each.settings["zero_level"] == PLANCK_LEVEL for each in results]):
+        levels = levels - levels[absolute].mean()
+        fields["settings"] = main.settings | {"zero_level": PLANCK_LEVEL}
     for name in _LAYERS:
         if getattr(main, name) is not None:
             shifts = levels * (name in _LEVELLED)
@@ -126,6 +131,12 @@ def _worst(results: Sequence[Result]) -> dict[str, Scalar]:
     for name, worst in _WORST.items():
         if values := [each.diagnostics[name] for each in results if name in each.diagnostics]:
             found[name] = worst(values).item()
+    for name in _PLACED:
+        if name in results[0].diagnostics:
+            tile = max(results, key=lambda each: diagnostic(each, name))
+            found |= {key: tile.diagnostics[key] for key in (name, f"{name}_at")}
+    if cores := [core for each in results for core in blank_cores(each)]:
+        found["blank_cores"] = "; ".join(dict.fromkeys(cores))
     return found
 
 
@@ -135,6 +146,7 @@ def _table(pieces: Sequence[Piece], output: Output, levels: np.ndarray, seams: n
         ra, dec = sky_positions(output.wcs, *((s.start + s.stop - 1) / 2 for s in tile.core))
         row = {"name": tile.name, "ra": float(ra), "dec": float(dec), "level": level, "seam": seam}
         row["samples"] = result.diagnostics["samples"]
+        row["fit"] = verdict.fit(result).grade
         row["min_ess"] = result.diagnostics.get("min_ess", np.nan)
         rows.append(row | {name: chain.mean() for name, chain in parameters(result).items()})
     table = Table(rows)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from spiremap.core.grid import Grid, convolve, hartley, smoothed
+from spiremap.core.grid import FWHM_PER_SIGMA, Grid, convolve, hartley, smoothed
 from spiremap.core.images import fill_from_nearest
 from spiremap.core.precision import ApproximatePrecision
 
@@ -11,6 +11,7 @@ _BOX_FWHM = 6  # the beam has fallen to a thousandth at its edge
 _PEAK_FWHM = 4  # a peak is the highest point of this box, which its own sidelobes are not
 _NOISE_ALLOWANCE = 5  # times the noise in a beam, added to a peak's height
 _FAINT_PERCENTILE = 20  # of the sky above its floor: how uneven the floor itself is
+_PIT_FWHM = 0.23  # fills the pit that a point between the grid's nodes has beside it
 _GRAIN_FWHM = 0.08  # smooths away what only single pixels hold
 
 
@@ -48,10 +49,36 @@ def ringing(modes: np.ndarray, precision: ApproximatePrecision) -> float:
     The floor follows the darkest beam near by, as the data do not set a zero level.
     """
     covered, fwhm = precision.covered, precision.fwhm_pixels
-    blurred, box = hartley(precision.blur * modes), int(_BOX_FWHM * fwhm) | 1
-    floor = ndimage.minimum_filter(fill_from_nearest(blurred, ~covered), box, mode="nearest")
-    floor = ndimage.uniform_filter(floor, box, mode="nearest")
+    blurred = hartley(precision.blur * modes)
+    floor = _darkest(blurred, precision)
+    floor = ndimage.uniform_filter(floor, int(_BOX_FWHM * fwhm) | 1, mode="nearest")
     noise = precision.typical_weight**-0.5 / fwhm
     slack = (np.percentile((blurred - floor)[covered], _FAINT_PERCENTILE) + 3 * noise) / 2
     above = (smoothed(hartley(modes), _GRAIN_FWHM * fwhm) - floor)[covered]
     return float(np.maximum(-above - 3 * slack, 0).mean() / (abs(above.mean()) + noise))
+
+
+def deepest_ring(
+    modes: np.ndarray, view: np.ndarray, precision: ApproximatePrecision
+) -> tuple[float, tuple[int, int]]:
+    """The worst trough of the sky seen through the transfer function `view`, and its pixel.
+
+    That is its depth below the darkest beam near by, over the height of the brightest. A dip that
+    the data show lowers that floor with it, so it does not count.
+    """
+    fwhm = precision.fwhm_pixels
+    blurred = smoothed(hartley(modes), fwhm / FWHM_PER_SIGMA)  # wings would lift the floor
+    floor, top = _darkest(blurred, precision), -_darkest(-blurred, precision)
+    noise = np.maximum(precision.smooth_weight, 1e-30) ** -0.5
+    depth = floor - smoothed(hartley(view * modes), _PIT_FWHM * fwhm)
+    depth *= ndimage.minimum_filter(precision.covered, int(fwhm) | 1)
+    depth /= top - floor + _NOISE_ALLOWANCE * noise
+    row, column = np.unravel_index(depth.argmax(), depth.shape)
+    return max(float(depth.max()), 0.0), (int(row), int(column))
+
+
+def _darkest(blurred: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
+    box = int(_BOX_FWHM * precision.fwhm_pixels) | 1
+    return ndimage.minimum_filter(
+        fill_from_nearest(blurred, ~precision.covered), box, mode="nearest"
+    )

@@ -93,14 +93,16 @@ def residuals(result: Result, truth: Truth) -> Figure:
 
 
 def checks(result: Result) -> Figure:
-    """Draw the data less the model, and the difference of two halves over its expected error."""
-    if result.residual is None or result.half_difference is None:
-        raise InputError("this result has no residual map; those made from timelines have one")
-    figure, axes = _panels(result, ["Residual", "Half less half"])
+    """Draw the data less the model, and any difference of two halves over its expected error."""
+    if result.residual is None:
+        raise InputError("this result has no residual map")
+    halves = [] if result.half_difference is None else [result.half_difference]
+    figure, axes = _panels(result, ["Residual"] + ["Half less half"] * len(halves))
     top = float(np.nanpercentile(abs(result.residual), _TOP_PERCENTILE))
     _show(axes[:1], [result.residual], Normalize(-top, top), "RdBu_r", result.unit)
     norm = Normalize(-_SCORE_RANGE, _SCORE_RANGE)
-    _show(axes[1:], [result.half_difference], norm, "RdBu_r", "standard deviations")
+    if halves:
+        _show(axes[1:], halves, norm, "RdBu_r", "standard deviations")
     return figure
 
 

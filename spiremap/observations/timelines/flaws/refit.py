@@ -13,9 +13,9 @@ from spiremap.core.beams import Beam, fwhm_arcsec
 from spiremap.core.grid import Grid
 from spiremap.core.pytrees import in_thread, to_host
 from spiremap.observations.base import Nuisances, SkyFit
+from spiremap.observations.ellipticity import Ellipticity, beam_falloff
 from spiremap.observations.timelines.flaws.calibration import Calibration, Estimates
 from spiremap.observations.timelines.flaws.derivatives import Derivatives
-from spiremap.observations.timelines.flaws.ellipticity import Ellipticity, beam_falloff
 from spiremap.observations.timelines.flaws.excess import (
     Excess,
     crossing_pairs,

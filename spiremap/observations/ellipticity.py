@@ -38,8 +38,12 @@ class Ellipticity(NamedTuple):
 
     def factor(self, falloff: np.ndarray) -> np.ndarray:
         """What multiplies the beam's (ny, nx) transfer function, given its L."""
-        cos, sin = _quadrupoles(falloff.shape)
-        return np.exp(falloff * (self.plus * cos + self.cross * sin))
+        return np.exp(np.tensordot([self.plus, self.cross], self.derivatives(falloff), 1))
+
+    @staticmethod
+    def derivatives(falloff: np.ndarray) -> np.ndarray:
+        """Of the logarithm of `factor` by plus and by cross: (2, ny, nx)."""
+        return falloff * np.stack(_quadrupoles(falloff.shape))
 
     def refit(
         self, modes: np.ndarray, precision: ApproximatePrecision, falloff: np.ndarray

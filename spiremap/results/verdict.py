@@ -2,17 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
 from spiremap.results.checks import CHANCE_SIGMAS, bad_legs, inflated_noise, misfit_legs
-from spiremap.results.record import column, diagnostic, from_maps, terms
+from spiremap.results.record import column, diagnostic, from_maps, listed, terms
 from spiremap.results.resolution import angle, statements, too_fine
-from spiremap.results.result import RINGS, Result, rings, troughs
-from spiremap.results.summary import MOST_NAMED
 from spiremap.spire.bands import BANDS
+
+if TYPE_CHECKING:
+    from spiremap.results.result import Result
 
 MAX_RHAT = 1.1  # the customary limit; the stopping rule is stricter
 # A misfit of a tenth moves the error bars by about as much as their own sampling error.
@@ -23,6 +23,11 @@ MAX_HALF_DIFFERENCE = 1.25  # in rms, over its expected error, as for a leg's ch
 MAX_ODD_SHARE = 0.1  # fewer poorly fitted detectors than this hardly weigh in the map
 MAX_GLITCH_SHARE = 0.01  # cosmic rays hit fewer samples than this
 NOISY_DETECTOR_RATIO = 3  # it then has about a tenth of the usual weight
+MAX_MISFIT_SIGMA = 7.0  # in one beam: chance gives 5 among a million
+MAX_RING_DEPTH = 0.25  # of the peak's height; dark lanes in sound maps of real fields reach 0.15
+MAX_RINGING = 0.01  # a positive sky has no troughs; this much is put down to noise
+MAX_TROUGH_SHARE = 0.1  # of the flux; the prior's own ring round a very bright point takes 0.06
+_NARROW_PEAK = 0.97  # of the beam's width; a peak between the grid's nodes may seem 2% narrow
 
 
 class Verdict(NamedTuple):
@@ -33,8 +38,26 @@ class Verdict(NamedTuple):
     findings: list[str]
     advice: list[str]
 
+    def __str__(self) -> str:
+        """The statement, and the first finding, which is the gravest."""
+        return " ".join([self.headline, *self.findings[:1]])
 
-def convergence(result: Result) -> Verdict:
+
+def overall(result: "Result") -> Verdict:
+    """Return the verdict on the fit, unless the chains or the resolution asked for are poor."""
+    judged = [fit(result), convergence(result), resolution(result)]
+    poor = [each for each in judged if each and each.grade == "poor"]
+    if not poor:
+        return fit(result)
+    return Verdict(
+        "poor",
+        " ".join(each.headline for each in poor),
+        [finding for each in poor for finding in each.findings],
+        [step for each in poor for step in each.advice],
+    )
+
+
+def convergence(result: "Result") -> Verdict:
     """Judge the warm start and the chains, and say what the chains did not explore."""
     judged, findings = _chains(result), []
     prior_held = "roughness_contrast" in result.diagnostics
@@ -60,7 +83,7 @@ def convergence(result: Result) -> Verdict:
     return judged._replace(findings=judged.findings + findings)
 
 
-def _chains(result: Result) -> Verdict:
+def _chains(result: "Result") -> Verdict:
     if result.settings.get("quick"):
         finding = (
             "The hyperparameters were held at their fitted values, so their uncertainty is not in "
@@ -98,7 +121,7 @@ def _chains(result: Result) -> Verdict:
     return Verdict("poor", headline, findings, advice)
 
 
-def resolution(result: Result) -> Verdict | None:
+def resolution(result: "Result") -> Verdict | None:
     """Say down to which resolution the data decide the map; None if that is not recorded."""
     findings, data = statements(result), diagnostic(result, "data_resolution_arcsec")
     if not findings:
@@ -112,7 +135,7 @@ def resolution(result: Result) -> Verdict | None:
     return Verdict("good", f"The data resolve {angle(data)}.", findings, [])
 
 
-def fit(result: Result) -> Verdict:
+def fit(result: "Result") -> Verdict:
     """Judge the residuals of the timelines or maps."""
     residual, correlation = column(result, "residual"), column(result, "residual_correlation")
     judged = np.isfinite(residual) & np.isfinite(correlation)
@@ -127,8 +150,17 @@ def fit(result: Result) -> Verdict:
     ]
     # A detector that only grazes the field has so few samples that chance moves both figures.
     chance = CHANCE_SIGMAS / np.sqrt(np.maximum(column(result, "samples"), 1))
-    odd = abs(residual - 1) > np.fmax(ODD_ROW_FACTOR * MAX_RESIDUAL_EXCESS, chance)
-    odd |= abs(correlation) > np.fmax(ODD_ROW_FACTOR * MAX_CORRELATION, chance)
+    if from_maps(result):
+        # A map's noise has any spectrum beyond the beam, where it does no harm. What does is too
+        # much of it in long waves, in any one map.
+        long_waves = residual * np.sqrt(np.maximum(1 + 2 * correlation, 1 / 2))
+        odd = long_waves - 1 > np.fmax(ODD_ROW_FACTOR * MAX_RESIDUAL_EXCESS, chance)
+        scattered = bool(odd.any())
+    else:
+        odd = abs(residual - 1) > np.fmax(ODD_ROW_FACTOR * MAX_RESIDUAL_EXCESS, chance)
+        odd |= abs(correlation) > np.fmax(ODD_ROW_FACTOR * MAX_CORRELATION, chance)
+        scattered = abs(size - 1) > MAX_RESIDUAL_EXCESS or abs(likeness) > MAX_CORRELATION
+        scattered |= odd.mean() > MAX_ODD_SHARE
     if several and odd.any():
         findings.append(f"Poorly fitted: {_named(result, odd)}.")
     if (lost := column(result, "samples") == 0).any():
@@ -144,35 +176,56 @@ def fit(result: Result) -> Verdict:
             f"{np.nanmax(shared):.2f}, as in a regridded or smoothed map. The model allows for it."
         )
     glitch_share = diagnostic(result, "glitches") / max(diagnostic(result, "samples"), 1)
+    faults = _worst_places(result)
     if glitch_share > MAX_GLITCH_SHARE:
-        findings.append(
+        faults.append(
             f"{glitch_share:.1%} of the {words.datum}s were taken for {words.outliers}, so many "
             "that some may be sky that the model misses."
         )
-    if rings(result):
-        findings.append(RINGS.capitalize() + ".")
-    elif troughs(result):
+    if diagnostic(result, "ringing") > MAX_RINGING and not faults:
         findings.append(
             "The map dips below its background, but no peak is too sharp for the beam. Beside a "
             "bright point, try --point-sources; elsewhere it may be absorption."
         )
     checked, failed = _checks(result)
-    findings += checked
-    poor = (
-        failed
-        or abs(size - 1) > MAX_RESIDUAL_EXCESS
-        or abs(likeness) > MAX_CORRELATION
-        or odd.mean() > MAX_ODD_SHARE
-        or glitch_share > MAX_GLITCH_SHARE
-        or rings(result)
-    )
+    findings = faults + (checked + findings if failed else findings + checked)
+    poor = faults or failed or scattered
     if not poor:
         return Verdict("good", f"The model fits the {words.data}.", findings, [])
     headline = f"The model fits the {words.data} poorly: the error bars may be too small."
     return Verdict("poor", headline, findings, _fit_advice(result))
 
 
-def _checks(result: Result) -> tuple[list[str], bool]:
+def _worst_places(result: "Result") -> list[str]:
+    """Each of these is enough for a poor fit, however good the rest."""
+    faults, said = [], result.diagnostics
+    depth, misfit = diagnostic(result, "ring_depth"), diagnostic(result, "worst_misfit")
+    ringing = depth > MAX_RING_DEPTH or diagnostic(result, "ringing") > MAX_RINGING
+    if ringing and diagnostic(result, "narrowest_peak") < _NARROW_PEAK:
+        faults.append(
+            "Bright peaks have rings, because they are narrower in the data than the beam "
+            "assumed; try --fit-beam --point-sources."
+        )
+    if depth > MAX_RING_DEPTH:
+        faults.append(
+            f"A ring at {said.get('ring_depth_at')} is {depth:.0%} as deep as the peak beside it "
+            "is high in the data."
+        )
+    elif (share := diagnostic(result, "ringing")) > MAX_TROUGH_SHARE:
+        faults.append(f"Rings below the background take {share:.0%} of the flux above it.")
+    if misfit > MAX_MISFIT_SIGMA:
+        cause = ", as where maps disagree on a source" * (len(result.detectors) > 1)
+        faults.append(
+            f"At {said.get('worst_misfit_at')} the model misses a map by {misfit:.0f} times the "
+            f"noise in a beam{cause}."
+        )
+    if (tiles := result.tiles) is not None and "fit" in tiles.colnames:
+        if len(poor := tiles["name"][tiles["fit"] == "poor"]):
+            faults.append(f"Poorly fitted tiles: {listed(poor)}.")
+    return faults
+
+
+def _checks(result: "Result") -> tuple[list[str], bool]:
     """What the two halves and the legs say, and whether that is a failure."""
     findings, failed = [], False
     if math.isfinite(rms := diagnostic(result, "half_difference_rms")):
@@ -182,14 +235,14 @@ def _checks(result: Result) -> tuple[list[str], bool]:
         chance = CHANCE_SIGMAS / math.sqrt(diagnostic(result, "half_difference_bins"))
         failed = rms > max(MAX_HALF_DIFFERENCE, 1 + chance)
     if (legs := result.legs) is not None and bad_legs(result).any():
-        findings.append(f"Bad legs, all listed below: {_listed(legs['name'][bad_legs(result)])}.")
+        findings.append(f"Bad legs, all listed below: {listed(legs['name'][bad_legs(result)])}.")
         failed |= legs["samples"][misfit_legs(result)].sum() > MAX_ODD_SHARE * legs["samples"].sum()
     if warning := inflated_noise(result):
         findings.append(warning.capitalize() + ".")
     return findings, bool(failed)
 
 
-def _fit_advice(result: Result) -> list[str]:
+def _fit_advice(result: "Result") -> list[str]:
     """Name the richer models that suit this input and that this run did not use."""
     used, maps, spire = result.settings.get, from_maps(result), result.band in BANDS
     # A beam stated by a map's header is that of a smoothed map, which the SPIRE beam is not.
@@ -199,7 +252,7 @@ def _fit_advice(result: Result) -> list[str]:
         (not maps and used("noise") == "white", "Slow drifts: use --noise one-over-f."),
         (spire_gaussian, "Sidelobes around bright peaks: use --beam spire."),
         (
-            not spire and ".fit" not in str(used("beam")).lower(),
+            not spire and not re.search(r"\.fit|^pacs$", str(used("beam")).lower()),
             "Sidelobes around bright peaks: give --beam an image of a point source.",
         ),
         (not used("fit_beam"), "A beam of another width: add --fit-beam."),
@@ -227,11 +280,5 @@ def _fit_advice(result: Result) -> list[str]:
     return [text for applies, text in options if applies]
 
 
-def _named(result: Result, chosen: np.ndarray) -> str:
-    return _listed(result.detectors["name"][chosen])
-
-
-def _listed(given: Iterable[object]) -> str:
-    names = [str(name) for name in given]
-    rest = len(names) - MOST_NAMED
-    return ", ".join(names[:MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
+def _named(result: "Result", chosen: np.ndarray) -> str:
+    return listed(result.detectors["name"][chosen])
