@@ -20,11 +20,13 @@ _THREE_SKIES = " ".join(
 _AGAINST_LUCY = "--only richardson-lucy spiremap"
 # The module and its arguments. A word with a slash is a pattern under --data.
 STEPS = {
+    "real": "real fields/",
     "gallery": "gallery gallery/*.fits",
     "nifty": f"accuracy {_THREE_SKIES} --size 10 {_AGAINST_LUCY} nifty nifty-exp",
     "presets": f"accuracy cirrus filaments nebula {_AGAINST_LUCY} destriper wiener",
     "blurred": f"accuracy m74/*.fits* --size 12 --brightness 2130 {_AGAINST_LUCY}",
     **{f"star-{um}": f"epochs star/{um}/*.fits* --star 17.4335 35.6202" for um in (250, 350, 500)},
+    "star-pacs": "star star/160/*.fits*",
     "flaws": "flaws",
     "calibration": "calibration",
     "calibration-default": "calibration --default-model --problems 50 --draws 50 --thin 10",

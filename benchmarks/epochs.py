@@ -101,7 +101,8 @@ def main(arguments: list[str] | None = None) -> None:
         result = deconvolved(own)
         centre, fwhm, ring = star_figures(result, SkyCoord(*given.star, unit=u.deg))
         beam = result.diagnostics["beam_fwhm_arcsec"]
-        flux, error = result.aperture(centre, _APERTURE * beam, tuple(beam * np.array(_ANNULUS)))
+        found = result.aperture(centre, _APERTURE * beam, tuple(beam * np.array(_ANNULUS)))
+        flux, error = found.flux, found.map_error  # the epochs share the beam's wings
         rows.append(
             [own.name, f"{fwhm:.1f}", f"{ring:.1f}", f"{1e3 * flux:.1f} +- {1e3 * error:.1f}"]
         )

@@ -33,7 +33,7 @@ def rival(made: spiremap.Simulation, options: dict) -> dict[str, float]:
     case = Case.of("", made)
     on_timelines, on_map = Judge(case), Judge(case)
     deconvolvers.richardson_lucy(case, clean(made.timelines), on_timelines)
-    deconvolvers.richardson_lucy_on_map(case, made.maps, on_map)
+    deconvolvers.richardson_lucy_on_map(case.beam, made.maps, on_map)
     judges = {"lucy": on_timelines, "lucy_map": on_map}
     return {name: score(each.image, None, each.wcs, made).error for name, each in judges.items()}
 
@@ -71,8 +71,8 @@ def aperture_misses(result: spiremap.Result, made: spiremap.Simulation) -> np.nd
     misses = []
     for row, column in step * np.argwhere(inside[::step, ::step] > _ANNULUS_ARCSEC[1]):
         aperture = made.wcs.pixel_to_world(column, row), _RADIUS_ARCSEC, _ANNULUS_ARCSEC
-        flux, error = result.aperture(*aperture)
-        misses.append((flux - true.aperture(*aperture)[0]) / error)
+        found = result.aperture(*aperture)  # the beam is the true one, so its wings add no error
+        misses.append((found.flux - true.aperture(*aperture).flux) / found.map_error)
     return np.array(misses)
 
 

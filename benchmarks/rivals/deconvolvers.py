@@ -44,10 +44,12 @@ def richardson_lucy(case: Case, cleaned: Cleaned, judge: Judge) -> None:
     run(pixel, background, accelerated=False)
 
 
-def richardson_lucy_on_map(case: Case, maps: Maps, judge: Judge) -> None:
-    """The same on a Level-2 map in Jy/beam, on a finer grid and with the pixel's own window."""
+def richardson_lucy_on_map(beam: str, maps: Maps, judge: Judge) -> None:
+    """The same on a Level-2 map, on a finer grid and with the pixel's own window."""
     (only,), band = maps.maps, BANDS[maps.band]
     known, pixel = np.isfinite(only.image), pixel_arcsec(only.wcs)
+    coverage = 1.0 * known if only.coverage is None else only.coverage
+    unit = band.mjy_sr_per_jy_beam if only.unit == "Jy/beam" else 1.0
     margin = int(3 * band.fwhm_arcsec / pixel)
 
     def run(
@@ -56,18 +58,18 @@ def richardson_lucy_on_map(case: Case, maps: Maps, judge: Judge) -> None:
         shape = [fft.next_fast_len(fine * (size + margin), True) for size in known.shape]
         image, weight = np.full(shape, np.nan), np.zeros(shape)
         at = tuple(fine * index for index in np.nonzero(known))
-        image[at], weight[at] = only.image[known], only.coverage[known]
+        image[at], weight[at] = only.image[known], coverage[known]
         wcs = only.wcs.deepcopy()
         wcs.wcs.cdelt, wcs.wcs.crpix = wcs.wcs.cdelt / fine, fine * (wcs.wcs.crpix - 1) + 1
         fy, fx = fft.fftfreq(shape[0], pixel / fine), fft.rfftfreq(shape[1], pixel / fine)
-        transfer = load_beam(case.beam, band).transfer(fy, fx, 1.0, np)
+        transfer = load_beam(beam, band).transfer(fy, fx, 1.0, np)
         transfer = transfer * np.outer(np.sinc(pixel * fy), np.sinc(pixel * fx))
         floor = np.percentile(image[at], 1) - background * image[at].std()
         steps = _lucy(image - floor, weight, transfer, accelerated)
         note = (
             f"{fine} times finer, background {background:g} sigma" + ", accelerated" * accelerated
         )
-        return _offer(judge, steps, band.mjy_sr_per_jy_beam, wcs, note, most)
+        return _offer(judge, steps, unit, wcs, note, most)
 
     background = min(_BACKGROUNDS, key=lambda level: run(2, level))
     run(min((1, 2, 3), key=lambda fine: run(fine, background)), background, accelerated=False)
