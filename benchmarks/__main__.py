@@ -13,7 +13,6 @@ import sys
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parent.parent
-RELEASE = "9bdcc83"
 _THREE_SKIES = " ".join(
     f"gallery/{name}.fits" for name in ("fil8_higal", "w5_wise12", "m42_halpha")
 )
@@ -37,10 +36,6 @@ STEPS = {
     "ic443": "picture ic443/*.fits* ic443 --beam 162 --resolution 162 --linear 0.5",
     # These are timed, so nothing else may run beside them.
     "speed": "speed paper cirrus --skip fit-beam quick",
-    "versus": f"versus {RELEASE} cirrus nebula",
-    "versus-gallery": f"versus {RELEASE} {_THREE_SKIES} --size 10",
-    "versus-paper": f"versus {RELEASE} cirrus --runs paper",
-    "versus-degree": f"versus {RELEASE} cirrus --runs quick --size 60",
     "devices": "devices",
     "scaling": "scaling --sizes 20 40 60 --repeats 10",
     "scaling-bright": "scaling --sky bright --sizes 20 30 --repeats",
