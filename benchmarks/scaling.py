@@ -43,7 +43,7 @@ def observation(sky, size_arcmin, repeats, beam):
 def measure(sky, size_arcmin, repeats, model):
     with tempfile.TemporaryDirectory() as folder:
         level1 = Path(folder, "level1")
-        write_legs([observation(sky, size_arcmin, repeats, model.get("beam"))], level1)
+        write_legs(observation(sky, size_arcmin, repeats, model.get("beam")), level1)
         result, run = run_fresh(level1, "PMW", Path(folder, "map.fits"), model | {"quick": True})
     return {
         "side": size_arcmin,

@@ -127,7 +127,7 @@ def benchmark(source, options):
     with tempfile.TemporaryDirectory() as folder:
         level1 = Path(folder if source in PRESETS else source).expanduser() / "level1"
         if source in PRESETS:
-            write_legs([case.timelines], level1)
+            write_legs(case.timelines, level1)
         ours, runs = run_spiremap(case, level1, options)
     record, seconds, per_draw, notes = {"spiremap": runs}, {}, [np.nan], []
     if "literal" not in options.skip:

@@ -11,7 +11,6 @@ modules may change.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from spiremap import timelines as timelines
 from spiremap._version import __version__
 from spiremap.api.inversion import Inversion, invert
 from spiremap.api.mapmaking import make_map, naive_map

@@ -7,7 +7,7 @@ from astropy.table import Table
 from scipy import ndimage
 
 from spiremap.core.units import unit_factor
-from spiremap.files.images.template import output_grid
+from spiremap.pipeline.output_grid import output_grid
 from spiremap.results.result import Result
 from spiremap.spire.bands import BANDS
 

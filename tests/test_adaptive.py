@@ -13,7 +13,7 @@ from scipy import ndimage
 from spiremap import SpiremapWarning, make_map, simulate
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.files.images.template import output_grid
+from spiremap.pipeline.output_grid import output_grid
 from spiremap.pipeline.packing import pack
 from spiremap.pipeline.rendering import Footprint, OutputGrid, Window
 from spiremap.priors.adaptive.structure import GAUSSIAN_EXCESS, excess_scatter

@@ -27,7 +27,7 @@ from results import synthetic
 from spiremap import InputError, load, make_map, read
 from spiremap.files.cards import iso_date
 from spiremap.files.checkpoint import read_checkpoint
-from spiremap.files.images.template import output_grid
+from spiremap.pipeline.output_grid import output_grid
 
 FRAMES = [
     ("RA--", "DEC-", "icrs", {}),

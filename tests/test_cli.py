@@ -87,7 +87,8 @@ def test_report(mapped, capsys):
 
 @pytest.mark.slow
 def test_several_bands_go_to_a_file_each(tmp_path, capsys, request):
-    write_legs([cirrus().timelines, cirrus(band="PLW").timelines], tmp_path / "legs")
+    write_legs(cirrus().timelines, tmp_path / "legs/a")
+    write_legs(cirrus(band="PLW").timelines, tmp_path / "legs/b")
     command = "map", tmp_path / "legs", "-o", tmp_path / "m.fits.gz", *PAPER_FLAGS, "--quick"
     assert run(*command, "--quiet", "--no-checkpoint") == 0
     assert capsys.readouterr() == ("", "")

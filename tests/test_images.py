@@ -12,9 +12,9 @@ from map_files import CENTRE, PLATE, SHAPE, STEP, header, pixels, plain
 from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.core.images import fill_from_nearest
 from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
-from spiremap.files.images.sky import load_sky
-from spiremap.files.images.template import output_grid
 from spiremap.files.inputs import read
+from spiremap.pipeline.output_grid import output_grid
+from spiremap.simulator.sky_image import load_sky
 from spiremap.spire.bands import BANDS
 
 FRAMES = [

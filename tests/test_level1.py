@@ -9,8 +9,9 @@ import pytest
 from astropy.io import fits
 from level1_files import SKY, assert_same, encode, make_tables, put
 
+from spiremap.cli.describe import describe
 from spiremap.core.errors import InputError, SpiremapWarning
-from spiremap.files.inputs import describe, read, read_bands
+from spiremap.files.inputs import read, read_bands
 from spiremap.files.level1.writer import write_legs
 
 THREE_BANDS = ("PLWA1", "PSWD1", "PSWDP1", "PSWT1", "PMWR1", "PMWA1")
@@ -206,9 +207,10 @@ def bands(tmp_path):
 
 
 def test_written_legs_read_back_exactly(bands, tmp_path):
-    paths = write_legs(bands.values(), tmp_path / "out")
-    assert len(paths) == 2 and sorted((tmp_path / "out").iterdir()) == paths
-    for band, timelines in read_bands(paths).items():
+    for band in bands:
+        paths = write_legs(bands[band], tmp_path / band)
+        assert len(paths) == 2 and sorted((tmp_path / band).iterdir()) == paths
+        timelines = read(paths)
         assert_same(timelines, bands[band])
         assert (timelines.target, timelines.obs_ids) == ("simulated", (7,))
     expected = bands["PLW"].legs[1].dec_deg[0]
@@ -223,12 +225,12 @@ def test_written_legs_pass_fitsverify(bands, tmp_path):
 
 def test_overwriting_is_asked_for_and_leaves_no_old_leg(bands, tmp_path):
     out = put(tmp_path / "out", {"notes.txt": b"mine"})
-    write_legs([bands["PMW"]], out)
+    write_legs(bands["PMW"], out)
     shorter = replace(bands["PSW"], legs=bands["PSW"].legs[:1])
     with pytest.raises(InputError, match="already exists"):
-        write_legs([shorter], out)
+        write_legs(shorter, out)
     assert_same(read(out), bands["PMW"])
-    write_legs([shorter], out, overwrite=True)
+    write_legs(shorter, out, overwrite=True)
     assert_same(read(out), shorter)
     assert (out / "notes.txt").read_bytes() == b"mine"
 
@@ -236,4 +238,4 @@ def test_overwriting_is_asked_for_and_leaves_no_old_leg(bands, tmp_path):
 def test_names_that_would_not_read_back_are_refused(bands, tmp_path):
     leg = replace(bands["PMW"].legs[0], names=("left",))
     with pytest.raises(InputError, match="names like PMWA1"):
-        write_legs([replace(bands["PMW"], legs=(leg,))], tmp_path)
+        write_legs(replace(bands["PMW"], legs=(leg,)), tmp_path)

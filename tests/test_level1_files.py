@@ -225,7 +225,7 @@ def test_two_reductions_of_one_scan_are_pointed_out():
         ("discover.MAX_UNPACKED_BYTES", 50_000),
         ("discover.MAX_MEMBERS", 1),
         ("discover.MAX_LAYERS", 1),
-        ("level1.hipe.MAX_TABLE_BYTES", 100),
+        ("discover.MAX_FILE_BYTES", 100),
         ("level1.reader.MAX_SAMPLES", 200),
     ],
 )

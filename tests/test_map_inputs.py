@@ -11,10 +11,11 @@ from astropy.wcs import WCS
 from level1_files import put, tar_of
 from map_files import SHAPE, archive_map, header, pixels, plain
 
+from spiremap.cli.describe import describe
 from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.data.maps import Maps
 from spiremap.files.images.objects import as_maps
-from spiremap.files.inputs import describe, read, read_bands
+from spiremap.files.inputs import read, read_bands
 
 pytestmark = pytest.mark.filterwarnings("error::spiremap.SpiremapWarning")
 SIGMA = pixels(9) / 10
@@ -130,7 +131,7 @@ def test_no_sample_counts_twice(more, used, tmp_path):
     ids=["rescaled", "error"],
 )
 def test_what_is_derived_from_a_map_is_no_second_map(name, other, tmp_path):
-    with pytest.warns(SpiremapWarning, match=f"{name}: left out"):
+    with pytest.warns(SpiremapWarning, match=f"{name}: (left out|taken as the error)"):
         assert seeds(read(put(tmp_path, {"a.fits": plain(), name: other}))) == [0]
 
 

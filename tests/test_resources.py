@@ -13,8 +13,8 @@ from fields import PAPER, PAPER_FLAGS, cirrus
 
 import spiremap
 from spiremap.core import compilation
-from spiremap.files.images.template import output_grid
 from spiremap.pipeline import memory
+from spiremap.pipeline.output_grid import output_grid
 from spiremap.sample.workspace import Workspace
 
 

@@ -12,7 +12,7 @@ from results import DEC, RA, grid, synthetic
 from spiremap.core.errors import InputError
 from spiremap.core.units import unit_factor
 from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
-from spiremap.files.images.template import output_grid
+from spiremap.pipeline.output_grid import output_grid
 from spiremap.results.result import load
 from spiremap.spire.bands import BANDS
 

@@ -21,7 +21,7 @@ from spiremap.pipeline.mapping import Request, dataset_of, map_whole
 from spiremap.pipeline.memory import NAIVE_BYTES_PER_PIXEL, require_room
 from spiremap.pipeline.naive import Bins
 from spiremap.pipeline.output import Like, Output, Path, choose_grid
-from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, UNIT, Settings, beam_name
+from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, Settings, beam_name
 from spiremap.pipeline.survey import shares
 from spiremap.pipeline.survey.mapping import cuts_data, made_in_tiles, map_in_tiles, tiles_for
 from spiremap.pipeline.zero_level import on_level_of
@@ -41,7 +41,7 @@ _NARROW_SHARE, _TOO_NARROW = 0.1, 0.8
 def make_map(
     timelines: Timelines | MapLike | Sequence[MapLike],
     *,
-    beam: Path | float | Quantity = Settings.beam,
+    beam: Path | float | Quantity | None = None,
     prior: str = Settings.prior,
     noise: str = Settings.noise,
     offsets: str = Settings.offsets,
@@ -52,7 +52,7 @@ def make_map(
     pixel: float | Quantity | None = None,
     frame: str = FRAME,
     like: Like = None,
-    unit: str | UnitBase = UNIT,
+    unit: str | UnitBase | None = None,
     quick: bool = Settings.quick,
     min_ess: float = MIN_ESS,
     max_draws: int = MAX_DRAWS,
@@ -78,7 +78,7 @@ def make_map(
     timelines : Timelines, Maps, NDData or (array, WCS)
         From `read`, `Timelines.from_arrays`, `Maps.from_array` or `simulate`; or a map as you hold
         it, or a list of maps.
-    beam : "spire", "pacs", "gaussian", float or Quantity, or the path of a FITS image
+    beam : "spire", "pacs", "gaussian", float or Quantity, or the path of a FITS image, optional
         SPIRE's or PACS's measured beam with its wings, the paper's, a Gaussian of this FWHM in
         arcsec, or your own. If none is given, it is the band's, unless the data state another.
     prior : "adaptive", "power-law" or "gradient"
@@ -105,9 +105,9 @@ def make_map(
     frame : "icrs" or "galactic"
     like : path or (WCS, shape), optional
         Make the map on this image's grid, in place of `pixel` and `frame`.
-    unit : str or Unit
-        Of the maps: any surface brightness, Jy/beam or Jy/pixel. Data in a unit that cannot
-        become MJy/sr keep their own.
+    unit : str or Unit, optional
+        Of the maps: any surface brightness, Jy/beam or Jy/pixel. By default MJy/sr, but data in a
+        unit that cannot become that keep their own.
     quick : bool
         Hold the hyperparameters at their fitted values and take a few draws for the error map.
     min_ess : float
@@ -126,7 +126,8 @@ def make_map(
     checkpoint : path, optional
         A file that is rewritten after every few sweeps.
     resume : bool
-        Go on from `checkpoint` if it exists. Raise `min_ess` to extend a finished run.
+        Go on from `checkpoint` if it exists. Raise `min_ess` to extend a finished run. The draws
+        that it holds are kept.
     overwrite : bool
         Start afresh even if `checkpoint` holds an unfinished run.
     progress : bool
@@ -202,7 +203,7 @@ def naive_map(
     pixel: float | Quantity | None = None,
     frame: str = FRAME,
     like: Like = None,
-    beam: Path | float | Quantity = Settings.beam,
+    beam: Path | float | Quantity | None = None,
 ) -> tuple[np.ndarray, WCS]:
     """The destriped average of the samples, as in the archive: an image in MJy/sr and its WCS.
 

@@ -13,7 +13,6 @@ from spiremap.pipeline.settings import (
     MAX_DRAWS,
     MIN_ESS,
     PRECISIONS,
-    UNIT,
     Settings,
 )
 from spiremap.priors import PRIORS
@@ -49,7 +48,9 @@ def make_parser() -> argparse.ArgumentParser:
             )
             added.add_argument(
                 "--band",
-                help="such as PSW, PMW, PLW, 70um, 100um or 160um; default: every band present",
+                action="append",
+                help="such as PSW, PMW, PLW, 70um, 100um or 160um; once, or once for each input; "
+                "default: every band present",
             )
             added.add_argument(
                 "--beam",
@@ -143,7 +144,7 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
     add("--pixel", type=float, metavar="ARCSEC", help="default: an eighth to a twelfth of the beam")
     add("--frame", type=str.lower, choices=("icrs", "galactic"), help=f"default: {FRAME}")
     add("--like", metavar="MAP.fits", help="use this image's grid")
-    add("--unit", help=f"{UNIT} (default), Jy/beam, Jy/pixel, ...")
+    add("--unit", help="MJy/sr (default), Jy/beam, Jy/pixel, ...")
     add("--keep-draws", type=int, metavar="N", help="store N posterior maps, for photometry")
 
     add = parser.add_argument_group("run").add_argument

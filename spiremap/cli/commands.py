@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,22 @@ import spiremap
 from spiremap.api.mapmaking import make_map
 from spiremap.cli.arguments import make_parser
 from spiremap.cli.cache import keep_compilations
+from spiremap.cli.describe import describe
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.core.parameters import Gaussian, Uniform
-from spiremap.files.atomic import atomic_write, check_writable
+from spiremap.files.atomic import ExistsError, atomic_write, check_writable
 from spiremap.files.checkpoint import read_checkpoint
-from spiremap.files.inputs import describe, read_bands
+from spiremap.files.discover import files_under, input_paths
+from spiremap.files.inputs import read_bands
+from spiremap.files.truth_file import CASE_FILES
 from spiremap.pipeline.mapping import memory_needed_gib
-from spiremap.pipeline.settings import Settings
 from spiremap.pipeline.survey.mapping import made_in_tiles
 from spiremap.pipeline.telescope import NoBeamError
-from spiremap.results.result import load
+from spiremap.results.result import Result, load
 from spiremap.simulator.scoring import score
 from spiremap.simulator.simulation import simulate
+
+_CLOSED_PIPE = 141  # as the shell reports a death by SIGPIPE
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,6 +41,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             command(**options)
+            sys.stdout.flush()
+        except BrokenPipeError:  # Python flushes once more as it exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return _CLOSED_PIPE
         except SpiremapError as error:
             _say(f"error: {error}")
             return 1
@@ -57,7 +65,7 @@ def _say(message: str) -> None:
 def _map(
     inputs: list[str],
     output: Path,
-    band: str | None = None,
+    band: list[str] | None = None,
     overwrite: bool = False,
     resume: bool = False,
     no_checkpoint: bool = False,
@@ -79,31 +87,51 @@ def _map(
     replace = {
         name: overwrite or (resume and _is_map_of(paths[name], checkpoints[name])) for name in bands
     }
+    _protect(paths.values(), [*inputs, *(error or ()), options.get("beam"), options.get("like")])
     for name, path in paths.items():
         check_writable(path, replace[name])
+    asked_draws, reports = options.pop("keep_draws", 0), []
     for name, data in bands.items():
-        checkpoint = None if no_checkpoint else checkpoints[name]
+        path, checkpoint = paths[name], None if no_checkpoint else checkpoints[name]
+        earlier = _result_at(path) if resume else None
+        held = 0 if earlier is None or earlier.draws is None else len(earlier.draws)
         result = make_map(
             data,
             checkpoint=checkpoint,
             resume=resume,
             overwrite=overwrite,
             progress=not quiet,
+            keep_draws=max(asked_draws, held) if held else asked_draws,
             **options,
         )
         # Of a tiled run, the digest is known only now.
-        if replace[name] and not overwrite and "tiles" in result.settings:
-            digest = _settings_of(paths[name]).get("data_digest")
-            replace[name] = digest == result.settings["data_digest"]
+        if earlier and not overwrite and "tiles" in result.settings:
+            replace[name] = earlier.settings["data_digest"] == result.settings["data_digest"]
         try:
-            result.save(paths[name], overwrite=replace[name])
+            result.save(path, overwrite=replace[name])
         except SpiremapError as failure:
-            kept = "; the run is in its checkpoint: make room and add --resume"
+            advice = "make room and add --resume"
+            if isinstance(failure, ExistsError):
+                advice = "add --resume --overwrite to put it in that file's place"
+                if not earlier:
+                    failure = ExistsError(f"{path}: another run wrote it while this one was going")
+            kept = f"; this run is in its checkpoint: {advice}"
             raise SpiremapError(
                 f"{failure}{kept if checkpoint and checkpoint.exists() else ''}"
             ) from None
-        if not quiet:
-            print(f"{result.summary()}\nwrote {paths[name]}")
+        reports.append(f"{result.summary()}\nwrote {path}")
+    if not quiet:  # last, so that a closed pipe costs no map
+        print("\n".join(reports))
+
+
+def _protect(outputs: Iterable[Path], inputs: Iterable[object]) -> None:
+    """Refuse an output that is an input under any name. A result in an input folder is none."""
+    named = [path for each in inputs if each for path in input_paths(str(each)) if path.exists()]
+    for output in filter(Path.exists, map(Path.expanduser, outputs)):
+        for path in named:
+            is_there = any(each.exists() and each.samefile(output) for each in files_under(path))
+            if is_there and not (path.is_dir() and _result_at(output)):
+                raise InputError(f"{output}: is an input of this command; write to another name")
 
 
 def _with_priors(options: Namespace) -> dict[str, Any]:
@@ -129,26 +157,25 @@ def _named(path: Path, tag: str, suffix: str | None = None) -> Path:
 
 def _is_map_of(path: Path, checkpoint: Path) -> bool:
     """Whether `path` may hold a map of the data that `checkpoint` was made from."""
-    if made_in_tiles(checkpoint):  # each tile's checkpoint has a digest of its own
-        return "tiles" in _settings_of(path)
-    if not (os.path.exists(path) and os.path.exists(checkpoint)):
+    if not (result := _result_at(path)):
         return False
-    digest = read_checkpoint(checkpoint).record["identity"]["data"]
-    return bool(_settings_of(path).get("data_digest") == digest)
+    if made_in_tiles(checkpoint):  # each tile's checkpoint has a digest of its own
+        return "tiles" in result.settings
+    digest = os.path.exists(checkpoint) and read_checkpoint(checkpoint).record["identity"]["data"]
+    return bool(result.settings.get("data_digest") == digest)
 
 
-def _settings_of(path: Path) -> dict[str, Any]:
-    """Empty if the file is no result."""
+def _result_at(path: Path) -> Result | None:
     try:
-        return load(path).settings
+        return load(path)
     except SpiremapError:
-        return {}
+        return None
 
 
 def _info(
     inputs: list[str],
-    band: str | None = None,
-    beam: str = Settings.beam,
+    band: list[str] | None = None,
+    beam: str | None = None,
     error: list[str] | None = None,
 ) -> None:
     for data in read_bands(inputs, band, error).values():
@@ -162,12 +189,15 @@ def _info(
 
 def _report(result: Path, output: Path | None = None, overwrite: bool = False) -> None:
     output = output or _named(result, "", ".html")
+    _protect([output], [result])
     check_writable(output, overwrite)
     spiremap.write_report(load(result), output, overwrite)
     print(f"wrote {output}")
 
 
 def _simulate(output: Path, overwrite: bool = False, **options: Any) -> None:
+    written = [output / name for name in CASE_FILES]
+    _protect(written, [options.get("sky"), options.get("beam")])
     simulation = simulate(flaws=dict(options.pop("flaws", ())), **options)
     simulation.save(output, overwrite)
     print(f"{describe(simulation.timelines)}\nwrote {output}")

@@ -1,5 +1,7 @@
 """What spiremap raises and warns with."""
 
+import warnings
+
 
 class SpiremapError(Exception):
     """A failure the user can act on; the message is one line with the cause."""
@@ -19,3 +21,13 @@ class SolverError(SpiremapError, RuntimeError):
 
 class SpiremapWarning(UserWarning):
     """The result stands, with a caveat."""
+
+
+def warn(message: str) -> None:
+    """Give a `SpiremapWarning`."""
+    warnings.warn(message, SpiremapWarning, stacklevel=2)
+
+
+def printable(text: object) -> str:
+    """`text` on one line, with control characters escaped."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

@@ -43,7 +43,7 @@ SPIRE_SCALES = FieldScales(STRAY_GAP_DEG, FIELD_GAP_DEG, SAME_PLACE_DEG)
 class Candidate:
     """A leg being screened: `good` shrinks, and `dropped` counts each loss under one reason.
 
-    Shapes and units are those of `spiremap.timelines.Leg`.
+    Shapes and units are those of `Leg`.
     """
 
     names: tuple[str, ...]

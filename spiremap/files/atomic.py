@@ -10,6 +10,10 @@ from typing import BinaryIO
 from spiremap.core.errors import InputError, SpiremapError
 
 
+class ExistsError(InputError):
+    """A file is in the way, and replacing it was not asked for."""
+
+
 def check_writable(path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Raise `InputError` if `atomic_write` could not put a file at `path`; leave no trace."""
     try:
@@ -39,11 +43,12 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool = False) -> Itera
         # Opened anew, because some writers close the file they are handed.
         with open(temporary, "ab") as written:
             os.fsync(written.fileno())
-        _check_target(path, target, overwrite)
-        if target.exists():
-            with suppress(OSError):
-                temporary.chmod(target.stat().st_mode)
-        os.replace(temporary, target)
+        # Of two writers only one can make the link, on the systems that have links.
+        with suppress(OSError):
+            temporary.chmod(target.stat().st_mode) if overwrite else os.link(temporary, target)
+        if not (target.exists() and target.samefile(temporary)):
+            _check_target(path, target, overwrite)
+            os.replace(temporary, target)
     except OSError as error:
         raise SpiremapError(f"{path}: could not be written: {_cause(error)}") from error
     finally:
@@ -66,7 +71,7 @@ def _check_target(path: str | os.PathLike[str], target: Path, overwrite: bool) -
         kind = "a folder" if target.is_dir() else "not an ordinary file"
         raise InputError(f"{path}: is {kind}; give the name of a file to write")
     if not overwrite:
-        raise InputError(f"{path}: already exists; use --overwrite (overwrite=True) to replace it")
+        raise ExistsError(f"{path}: already exists; use --overwrite (overwrite=True) to replace it")
 
 
 def _temporary_beside(target: Path) -> Path:

@@ -24,6 +24,8 @@ from spiremap.sample.problem import Sky
 from spiremap.sample.state import State, Tuning
 from spiremap.sample.workspace import Fit
 from spiremap.solve.tiles import Tiling
+from spiremap.spire import pacs
+from spiremap.spire.bands import BANDS
 
 FORMAT_VERSION = 3
 # The names of the arrays are paths through these tuples, so renaming a field changes the format.
@@ -105,6 +107,9 @@ class CheckpointFile:
         now = self.defaults | self.identity
         if then["data"] != now["data"]:
             raise InputError(f"{self.path}: was made from other data, so it cannot be resumed")
+        bands = {then.get("band"), now.get("band")}
+        if not (bands & BANDS.keys() or bands <= pacs.BANDS.keys()):  # then it is only a label
+            then = then | {key: now[key] for key in now.keys() & {"band"}}
         for name in sorted(then.keys() | now.keys()):
             if then.get(name) != now.get(name):
                 raise InputError(

@@ -1,13 +1,12 @@
 """Choose among maps of one band, so that no sample counts twice."""
 
-import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from spiremap.core.errors import SpiremapWarning
+from spiremap.core.errors import warn
 from spiremap.core.wcs import grid_offset_pixels, world_to_pixel
 from spiremap.data.maps import Maps, SkyMap, digest, gather, outline
 from spiremap.files.cards import earliest
@@ -18,26 +17,6 @@ from spiremap.spire.level2 import MAPPERS
 _SHARED_AREA = 0.25
 # A change of unit or zero level leaves only float32's rounding; independent noise is far above.
 _RESCALED_RESIDUAL = 1e-5
-_NOISE_FILE = re.compile(
-    r"[._-](err|error|errors|noise|rms|sigma|unc|var|variance|cov|coverage|hits|wht|weights?)"
-    r"(_?map)?\.(fits?|fts)(\.\w+)?$",
-    re.IGNORECASE,
-)
-
-
-def without_noise_files(files: Sequence[MapFile]) -> list[MapFile]:
-    """Leave out each file that is named as the noise of another map on its grid."""
-    images = [file for file in files if not _NOISE_FILE.search(file.sky_map.origin)]
-    kept = []
-    for file in files:
-        if file in images or not any(_same_grid(file.sky_map, each.sky_map) for each in images):
-            kept.append(file)
-        else:
-            _warn(
-                f"{file.sky_map.origin}: left out, as its name is that of an error or coverage "
-                "map; give an image of one sigma with --error"
-            )
-    return kept
 
 
 def independent_maps(bands: Mapping[str, Sequence[MapFile]]) -> dict[str, Maps]:
@@ -55,7 +34,7 @@ def _independent(band: str, files: Sequence[MapFile], mappers: Collection[str]) 
         if any(digests[file] == digests[other] for other in kept):
             continue
         if better := next((other for other in kept if _share_samples(file, other)), None):
-            _warn(
+            warn(
                 f"{file.sky_map.origin}: left out, as another reduction of the samples in "
                 f"{better.sky_map.origin}; to use it, give it alone"
             )
@@ -86,7 +65,7 @@ def _share_samples(one: MapFile, other: MapFile) -> bool:
             _share_inside(other.sky_map, one.sky_map),
         )
         return max(shared) > _SHARED_AREA
-    return _same_grid(one.sky_map, other.sky_map) and _is_rescaled(one.sky_map, other.sky_map)
+    return same_grid(one.sky_map, other.sky_map) and _is_rescaled(one.sky_map, other.sky_map)
 
 
 def _share_inside(one: SkyMap, other: SkyMap) -> float:
@@ -97,7 +76,7 @@ def _share_inside(one: SkyMap, other: SkyMap) -> float:
     return float(np.isfinite(other.image[tuple(where[:, inside].astype(int))]).sum() / inside.size)
 
 
-def _same_grid(one: SkyMap, other: SkyMap) -> bool:
+def same_grid(one: SkyMap, other: SkyMap) -> bool:
     rows, columns = one.image.shape
     return (
         other.image.shape == (rows, columns)
@@ -112,7 +91,3 @@ def _is_rescaled(one: SkyMap, other: SkyMap) -> bool:
     if a.size < 3 or not np.ptp(a) or not np.ptp(b):
         return False
     return bool(1 - np.corrcoef(a, b)[0, 1] ** 2 < _RESCALED_RESIDUAL**2)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SpiremapWarning, stacklevel=2)

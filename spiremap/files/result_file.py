@@ -15,7 +15,7 @@ from astropy.table import Column, Table
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS, WCSHDO_P17, WCSHDO_safe
 
-from spiremap.core.errors import InputError
+from spiremap.core.errors import InputError, warn
 from spiremap.files.atomic import atomic_write
 from spiremap.files.cards import (
     FORMAT_KEYWORD,
@@ -25,7 +25,7 @@ from spiremap.files.cards import (
     primary_header,
     unit_value,
 )
-from spiremap.files.layout import require_sound_layout
+from spiremap.files.images.image import open_fits
 
 CHAIN_UNITS = {
     "gamma_x": "sr2/MJy2",
@@ -83,18 +83,15 @@ def write_map(
 
 def read_map(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the fields that `write_map` stored, or raise `InputError`."""
-    try:
-        with warnings.catch_warnings(), open(os.path.expanduser(path), "rb") as file:
-            warnings.simplefilter("ignore", AstropyWarning)
-            require_sound_layout(file)
-            with open(file.name, "rb") as again, fits.open(again, memmap=False) as hdus:
-                _check_format(path, hdus)
-                return _from_hdus(hdus)
-    except InputError:
-        raise
-    except Exception as error:  # A damaged file fails in astropy, gzip or zlib, in many ways.
-        cause = getattr(error, "strerror", None) or "not a FITS file, or a cut or corrupt one"
-        raise InputError(f"{path}: {cause}") from error
+    with open_fits(path, do_not_scale_image_data=False) as hdus:
+        _check_format(path, hdus)
+        for hdu in hdus:  # astropy answers 0 for a sum that is wrong, and 2 if there is none
+            name = hdu.name.lower()
+            if not hdu.verify_datasum():
+                raise InputError(f"{path}: is corrupt or edited: {name} fails its checksum")
+            if not hdu.verify_checksum():
+                warn(f"{path}: the header of {name} has changed since it was written")
+        return _from_hdus(hdus)
 
 
 def _check_format(path: str | os.PathLike[str], hdus: fits.HDUList) -> None:

@@ -18,7 +18,7 @@ from spiremap.core.units import unit_name, unit_ratio
 from spiremap.data.rows import Rows, legs_of
 from spiremap.data.screening import Candidate
 from spiremap.data.timelines import Timelines, assemble, signal_unit
-from spiremap.files.images.header import card_text, readable_cards, stated_band
+from spiremap.files.images.header import card_text, readable_cards, stated_band, stated_instrument
 from spiremap.files.images.wcs_cards import stated_frame
 from spiremap.files.text_table import read_text_table
 
@@ -41,6 +41,7 @@ class TableFile:
     rows: Rows
     unit: str
     band: str
+    instrument: str
     target: str
     origin: str
 
@@ -75,6 +76,7 @@ def timelines_of(band: str, tables: Sequence[TableFile], source: str) -> Timelin
     """The timelines in tables of one band. A table given twice counts once."""
     unit = signal_unit(tables[0].unit, band)[1]
     distinct: dict[bytes, tuple[list[Candidate], Counter[str]]] = {}
+    spelling = _one_spelling(np.concatenate([np.unique(table.rows.detector) for table in tables]))
     for table in tables:
         factor, own_unit = signal_unit(table.unit, band)
         if own_unit != unit:
@@ -82,7 +84,10 @@ def timelines_of(band: str, tables: Sequence[TableFile], source: str) -> Timelin
                 f"{table.origin}: is in {own_unit or 'no unit'} and {tables[0].origin} in "
                 f"{unit or 'no unit'}; bring them to one unit, or map each on its own"
             )
-        legs, lost = legs_of(table.rows._replace(signal=factor * table.rows.signal), table.origin)
+        names, index = np.unique(table.rows.detector, return_inverse=True)
+        detector = np.array([spelling[name] for name in names])[index]
+        rows = table.rows._replace(signal=factor * table.rows.signal, detector=detector)
+        legs, lost = legs_of(rows, table.origin)
         distinct[_digest(legs)] = legs, lost
     parts = [distinct[key] for key in sorted(distinct)]
     legs = sorted((leg for own, _ in parts for leg in own), key=lambda leg: leg.time_s[0])
@@ -90,6 +95,13 @@ def timelines_of(band: str, tables: Sequence[TableFile], source: str) -> Timelin
         legs[0].dropped += lost
     target = ", ".join(sorted({table.target for table in tables} - {""}))
     return replace(assemble(band, legs, source=source, target=target), unit=unit)
+
+
+def _one_spelling(names: Iterable[str]) -> dict[str, str]:
+    """Names that differ only in case or in Unicode form are one detector's."""
+    forms = {name: unicodedata.normalize("NFKC", name) for name in names}
+    first = {form.casefold(): form for form in sorted(forms.values(), reverse=True)}
+    return {name: first[form.casefold()] for name, form in forms.items()}
 
 
 def _digest(legs: Sequence[Candidate]) -> bytes:
@@ -155,7 +167,7 @@ def _samples(table: Table, units: dict[str, str], header: fits.Header, label: st
     detector = np.full(len(table), "A1") if detector is None else detector
     rows = Rows(numbers("time", "s"), ra_deg, dec_deg, numbers("signal"), flagged, detector, leg)
     unit, target = unit_name(stated["signal"]), card_text(header, "OBJECT")
-    return TableFile(rows, unit, stated_band(header), target, label)
+    return TableFile(rows, unit, stated_band(header), stated_instrument(header), target, label)
 
 
 def _texts(column: Column) -> np.ndarray:

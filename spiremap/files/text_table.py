@@ -1,33 +1,28 @@
 """Tables in text, as programs and spreadsheets write them: ECSV, CSV and their kin."""
 
-import codecs
 import re
 import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
 from astropy.table import Table
+from charset_normalizer import from_bytes
 
-from spiremap.core.errors import InputError
-from spiremap.files.discover import printable
+from spiremap.core.errors import InputError, printable
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # not a spreadsheet's #DIV/0! in a row
 _TITLE_LINES = 200  # the names of the columns come within so many lines
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
 def read_text_table(
     content: bytes, label: str, is_header: Callable[[Iterable[str]], bool]
 ) -> Table | None:
     """The table under the first line whose names satisfy `is_header`; None if none does."""
-    lines = re.split("\r\n|\r|\n", _decode(content).rstrip("\x1a"))
+    # Numbers are no language, so no text is turned down for how it looks.
+    text = str(from_bytes(content, cp_isolation=_ENCODINGS, threshold=np.inf).best())
+    lines = re.split("\r\n|\r|\n", text.rstrip("\x1a"))
     try:
         with warnings.catch_warnings(action="ignore"):
             if lines[0].startswith("# %ECSV"):
@@ -47,18 +42,6 @@ def read_text_table(
             f"{label}: its rows cannot be read ({cause}); mend or remove them"
         ) from None
     return None
-
-
-def _decode(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding, "replace")
-    if b"\0" in content[:2]:  # UTF-16 without a mark
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:  # Only names can differ, and under any code page they stay distinct.
-        return content.decode("latin-1")
 
 
 def _split(lines: list[str], delimiter: str) -> Table:

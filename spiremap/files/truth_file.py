@@ -19,6 +19,8 @@ from spiremap.files.atomic import atomic_write, check_writable
 from spiremap.files.level1.writer import write_legs
 from spiremap.files.level2_writer import level2_hdus
 
+CASE_FILES = "level2.fits.gz", "truth.fits.gz", "truth.json"
+
 
 def truth_hdus(diffuse: np.ndarray, scored: np.ndarray, wcs: WCS, sources: Table) -> fits.HDUList:
     """The extensions `diffuse` (MJy/sr), `scored` and `sources`."""
@@ -43,11 +45,8 @@ def write_case(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot be made a folder ({error.strerror})") from None
-    contents = {
-        folder / "level2.fits.gz": _gzipped(level2_hdus(maps)),
-        folder / "truth.fits.gz": _gzipped(truth),
-        folder / "truth.json": json.dumps(record, indent=1).encode(),
-    }
+    parts = _gzipped(level2_hdus(maps)), _gzipped(truth), json.dumps(record, indent=1).encode()
+    contents = {folder / name: part for name, part in zip(CASE_FILES, parts, strict=True)}
     for path in contents:
         check_writable(path, overwrite)
     write_legs(timelines, folder / "level1", overwrite)

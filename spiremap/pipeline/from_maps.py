@@ -33,9 +33,10 @@ from spiremap.pipeline.dataset import (
 )
 from spiremap.pipeline.rendering import Footprint, OutputGrid
 from spiremap.pipeline.settings import Settings
-from spiremap.pipeline.telescope import Telescope
+from spiremap.pipeline.telescope import Telescope, require_wider_than_beam
 from spiremap.results.record import PLANCK_LEVEL
 from spiremap.sample.posterior import Posterior
+from spiremap.spire import pacs
 
 _FEWEST_PIXELS = 25  # fewer say nothing once a zero level and a noise level are taken out
 _WIDEST_FIELD_DEG = 30.0  # from its centre; the plane's scale is then a third off
@@ -261,6 +262,8 @@ def _on_plane(
             f"{each.origin}: has under {_FEWEST_PIXELS} usable pixels, or all of one value, so "
             "there is nothing to deconvolve; check the file and its extension"
         )
+    side_arcsec = max(good.shape) * pixel_arcsec(each.wcs)
+    require_wider_than_beam(side_arcsec, telescope, each.origin)
     return Image(
         values=np.where(good, factor * each.image, np.nan),
         y_arcsec=y,
@@ -269,6 +272,7 @@ def _on_plane(
         error=None if each.error is None else factor * each.error,
         coverage=each.coverage,
         smears_arcsec=telescope.smears_arcsec,
+        lobes=pacs.LOBES * (telescope.identity == "pacs"),
     )
 
 

@@ -9,7 +9,6 @@ from spiremap.core.errors import InputError
 from spiremap.core.wcs import Shape
 from spiremap.data.timelines import Timelines
 from spiremap.files.cards import Scalar
-from spiremap.files.images.template import output_grid
 from spiremap.files.result_file import CHAIN_UNITS
 from spiremap.observations.timelines.checks import Residuals, second_half
 from spiremap.observations.timelines.drift import DRIFTS
@@ -27,9 +26,10 @@ from spiremap.pipeline.dataset import (
     digest,
 )
 from spiremap.pipeline.naive import Bins, coadd
+from spiremap.pipeline.output_grid import output_grid
 from spiremap.pipeline.packing import pack, scan_speed_arcsec_s
 from spiremap.pipeline.rendering import Footprint, OutputGrid
-from spiremap.pipeline.settings import Default, Settings, beam_name
+from spiremap.pipeline.settings import Settings, beam_name
 from spiremap.pipeline.telescope import Telescope
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.posterior import Posterior
@@ -44,7 +44,7 @@ class TimelineDataset(Dataset):
 
     def __init__(self, timelines: Timelines, settings: Settings, shards: int = 1) -> None:
         self.timelines, self.band, asked = timelines, timelines.band, settings.beam
-        if isinstance(asked, Default) and timelines.beam is not None:
+        if asked is None:
             asked = beam_name(timelines.beam)
         angles_deg = _array_angles_deg(timelines) if settings.turn_beam else None
         telescope = Telescope.of(self.band, asked, None, timelines.legs[0].origin, angles_deg)

@@ -108,7 +108,7 @@ def store_for(
     return None
 
 
-def memory_needed_gib(data: Timelines | Maps, beam: str = Settings.beam) -> float:
+def memory_needed_gib(data: Timelines | Maps, beam: str | None = None) -> float:
     """Peak memory of a run with the default settings, on a sky with sharp peaks."""
     settings = Settings(beam=beam)
     dataset = dataset_of(data, settings)

@@ -10,10 +10,10 @@ from spiremap.core.checks import number
 from spiremap.core.errors import InputError
 from spiremap.core.units import unit_factor
 from spiremap.core.wcs import Shape, pixel_arcsec
-from spiremap.files.images.template import output_grid
 from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
+from spiremap.pipeline.output_grid import output_grid
 from spiremap.pipeline.rendering import Window
-from spiremap.pipeline.settings import FRAME, UNIT, Default
+from spiremap.pipeline.settings import FRAME
 from spiremap.pipeline.telescope import gaussian_area_arcsec2
 
 Path = str | os.PathLike[str]
@@ -39,7 +39,7 @@ class Output(NamedTuple):
         pixel: float | Quantity | None = None,
         frame: str = FRAME,
         like: Like = None,
-        unit: str | UnitBase = UNIT,
+        unit: str | UnitBase | None = None,
         resolution: float | None = None,
     ) -> "Output":
         """See `make_map`."""
@@ -58,9 +58,10 @@ class Output(NamedTuple):
                 f"{_LEAST_SAMPLING * window.pixel:.3g} or more"
             )
         if dataset.sky_unit == SURFACE_BRIGHTNESS:
-            factor, name = unit_factor(unit, wcs, area, telescope.wavelength_um)
+            wanted = SURFACE_BRIGHTNESS if unit is None else unit
+            factor, name = unit_factor(wanted, wcs, area, telescope.wavelength_um)
             return cls(wcs, shape, window, name, factor, area)
-        if not isinstance(unit, Default) and str(unit) != dataset.sky_unit:
+        if unit is not None and str(unit) != dataset.sky_unit:
             raise InputError(
                 f"the data's unit {dataset.sky_unit!r} cannot become {str(unit)!r}; "
                 "leave out --unit (unit=) to keep it"

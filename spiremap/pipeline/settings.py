@@ -19,14 +19,9 @@ from spiremap.sample.chains import StoppingRule
 from spiremap.spire.bands import BEAMS_PER_S, NOMINAL_ETA, PIVOT_PER_ARCSEC
 from spiremap.spire.time_response import LONGEST_TIME_CONSTANT_S
 
-
-class Default(str):
-    """A default that gives way to what the data state; the same word, if typed, does not."""
-
-
 PRECISIONS = ("auto", "float32", "float64")
 MIN_ESS, MAX_DRAWS = 100, 2000  # a mean good to a tenth of its deviation; a cap seldom met
-UNIT, FRAME = Default("MJy/sr"), "icrs"
+FRAME = "icrs"
 ETA_PRIOR = Gaussian(NOMINAL_ETA, 1e4)  # the paper's
 _PAPER_MODEL = ("gaussian", "gradient", "white")
 _ETA_RANGE = (0.1 * NOMINAL_ETA, 10 * NOMINAL_ETA)
@@ -38,7 +33,7 @@ _FIXED_RANGES = {"eta": _ETA_RANGE, "gamma_x": _ANY_SCALE, "gamma_n": _ANY_SCALE
 class Settings:
     """See `make_map`. A run can be resumed only with the same settings."""
 
-    beam: str = Default("spire")
+    beam: str | None = None  # the one that the data state, or else their band's
     prior: str = "adaptive"
     noise: str = "one-over-f"
     offsets: str = "leg"
@@ -83,7 +78,7 @@ class Settings:
     @property
     def calibrating(self) -> bool:
         """Not in the paper's model, nor with a lag to find, which the shifts would take up."""
-        paper = (self.beam.lower(), self.prior, self.noise) == _PAPER_MODEL
+        paper = (str(self.beam).lower(), self.prior, self.noise) == _PAPER_MODEL
         return self.calibrate and not paper and not isinstance(self.time_constant_s, Parameter)
 
     @property
@@ -133,10 +128,10 @@ class Settings:
         }
 
 
-def beam_name(beam: object) -> str:
+def beam_name(beam: object) -> str | None:
     """A beam as given by the user, in text: its name, its path, or its FWHM in arcsec."""
-    if isinstance(beam, Default):
-        return beam
+    if beam is None:
+        return None
     if isinstance(beam, str | os.PathLike):
         return os.path.expanduser(beam)
     if isinstance(beam, bool) or not isinstance(beam, int | float | np.number | Quantity):

@@ -12,8 +12,7 @@ from spiremap.core.beams import Beam, EllipticalBeam, area_arcsec2, fwhm_arcsec
 from spiremap.core.errors import InputError
 from spiremap.core.units import unit_factor
 from spiremap.data.maps import Provenance, StatedBeam
-from spiremap.files.images.beam import load_beam
-from spiremap.pipeline.settings import Default
+from spiremap.files.images.beam import load_beam, warn_if_far
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS, PIVOT_PER_ARCSEC
 from spiremap.spire.level2 import is_band_width
@@ -46,7 +45,7 @@ class Telescope(NamedTuple):
     def of(
         cls,
         band: str,
-        asked: str,
+        asked: str | None,
         stated: StatedBeam | None,
         origin: str,
         angles_deg: Mapping[float, float] | None = None,
@@ -56,7 +55,11 @@ class Telescope(NamedTuple):
 
         `angles_deg` is as in `load_beam`. Only a map has a `provenance`.
         """
-        spire, by_default = BANDS.get(band), isinstance(asked, Default)
+        spire, by_default, asked = (
+            BANDS.get(band),
+            asked is None,
+            "spire" if asked is None else asked,
+        )
         made_by = "no map" if provenance is None else provenance.instrument.upper()
         # Other telescopes have bands at PACS's wavelengths.
         is_pacs = band in pacs.BANDS and ("PACS" in made_by or "HERSCHEL" in made_by)
@@ -85,6 +88,8 @@ class Telescope(NamedTuple):
             )
         else:
             beam = load_beam(asked, spire, angles_deg)
+            if is_pacs and stated is None:
+                warn_if_far(beam, band, asked)
             source = f"band {band}" if by_default else "--beam"
             label, identity, nominal = _described(asked)
         if spire is not None and nominal:
@@ -108,6 +113,16 @@ class Telescope(NamedTuple):
             return 1 / unit_factor(unit, wcs, self.beam_area_arcsec2, self.wavelength_um)[0]
         except InputError:
             return None
+
+
+def require_wider_than_beam(side_arcsec: float, telescope: Telescope, origin: str) -> None:
+    """A beam that covers the whole field was most likely given in the wrong unit."""
+    if telescope.fwhm_arcsec > side_arcsec:
+        unit = "degrees" if "BMAJ" in telescope.source else "arcsec"
+        raise InputError(
+            f"{origin}: its beam ({telescope.source}) is {telescope.fwhm_arcsec:.6g} arcsec wide, "
+            f"and the field only {side_arcsec:.4g}; check that the beam is given in {unit}"
+        )
 
 
 def gaussian_area_arcsec2(major_arcsec: float, minor_arcsec: float) -> float:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spiremap.core.errors import printable
 from spiremap.core.wcs import pixel_arcsec
 from spiremap.files.cards import beam_area_arcsec2, wavelength_um
-from spiremap.files.discover import printable
 from spiremap.files.result_file import carried_unit, chain_units, data_unit
 from spiremap.results import checks, resolution, verdict
 from spiremap.results.record import (

@@ -83,7 +83,10 @@ def _sample(planner: "_Planner", saved: Snapshot | None) -> Posterior:
     workspace, fitted = planner.warm_start() if saved is None else planner.resume(saved)
     view = options.view(workspace.plan.grid)
     sampler = Sampler(workspace, fitted, options.chains, options.seed, view)
-    rule = options.rule._replace(quick=options.rule.quick or not sampler.sampled)
+    rule = options.rule._replace(
+        quick=options.rule.quick or not sampler.sampled,
+        keep_draws=max(options.rule.keep_draws, len(saved.chains.kept_index) if saved else 0),
+    )
 
     def keep(chains: Chains) -> None:
         if store is not None and options.devices.first in options.devices.local:

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from spiremap.core.checks import number
 from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
-from spiremap.files.images.sky import SkyImage, load_sky
 from spiremap.simulator import skies
 from spiremap.simulator.presets import PRESETS, USUAL_SIZE_ARCMIN, Preset
+from spiremap.simulator.sky_image import SkyImage, load_sky
 from spiremap.spire.bands import Band
 
 Sky: TypeAlias = str | os.PathLike[str] | tuple[ArrayLike, WCS]

@@ -17,7 +17,6 @@ from spiremap.data.bands import band_name
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Leg, Timelines
 from spiremap.files.images.beam import load_beam
-from spiremap.files.images.sky import SkyImage
 from spiremap.files.truth_file import truth_hdus, write_case
 from spiremap.observations.timelines.noise import OFFSETS
 from spiremap.simulator import observing, skies
@@ -32,6 +31,7 @@ from spiremap.simulator.scene import (
     field_size_arcmin,
     load_scene,
 )
+from spiremap.simulator.sky_image import SkyImage
 from spiremap.spire.bands import BANDS, NOMINAL_ETA, Band
 from spiremap.spire.scan import Scan
 

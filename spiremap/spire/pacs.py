@@ -11,6 +11,9 @@ from spiremap.spire.beams import BeamProfile
 FAR_WINGS = 0.1
 """The share of the beam that the public images leave out, beyond an arcminute. It is assumed."""
 
+LOBES = 0.1
+"""About the height of the real beam's three lobes over its peak. The round beam lacks them."""
+
 FLUX_CALIBRATION = 0.054
 """Relative error: 5% from the stellar models and 2% of repeatability (Balog et al. 2014)."""
 

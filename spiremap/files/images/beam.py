@@ -1,7 +1,7 @@
 """Choose a beam by name or by width, or read one from a FITS image."""
 
 import os
-import warnings
+import re
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -9,14 +9,15 @@ from astropy import units
 from astropy.wcs import WCS
 
 from spiremap.core.beams import Beam, GaussianBeam, fwhm_arcsec
-from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.core.errors import InputError, warn
 from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.plane import TangentPlane
 from spiremap.core.units import unit_ratio, width_arcsec
 from spiremap.core.wcs import celestial_axes, sky_positions
 from spiremap.files.images.header import card_number, card_text
 from spiremap.files.images.image import FitsImage, main_image, open_fits
-from spiremap.spire.bands import Band
+from spiremap.spire import pacs
+from spiremap.spire.bands import BANDS, Band
 from spiremap.spire.beams import gaussian_beam, spire_beam
 
 _NAMED_BEAMS: dict[str, Callable[[Band], Beam]] = {"gaussian": gaussian_beam, "spire": spire_beam}
@@ -26,6 +27,8 @@ _CUTOFF_MARGIN = 1.25  # room for a fitted beam that is narrower than the image'
 # An aperture passes nothing beyond about 1 / FWHM, and a Gaussian 1e-14 at this many times that.
 _CUTOFF_TIMES_FWHM = 3.0
 _FEWEST_PIXELS_PER_FWHM = 1.5  # a single pixel above half the peak gives 1.13
+_KERNEL = re.compile(r"(\w+ )?kernel.*[\W_]to[\W_]|\S+_to_\S*kernel", re.IGNORECASE)
+_NEGATIVE_SHARE = 0.1  # of the flux; the noise of a measured beam gives less
 _FAR_FROM_BAND = 1.25  # the widths of SPIRE's bands are 1.36 times apart or more
 
 
@@ -66,17 +69,18 @@ def load_beam(
             "or a FITS image"
         )
     if band is not None:
-        _warn_if_far(fwhm_arcsec(loaded), band, str(beam))
+        warn_if_far(loaded, band.name, str(beam))
     return loaded
 
 
-def _warn_if_far(width: float, band: Band, label: str) -> None:
-    if not 1 / _FAR_FROM_BAND < width / band.fwhm_arcsec < _FAR_FROM_BAND:
-        warnings.warn(
-            f"beam {label} is {width:.3g} arcsec wide, and that of {band.name} "
-            f"{band.fwhm_arcsec:g}; check that it belongs to these data",
-            SpiremapWarning,
-            stacklevel=3,
+def warn_if_far(beam: Beam, band: str, label: str) -> None:
+    """If its width is not that of this band of Herschel's, at any speed of scanning."""
+    width, least = fwhm_arcsec(beam), (BANDS.get(band) or pacs.BANDS[band]).fwhm_arcsec
+    most = least if band in BANDS else np.hypot(least, pacs.LONGEST_SMEAR_ARCSEC)
+    if not least / _FAR_FROM_BAND < width < most * _FAR_FROM_BAND:
+        warn(
+            f"beam {label} is {width:.3g} arcsec wide, and that of {band} {least:g}; check that "
+            "it belongs to these data, and is no convolution kernel"
         )
 
 
@@ -87,8 +91,15 @@ def _read_beam(
     from spiremap.core.beam_image import image_beam, turned
 
     with open_fits(path) as hdus:
-        found = main_image(hdus, str(path))
+        found = main_image(hdus, str(path), "beam")
         image, cell = found.pixels(), _cell_arcsec(found)
+    if any(_KERNEL.match(str(each)) for each in (os.path.basename(path), *found.header.values())):
+        raise InputError(
+            f"{path}: is a convolution kernel, which takes one beam to another; give the image "
+            "of a point source in these data's band"
+        )
+    if band is not None and -np.nansum(image[image < 0]) > _NEGATIVE_SHARE * np.nansum(image) > 0:
+        warn(f"beam {path} has negative rings, as a convolution kernel has and no beam of SPIRE's")
     try:
         needed = _needed_per_arcsec(image, cell, band)
         return image_beam(turned(image, cell, angles_deg) if angles_deg else image, cell, needed)

@@ -2,46 +2,55 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from spiremap.core.units import unit_name, unit_ratio
+from spiremap.core.units import is_surface_brightness, unit_name, unit_ratio
 from spiremap.core.wcs import north_angle_deg
+from spiremap.data.bands import spelt, wavelength_um
 from spiremap.data.maps import Provenance, StatedBeam
+from spiremap.files.images import vocabulary
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
 from spiremap.spire.level2 import is_band_width, spire_band
 
-# In order of trust: a tool that changes the unit sets BUNIT, and leaves the others stale.
-_UNIT_KEYS = ("BUNIT", "QTTY____", "SIGUNIT")
-_BAND_KEYS = ("FILTER", "BAND", "DETECTOR")
 _NOT_STATED = ("", "unknown", "undefined", "none", "n/a")
 _NUMBER = r"\s*([-+]?[0-9.]+(?:[ED][-+]?[0-9]+)?)\s*"
 _AIPS_BEAM = re.compile(rf"AIPS\s+\w*\s*BMAJ={_NUMBER}BMIN={_NUMBER}(?:BPA={_NUMBER})?", re.I)
 _OBS_ID_KEY = r"OBS_?IDS?_?[0-9]*"
 _MODE_KEYS = ("OBSMODE", "OBS_MODE", "CUSMODE", "INSTMODE")
 _FASTEST_ARCSEC_S = 100.0  # Herschel scanned at 60 at most
+_SHORTEST_UM, _LOWEST_HZ = 0.05, 1e5  # a smaller number with no unit is in metres, or in GHz
 _GAUSSIAN_AREA = np.pi / (4 * np.log(2))  # per product of the two FWHMs
 
 
-def readable_cards(cards: fits.Header | Mapping[str, object]) -> fits.Header:
-    """A header in which no card can fail later: a malformed value is its text, a missing one "".
+def mended(header: fits.Header) -> Iterator[tuple[str, Any, str]]:
+    """The keyword, value and comment of each card that astropy can read or mend.
 
-    Such cards are kept, so that no default takes their place unnoticed.
+    A malformed value is its text and a missing one "", so that no default takes their place.
     """
+    for card in header.cards:
+        with suppress(fits.VerifyError, ValueError):
+            card.verify("silentfix+ignore")
+            value = "" if isinstance(card.value, fits.Undefined) else card.value
+            yield card.keyword, str(value) if isinstance(value, complex) else value, card.comment
+
+
+def readable_cards(cards: fits.Header | Mapping[str, object]) -> fits.Header:
+    """A copy in which no card can fail later."""
     header = fits.Header()
     with warnings.catch_warnings(action="ignore"):
-        for card in cards.cards if isinstance(cards, fits.Header) else cards.items():
-            try:
-                key, value, *comment = _parsed(card) if isinstance(card, fits.Card) else card
-                for each in value if isinstance(value, list) and key == "HISTORY" else [value]:
-                    if isinstance(each, str | int | float | np.number):
+        items: Any = mended(cards.copy()) if isinstance(cards, fits.Header) else cards.items()
+        for key, value, *comment in items:
+            for each in value if isinstance(value, list) and key == "HISTORY" else [value]:
+                if isinstance(each, str | int | float | np.number):
+                    with suppress(ValueError):
                         header.append(fits.Card(key, each, *comment), end=True)
-            except (fits.VerifyError, ValueError, TypeError):
-                continue
     return header
 
 
@@ -50,7 +59,7 @@ def card_text(header: fits.Header, *keys: str) -> str:
     for key in keys:
         # Some writers leave the card's comment, or HIPE's continuation mark, inside the value.
         text = re.split(r"\s{2,}/|\s/\s(?=\S+\s\S+\s)", str(header.get(key, "")))[0]
-        text = text.strip().removesuffix("&").strip()
+        text = text.strip().removesuffix("&").strip(" '\"")
         if text.lower() not in _NOT_STATED:
             return text
     return ""
@@ -64,8 +73,12 @@ def card_number(header: fits.Header, key: str) -> float | None:
 def stated_unit(*headers: fits.Header) -> tuple[str, str]:
     """The unit in FITS spelling and its card, from the first header that has one; else ""."""
     for header in headers:
-        for key in _UNIT_KEYS:
+        for key in vocabulary.UNIT_KEYS:
             if text := card_text(header, key):
+                # If the quotes are missing, FITS takes the "sr" of MJy/sr for a comment.
+                per = header.comments[key].split(" /")[0].strip(" '\"")
+                if is_surface_brightness(f"{text}/{per}") and not is_surface_brightness(text):
+                    text = f"{text}/{per}"
                 # "Jy/pix / Unit" is not a unit, and "Jy / pix" is.
                 before_comment = unit_name(text.rsplit(" / ", 1)[0])
                 is_commented = "/" in before_comment and unit_name(text) == text
@@ -88,9 +101,9 @@ def stated_beam(header: fits.Header, wcs: WCS) -> StatedBeam | None:
     return StatedBeam(major, minor, 90 - (90 - angle_deg) % 180, source)
 
 
-def beam_area_arcsec2(header: fits.Header) -> float | None:
+def beam_area_arcsec2(header: fits.Header, band: str = "") -> float | None:
     """The area of the beam that the header states, by its axes, its area or its SPIRE band."""
-    name, beam = stated_band(header), _beam_in_own_frame(header)
+    name, beam = band or stated_band(header), _beam_in_own_frame(header)
     if beam and not (name in BANDS and is_band_width(name, beam.major_arcsec, beam.minor_arcsec)):
         return _GAUSSIAN_AREA * beam.major_arcsec * beam.minor_arcsec
     area = card_number(header, "BEAMAREA") or 0
@@ -105,7 +118,7 @@ def stated_provenance(header: fits.Header) -> Provenance:
     modes = " ".join(card_text(header, key) for key in _MODE_KEYS).strip().lower()
     speed_arcsec_s = pacs.SPEEDS_ARCSEC_S.get(speed.lower()) or _number(speed) or 0
     return Provenance(
-        instrument=card_text(header, "INSTRUME", "INSTRMNT", "TELESCOP"),
+        instrument=card_text(header, *vocabulary.INSTRUMENT_KEYS),
         speed_arcsec_s=speed_arcsec_s if 0 < speed_arcsec_s < _FASTEST_ARCSEC_S else None,
         parallel="parallel" in modes if modes else None,
         on_planck_level=card_text(header, "TYPE").upper() == "PXMP"
@@ -113,22 +126,30 @@ def stated_provenance(header: fits.Header) -> Provenance:
     )
 
 
+def stated_instrument(header: fits.Header) -> str:
+    """In capitals and digits alone: the instrument, or else the telescope, or ""."""
+    name = re.sub("[^A-Z0-9]", "", card_text(header, *vocabulary.INSTRUMENT_KEYS).upper())
+    known = re.fullmatch("(?:HERSCHEL)?(SPIRE|PACS).*|(HERSCHEL).*", name)
+    return known[1] or known[2] if known else name
+
+
 def stated_band(header: fits.Header) -> str:
-    """A SPIRE band, or a label fit for a file name, such as "160um", or ""."""
-    instrument = card_text(header, "INSTRUME", "INSTRMNT")
-    names = [name for key in _BAND_KEYS if (name := card_text(header, key))]
-    wavelength_um = max(card_number(header, "WAVELNTH") or 0, 0)
-    if wavelength_um:
-        stated = unit_ratio(card_text(header, "WAVEUNIT"), "um")
-        wavelength_um *= stated or _comment_unit(header, "WAVELNTH", "um")
-    if band := spire_band(card_text(header, "TELESCOP"), instrument, names, wavelength_um):
+    """A Herschel band's name, or a label fit for a file name, such as "850um", or ""."""
+    instrument = stated_instrument(header)
+    names = [name for key in vocabulary.BAND_KEYS if (name := card_text(header, key))]
+    if instrument == "PACS":
+        by_colour = {band.colour: name for name, band in pacs.BANDS.items()}
+        names = [by_colour.get(name.upper(), name) for name in names]
+    first, *others = (_wavelength(header, key) for key in vocabulary.WAVELENGTH_KEYS)
+    described = [card_text(header, key) for key in ("DESC", "INSTRUME")]
+    labels = [spelt(each, instrument) for each in (first, *names, *others, *described)]
+    label = next(filter(wavelength_um, labels), names[0] if names else _frequency(header))
+    in_instrument = card_text(header, "INSTRUME", "INSTRMNT")
+    telescope = card_text(header, "TELESCOP")
+    if band := spire_band(telescope, in_instrument, [*names, label], wavelength_um(label)):
         return band
-    if "PACS" in instrument.upper() and names and not wavelength_um:
-        by_colour = {band.colour: band.wavelength_um for band in pacs.BANDS.values()}
-        wavelength_um = by_colour.get(names[-1].upper(), 0)
-    label = f"{wavelength_um:.5g}um" if wavelength_um else names[0] if names else ""
-    if label.upper() in BANDS:  # another instrument's array of the same name
-        label = f"{instrument}-{label}"
+    if label in BANDS:  # another instrument's array of the same name
+        label = f"{in_instrument}-{label}"
     return re.sub(r"[^A-Za-z0-9.+-]+", "_", label).strip("_.+-")
 
 
@@ -147,17 +168,23 @@ def _hipe_keys(header: fits.Header, pattern: str) -> list[str]:
     return [key for key, name in found if re.fullmatch(pattern, name, re.IGNORECASE)]
 
 
-def _parsed(card: fits.Card) -> tuple[str, object, str]:
-    """Its keyword, value and comment."""
-    try:
-        key, value, comment = card
-    except fits.VerifyError:
-        card.verify("warn")  # or astropy would mend the text, and cut "MJy/sr" at the slash
-        text = card.image.partition("=")[2].split(" /")[0]
-        return card.keyword, re.sub("[^ -~]", "?", text).strip(" '\""), ""
-    if isinstance(value, complex):
-        return key, str(value), comment
-    return key, "" if isinstance(value, fits.Undefined) else value, comment
+def _wavelength(header: fits.Header, key: str) -> str:
+    """As a label."""
+    if (value := card_number(header, key)) is None:
+        return card_text(header, key)
+    factor = unit_ratio(card_text(header, "WAVEUNIT"), "um") or _comment_unit(header, key, "um")
+    value *= 1e6 if factor == 1 and value < _SHORTEST_UM else factor
+    return f"{value:.5g}um" if value > 0 else ""
+
+
+def _frequency(header: fits.Header) -> str:
+    """As a label: that of the image's plane, or else of a card."""
+    axes = [n for n in (3, 4) if card_text(header, f"CTYPE{n}").startswith("FREQ")]
+    for key in [f"CRVAL{n}" for n in axes] + list(vocabulary.FREQUENCY_KEYS):
+        if (value := card_number(header, key) or 0) > 0:
+            value *= _comment_unit(header, key, "Hz")
+            return f"{value if value < _LOWEST_HZ else value / 1e9:.5g}GHz"
+    return ""
 
 
 def _beam_in_own_frame(header: fits.Header) -> StatedBeam | None:

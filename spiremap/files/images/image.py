@@ -7,36 +7,28 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import IO
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
 from spiremap.core.errors import InputError, SpiremapWarning
-from spiremap.files.images.header import readable_cards
-from spiremap.files.images.wcs_cards import celestial_axis_numbers, two_axis_header
-from spiremap.files.layout import require_sound_layout
+from spiremap.data.bands import spelt, wavelength_um
+from spiremap.files.discover import decompressed
+from spiremap.files.images.header import card_text, mended, readable_cards, stated_instrument
+from spiremap.files.images.vocabulary import CONTENT_KEYS, PLANE_KEY, meaning
+from spiremap.files.images.wcs_cards import celestial_axis_numbers, grid_cards
+from spiremap.files.layout import headers
 from spiremap.files.scaling import scaled
 
-# What an extension holds, by its name in upper case; the likeliest names come first.
-ROLES = {
-    name: role
-    for role, names in {
-        "main": "IMAGE BEAM PSF SCI SCIENCE SIGNAL MAP FLUX INTENSITY DATA",
-        "error": "ERROR ERR ERRORS NOISE UNCERT UNCERTAINTY UNC SIGMA RMS STDDEV STDEV",
-        "variance": "VARIANCE VAR",
-        "inverse variance": "IVAR INVVAR",
-        "coverage": "COVERAGE COV HITS NHITS EXPOSURE EXP EXP_TIME WEIGHT WEIGHTS WHT WGT",
-        "other": "MASK FLAG FLAGS DQ QUALITY SNR",
-    }.items()
-    for name in names.split()
-}
 _BEAM_KEYS = ("BMAJ", "BMIN", "BPA")
+_LAST_SERIAL = 20  # a suffix up to this numbers the extensions; a larger one is in microns
 _WCS_KEYS = re.compile(r"(C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)|PC|CD|PV|PS)[0-9].*|[AB]P?_.*|L..POLE")
 
 
 class FitsImage:
-    """One image extension of an open file.
+    """One image extension of an open file, or one named `plane` of a cube.
 
     Attributes
     ----------
@@ -44,14 +36,15 @@ class FitsImage:
         Its readable cards.
     header : fits.Header
         Those, and what it inherits from the primary header.
+    meaning : Meaning
+        Of its name, or of a card that says what it holds.
     shape : (rows, columns)
         Along its two celestial axes, or else its first two long ones.
     """
 
-    def __init__(self, hdus: fits.HDUList, index: int, label: str) -> None:
+    def __init__(self, hdus: fits.HDUList, index: int, label: str, plane: int | None = None):
         self.label, self._hdus, self._hdu = label, hdus, hdus[index]
-        self.name = str(self._hdu.name).strip().upper()
-        self.own_header = readable_cards(self._hdu.header)
+        self.own_header, self._plane = readable_cards(self._hdu.header), plane
         self._primary = readable_cards(hdus[0].header) if index else self.own_header
         self.header = _inherit(self.own_header, self._primary) if index else self.own_header
         self._lengths = dict(enumerate(self._hdu.shape[::-1], 1))
@@ -61,7 +54,21 @@ class FitsImage:
         first, second = sky if self.has_sky_axes else sorted(long_first[:2])
         self._axes = first, second
         self.shape = self._lengths[second], self._lengths[first]
-        self.is_plane = min(self.shape) > 1 and np.prod(self.shape) == np.prod(self._hdu.shape)
+        depth = np.prod(self._hdu.shape) // np.prod(self.shape)
+        self.is_plane = min(self.shape) > 1 and (depth == 1 or plane is not None)
+        keys = {int(found[1]): key for key in self.header if (found := PLANE_KEY.fullmatch(key))}
+        names = [card_text(self.header, keys[number]) for number in sorted(keys)]
+        self.planes = names[:depth] if depth > 1 and self._axes == (1, 2) else []
+        self.name = card_text(self.own_header, "EXTNAME") if plane is None else names[plane]
+        said = (meaning(card_text(self.own_header, key)) for key in CONTENT_KEYS if plane is None)
+        self.meaning = meaning(self.name)
+        for each in said:
+            if not each.suffix and not each.may_be_sky:
+                self.meaning = self.meaning._replace(role=each.role)
+                break
+        suffix = spelt(self.meaning.suffix, stated_instrument(self.header))
+        is_band = (wavelength_um(suffix) or 0) > _LAST_SERIAL * suffix.isdecimal()
+        self.suffix_band = suffix if is_band else ""
 
     def pixels(self) -> np.ndarray:
         """(rows, columns) float64 values, scaled, with NaN for BLANK."""
@@ -71,7 +78,8 @@ class FitsImage:
                 f"{self.label}: holds no two-dimensional image of the sky, but {kind} of shape "
                 f"{self._hdu.shape}; save one plane of it, or its sum"
             )
-        stored, header = self._hdu.data.reshape(self.shape), self._hdu.header
+        stored = self._hdu.data.reshape(-1, *self.shape)[self._plane or 0]
+        header = self._hdu.header
         # Scaled here, since astropy heeds BLANK neither in unsigned integers nor if it is 0.
         values = scaled(stored, float(header.get("BSCALE", 1)), float(header.get("BZERO", 0)))
         if stored.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
@@ -81,14 +89,14 @@ class FitsImage:
     @functools.cached_property
     def wcs_header(self) -> fits.Header:
         """The cards that `wcs` is made from."""
-        return two_axis_header(self.header, self._primary, self._axes, self.label)
+        return grid_cards(self.header, self._primary, self._axes, self.label)
 
     @functools.cached_property
     def wcs(self) -> WCS:
         """Of the two axes, in the frame that the file states; it need not be celestial."""
         header = self.wcs_header
         try:
-            wcs = WCS(header, self._hdus)
+            wcs = WCS(header, self._hdus, naxis=list(self._axes))
             wcs.wcs.set()
         except Exception as error:  # wcslib raises several unrelated types.
             cause = _one_line(str(error).strip().rpartition("\n")[2])
@@ -98,18 +106,27 @@ class FitsImage:
 
 
 @contextmanager
-def open_fits(source: str | os.PathLike[str] | bytes, label: str = "") -> Iterator[fits.HDUList]:
+def open_fits(
+    source: str | os.PathLike[str] | bytes, label: str = "", do_not_scale_image_data: bool = True
+) -> Iterator[fits.HDUList]:
     """Open a file, or its content, turning any failure to read it into one line."""
     label = label or str(source)
     try:
-        with warnings.catch_warnings(record=True, action="ignore") as said:
-            with _binary(source) as file:
-                require_sound_layout(file)
+        with (
+            warnings.catch_warnings(record=True, action="ignore") as said,
+            _binary(source) as raw,
+        ):
             warnings.simplefilter("always", SpiremapWarning)
-            with (
-                _binary(source) as file,
-                fits.open(file, memmap=False, do_not_scale_image_data=True) as hdus,
-            ):
+            file = decompressed(raw)
+            count = sum(1 for _ in headers(file))
+            file.seek(0)
+            with fits.open(
+                file, memmap=False, do_not_scale_image_data=do_not_scale_image_data
+            ) as hdus:
+                for hdu in hdus:  # card by card, as astropy's check of a whole HDU reads EXTNAME
+                    list(mended(hdu.header))
+                if len(hdus) < count:
+                    raise ValueError(f"extension {len(hdus)} cannot be read")
                 yield hdus
     except InputError:
         raise
@@ -124,29 +141,33 @@ def open_fits(source: str | os.PathLike[str] | bytes, label: str = "") -> Iterat
         warnings.warn(warning.message, stacklevel=3)
 
 
-def all_images(hdus: fits.HDUList, label: str) -> list[FitsImage]:
-    """The images of two axes or more, the one most likely to be the main one first."""
-    images = [
-        FitsImage(hdus, index, label)
-        for index, hdu in enumerate(hdus)
-        if hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0
-    ]
+def all_images(hdus: fits.HDUList, label: str, role: str = "sky") -> list[FitsImage]:
+    """The images of two axes or more, the one most likely to have this `role` first."""
+    images = []
+    for index, hdu in enumerate(hdus):
+        if hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0:
+            whole = FitsImage(hdus, index, label)
+            images += [FitsImage(hdus, index, label, n) for n in range(len(whole.planes))] or [
+                whole
+            ]
 
     def rank(image: FitsImage) -> tuple[bool, ...]:
-        role = ROLES.get(image.name)
-        return role != "main", role is not None, not image.has_sky_axes, not image.is_plane
+        said = image.meaning
+        is_plain = not said.suffix or bool(image.suffix_band)
+        named = (not (said.role == each and is_plain) for each in (role, "sky"))
+        return *named, not said.may_be_sky, not image.has_sky_axes, not image.is_plane
 
     return sorted(images, key=rank)
 
 
-def main_image(hdus: fits.HDUList, label: str) -> FitsImage:
-    """The image named as the main one; else the first that is no error or coverage map."""
-    for image in all_images(hdus, label):
+def main_image(hdus: fits.HDUList, label: str, role: str = "sky") -> FitsImage:
+    """The image named for this `role`; else the first that is no error or coverage map."""
+    for image in all_images(hdus, label, role):
         return image
     raise InputError(f"{label}: holds no two-dimensional image")
 
 
-def _binary(source: str | os.PathLike[str] | bytes) -> io.BufferedIOBase:
+def _binary(source: str | os.PathLike[str] | bytes) -> IO[bytes]:
     # Opened here, because astropy would fetch a name that looks like a URL.
     return (
         io.BytesIO(source) if isinstance(source, bytes) else open(os.path.expanduser(source), "rb")
@@ -167,7 +188,7 @@ def _inherit(own: fits.Header, primary: fits.Header) -> fits.Header:
             continue
         if _WCS_KEYS.fullmatch(key) and not takes_grid or key in _BEAM_KEYS and "BMAJ" in own:
             continue
-        if key not in ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH"):  # see `two_axis_header`
+        if key not in ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH"):  # see `grid_cards`
             header.append(card, end=True)
     return header
 

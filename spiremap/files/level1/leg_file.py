@@ -1,5 +1,6 @@
 """One Level-1 file: tell it from the archive's other products, and decode its bands."""
 
+import functools
 import hashlib
 import re
 import warnings
@@ -12,10 +13,11 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.core.errors import InputError, printable, warn
+from spiremap.core.units import unit_ratio
 from spiremap.data.screening import Candidate
 from spiremap.files.cards import FORMAT_KEYWORD, iso_date
-from spiremap.files.discover import Stream, printable
+from spiremap.files.discover import DataFile
 from spiremap.files.level1.hipe import Product, Table, read_product, text
 from spiremap.spire.masks import rejected_bits
 
@@ -27,25 +29,8 @@ MAX_TIME_SPREAD_S = 86_400.0  # no Herschel observation lasted a day
 _CLOCK_ZERO = datetime(1958, 1, 1) - timedelta(seconds=34)
 _MISSION = datetime(2009, 1, 1), datetime(2014, 1, 1)
 
-_JY_BEAM = {
-    prefix + jansky + per_beam: factor
-    for prefix, factor in {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6}.items()
-    for jansky in ("jy", "jansky")
-    for per_beam in ("", "/beam", "beam-1", "perbeam")
-}
-_DEGREES = dict.fromkeys(("deg", "degree", "degrees"), 1.0) | dict.fromkeys(
-    ("rad", "radian", "radians"), 180 / np.pi
-)
-_SECONDS = dict.fromkeys(("s", "sec", "second", "seconds", "tai", "stai", "tais", "utc"), 1.0) | {
-    "ms": 1e-3,
-    "us": 1e-6,
-}
-_UNITS = {
-    "signal": (_JY_BEAM, "Jy/beam"),
-    "ra": (_DEGREES, "deg or rad"),
-    "dec": (_DEGREES, "deg or rad"),
-    "time": (_SECONDS, "s"),
-}
+_UNITS = {"signal": ("Jy/beam", "Jy"), "ra": ("deg",), "dec": ("deg",), "time": ("s",)}
+_TIME_SCALE = re.compile(r"[\[(]?(TAI|UTC)[\])]?", re.IGNORECASE)  # may stand for the unit
 
 
 @dataclass(frozen=True)
@@ -71,25 +56,25 @@ class LegFile:
     on_planck_level: bool = False
 
 
-def read_leg_file(stream: Stream, bands: Collection[str]) -> LegFile:
+def read_leg_file(file: DataFile, bands: Collection[str]) -> LegFile:
     """Decode those of `bands` that the file holds."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", AstropyWarning)
-            product = read_product(stream, TABLES)
-            if not _is_leg(product, stream.label):
+            product = read_product(file.content, TABLES)
+            if not _is_leg(product, file.label):
                 is_result = FORMAT_KEYWORD.lower() in product.metadata
                 is_map, kind = product.is_map and not is_result, text(product.metadata.get("type"))
                 levelled = "zpointoffset" in product.metadata or kind.upper() == "PXMP"
                 return LegFile(is_map, frozenset(), on_planck_level=is_map and levelled)
             channels = {name for table in product.tables.values() for name in _sky_channels(table)}
             present = frozenset(name[:3] for name in channels)
-            legs = [_decode(product, stream.label, b, channels) for b in bands if b in present]
+            legs = [_decode(product, file.label, b, channels) for b in bands if b in present]
             return LegFile(False, present, tuple(legs))
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, fits.VerifyError) as error:
-        raise InputError(f"{stream.label}: cut or corrupt ({printable(error)})") from None
+    except (ValueError, KeyError, TypeError, OverflowError, fits.VerifyError) as error:
+        raise InputError(f"{file.label}: cut or corrupt ({printable(error)})") from None
 
 
 def _sky_channels(table: Table) -> list[str]:
@@ -151,8 +136,7 @@ def _decode(product: Product, label: str, band: str, channels: Collection[str]) 
     leg.dropped["bad time"] = len(names) * (time_s.size - timed.size)
     if partial := [name for name in in_band if name not in names]:
         leg.dropped["channel missing from a table"] = len(partial) * time_s.size
-        message = f"{label}: left out {', '.join(partial)}, missing from some of its tables"
-        warnings.warn(message, SpiremapWarning, stacklevel=2)
+        warn(f"{label}: left out {', '.join(partial)}, missing from some of its tables")
     leg.dropped = +leg.dropped
     leg.drop_invalid(flagged)
     leg.drop_off_scan()
@@ -180,12 +164,18 @@ def _integer(value: object) -> int | None:
 def _factor(table: Table, column: str, kind: str, label: str) -> float:
     """What brings a column to Jy/beam, degrees or seconds; 1 if it states no unit."""
     written = table.unit(column)
-    unit = re.sub(r"[\s.*^()\[\]]", "", written).lower()
-    factors, expected = _UNITS[kind]
+    if factor := _ratio(_TIME_SCALE.sub("", written).strip(), kind):
+        return factor
+    raise InputError(
+        f"{label}: unknown {kind} unit {written!r} in {column}; need {_UNITS[kind][0]}"
+    )
+
+
+@functools.cache
+def _ratio(unit: str, kind: str) -> float | None:
+    ratios = (unit_ratio(each, wanted) for wanted in _UNITS[kind] for each in (unit, unit.lower()))
     # "MJY" can only be millijansky, but "MJy" is spelt as the mega of a surface brightness.
-    if unit and (unit not in factors or written.startswith("MJy")):
-        raise InputError(f"{label}: unknown {kind} unit {written!r} in {column}; need {expected}")
-    return factors.get(unit, 1.0)
+    return None if unit.startswith("MJy") else next(filter(None, ratios), None) if unit else 1.0
 
 
 def _flagged(product: Product, names: tuple[str, ...]) -> np.ndarray:

@@ -1,29 +1,31 @@
 """Read SPIRE Level-1 timelines from files, folders and archives."""
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.core.errors import InputError, printable, warn
 from spiremap.core.units import is_surface_brightness
-from spiremap.data.bands import band_label, band_name
+from spiremap.data.bands import same_band
 from spiremap.data.maps import SkyMap, digest
 from spiremap.data.timelines import Timelines, assemble, list_losses
 from spiremap.files.cards import earliest
-from spiremap.files.discover import fits_streams, printable, source_label
+from spiremap.files.discover import data_files, source_label
 from spiremap.files.images.image import open_fits
-from spiremap.files.images.maps import MapFile, read_map_file
+from spiremap.files.images.maps import MapFile, read_map_files
 from spiremap.files.level1.leg_file import BandLeg, read_leg_file
 from spiremap.spire.sampling import BAND_NAMES
 
 MAX_SAMPLES = 500_000_000
 
 
-def find_timelines(paths: Sequence[Path], band: str | None, only_one: bool) -> dict[str, Timelines]:
-    """The timelines of each band asked for, shortest wavelength first; empty if there is no leg.
+def find_timelines(
+    paths: Sequence[Path], asked: Sequence[str], only_one: bool
+) -> dict[str, Timelines]:
+    """The timelines of each band, shortest wavelength first; empty if there is no leg.
 
+    `asked` is the band wanted of each path, or "" for all.
     Other products among the legs are passed over, and a leg given twice counts once. Legs come
     in order of time and detectors in order of name, however the files were arranged.
 
@@ -34,40 +36,40 @@ def find_timelines(paths: Sequence[Path], band: str | None, only_one: bool) -> d
         `only_one` band is wanted and there are several.
     """
     source = source_label(paths)
-    wanted = [name for name in BAND_NAMES if band is None or name == band_label(band)]
-    found: dict[str, dict[bytes, BandLeg]] = {name: {} for name in wanted}
+    found: dict[str, dict[bytes, BandLeg]] = {name: {} for name in BAND_NAMES}
     present: set[str] = set()
     maps: list[str] = []
     levelled: dict[Path, set[str]] = {}
     without_legs = []
     samples = 0
-    for path in paths:
-        is_known = False
-        for stream in fits_streams(path):
-            file = read_leg_file(stream, wanted)
+    for path, band in zip(paths, asked, strict=True):
+        is_known, wanted = False, [name for name in BAND_NAMES if not band or same_band(name, band)]
+        for each in filter(lambda each: each.is_fits, data_files(path)):
+            file = read_leg_file(each, wanted)
             is_known = is_known or bool(file.bands) or file.is_map
-            maps += [stream.label] * file.is_map
+            maps += [each.label] * file.is_map
             if file.on_planck_level:
-                levelled.setdefault(path, set()).add(stream.label)
+                levelled.setdefault(path, set()).add(each.label)
             present |= file.bands
-            if only_one and band is None and len(present) > 1:
+            if only_one and len(present if not band else set(asked)) > 1 and present:
                 raise InputError(f"{source}: holds {_listed(present)}; choose one band")
             for new in file.legs:
                 old = found[new.band].get(new.digest)
                 samples += new.leg.good.size if old is None else 0
                 found[new.band][new.digest] = min(old or new, new, key=_order)
             if samples > MAX_SAMPLES:
-                raise InputError(f"{stream.label}: passes the limit of {MAX_SAMPLES:,} samples")
+                raise InputError(f"{each.label}: passes the limit of {MAX_SAMPLES:,} samples")
         if not is_known:
             without_legs.append(path)
     if not present:
         return {}
-    if band is not None and band_name(band) not in present:
-        raise InputError(f"{source}: holds no {wanted[0]} data, only {_listed(present)}")
+    for band in filter(None, asked):
+        if not any(legs and same_band(name, band) for name, legs in found.items()):
+            raise InputError(f"{source}: holds no {band} data, only {_listed(present)}")
     for path in without_legs:
-        _warn(f"{printable(path)}: holds no SPIRE Level-1 timelines")
+        warn(f"{printable(path)}: holds no SPIRE Level-1 timelines")
     if maps:
-        _warn(timelines_over_maps(maps))
+        warn(timelines_over_maps(maps))
     assembled = {
         name: _assemble(name, sorted(legs.values(), key=_order), source)
         for name, legs in found.items()
@@ -83,14 +85,14 @@ def _read_maps(labels: Mapping[Path, Collection[str]]) -> list[MapFile]:
     """They only set a zero level, so one that cannot be used does not stop the timelines."""
     files = []
     for path in labels:
-        for stream in fits_streams(path):
-            if stream.label in labels[path]:
+        for each in data_files(path):
+            if each.label in labels[path]:
                 try:
-                    with open_fits(stream.read_whole(), stream.label) as hdus:
-                        files.append(read_map_file(hdus, stream.label))
+                    with open_fits(each.content, each.label) as hdus:
+                        files += read_map_files(hdus, each.label)
                 except InputError as error:
-                    _warn(f"{error}; its zero level is not used")
-    return [file for file in files if file and is_surface_brightness(file.sky_map.unit)]
+                    warn(f"{error}; its zero level is not used")
+    return [file for file in files if is_surface_brightness(file.sky_map.unit)]
 
 
 def _map_of(timelines: Timelines, files: Sequence[MapFile]) -> SkyMap | None:
@@ -135,15 +137,11 @@ def _assemble(band: str, items: Sequence[BandLeg], source: str) -> Timelines:
     for item in items:
         if not item.leg.good.any():
             losses = list_losses(item.leg.dropped) or "no rows"
-            _warn(f"{item.leg.origin}: left out, with no usable {band} sample ({losses})")
+            warn(f"{item.leg.origin}: left out, with no usable {band} sample ({losses})")
     for one, other in pairwise(items):
         if one.obs_id and one.block_id and _order(one)[:3] == _order(other)[:3]:
-            _warn(
+            warn(
                 f"{other.leg.origin}: the same scan as {one.leg.origin} with other {band} "
                 "values; both are used, so remove one if they are two reductions of it"
             )
     return replace(timelines, date_obs=earliest(item.date_obs for item in items))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SpiremapWarning, stacklevel=4)

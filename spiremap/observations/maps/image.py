@@ -23,6 +23,7 @@ class Image:
     error: np.ndarray | None = None  # one sigma, in the unit of `values`
     coverage: np.ndarray | None = None
     smears_arcsec: tuple[float, ...] = ()  # that its scans may have added to `beam`; see `fit_scan`
+    lobes: float = 0.0  # of the true beam that a round one lacks, over its peak
     binning: int = 1  # of the map's own pixels, along each side of one of these
 
     @functools.cached_property

@@ -44,7 +44,7 @@ def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
     levels, seams = _matched(pieces, free_level)
     results = [result for _, result in pieces]
     main = max(results, key=lambda result: int(result.diagnostics["samples"] or 0))
-    fields: dict[str, Any] = {}
+    fields: dict[str, Any] = {"draws": None}
     if any(absolute := [each.settings["zero_level"] == PLANCK_LEVEL for each in results]):
         levels = levels - levels[absolute].mean()
         fields["settings"] = main.settings | {"zero_level": PLANCK_LEVEL}
@@ -54,8 +54,8 @@ def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
             layers = (getattr(each, name) + s for each, s in zip(results, shifts, strict=True))
             fields[name] = _blended(pieces, layers, output.shape)
     np.nan_to_num(fields["coverage"], copy=False)
-    if main.draws is not None:
-        fields["draws"] = np.empty((len(main.draws), *output.shape), np.float32)
+    if kept := min(0 if each.draws is None else len(each.draws) for each in results):
+        fields["draws"] = np.empty((kept, *output.shape), np.float32)
         for i, draw in enumerate(fields["draws"]):
             departures = (np.asarray(each.draws)[i] - each.image for each in results)
             draw[:] = fields["image"] + _blended(pieces, departures, output.shape, independent=True)

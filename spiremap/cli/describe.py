@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from spiremap.core.errors import printable
 from spiremap.core.plane import TangentPlane
 from spiremap.core.wcs import pixel_arcsec, sky_positions
 from spiremap.data.maps import Maps, SkyMap
 from spiremap.data.timelines import Timelines
-from spiremap.files.discover import printable
 
 Rows = list[tuple[str, str]]
 

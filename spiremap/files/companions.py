@@ -1,0 +1,71 @@
+"""Files side by side: tell a map's noise, weights and signal-to-noise from further maps."""
+
+import os
+import re
+from collections.abc import Sequence
+
+from spiremap.core.errors import InputError, warn
+from spiremap.data.maps import SkyMap
+from spiremap.files.discover import FITS_NAME
+from spiremap.files.images.maps import POWERS, MapFile, with_layer_if_usable
+from spiremap.files.images.vocabulary import Meaning, meaning
+from spiremap.files.reductions import same_grid
+
+
+def skies_among(files: Sequence[MapFile]) -> dict[MapFile, MapFile]:
+    """Each file that is a map of the sky, and that map with the noise and weights beside it."""
+    others = {file: [each for each in files if each is not file] for file in files}
+    roles = {
+        file: file.layer.role or next(filter(None, (_role(file, e) for e in others[file])), "")
+        for file in files
+    }
+    skies = {file: file for file in files if not roles[file]}
+    for file, role in roles.items():
+        origin = file.sky_map.origin
+        if not role:
+            if not meaning(_words(origin)[-1]).may_be_sky:
+                warn(f"{origin}: is taken for sky, though named as a map's noise or weights are")
+            continue
+        if not skies:
+            raise InputError(f"{origin}: its header says that it is no sky; give the map itself")
+        owners = [sky for sky in skies if _is_pair(file, sky) and same_grid(*_maps(file, sky))]
+        part = "coverage" if role == "coverage" else "error" if role in POWERS else ""
+        owners = [sky for sky in owners if part and getattr(skies[sky].sky_map, part) is None]
+        for sky in owners:
+            warn(f"{origin}: taken as the {role} of {sky.sky_map.origin}")
+            skies[sky] = with_layer_if_usable(skies[sky], file.layer._replace(role=role))
+        if not owners:
+            warn(f"{origin}: left out, as it is no sky; give an image of one sigma with --error")
+    return skies
+
+
+def _role(file: MapFile, other: MapFile) -> str:
+    """What the names say that `file` is of `other`, if it is no second map."""
+    own, their = _differences(file.sky_map.origin, other.sky_map.origin)
+    if own.suffix != their.suffix:  # then a folder's name says nothing
+        own, their = _differences(*(os.path.basename(m.origin) for m in _maps(file, other)))
+    if own.may_be_sky or not their.may_be_sky:
+        return ""
+    return own.role if own.suffix == their.suffix or same_grid(*_maps(file, other)) else ""
+
+
+def _is_pair(file: MapFile, sky: MapFile) -> bool:
+    own, their = _differences(file.sky_map.origin, sky.sky_map.origin)
+    return own.suffix == their.suffix
+
+
+def _differences(one: str, other: str) -> tuple[Meaning, Meaning]:
+    """Of the words in which two names differ: "sigma_ori" is no noise beside "sigma_ori_rms"."""
+    a, b = _words(one), _words(other)
+    for end in (0, -1):
+        while a and b and a[end] == b[end]:
+            del a[end], b[end]
+    return meaning(" ".join(a)), meaning(" ".join(b))
+
+
+def _words(origin: str) -> list[str]:
+    return re.findall(r"[^\W_]+", FITS_NAME.sub("", origin)) or [""]
+
+
+def _maps(*files: MapFile) -> list[SkyMap]:
+    return [file.sky_map for file in files]
