@@ -1,13 +1,11 @@
 import os
-import sys
-from pathlib import Path
 
 import jax
 import pytest
 
 from spiremap.core.pytrees import numerics
 
-sys.path.insert(0, str(Path(__file__).parents[1]))  # some tests run the benchmarks' code
+pytest.register_assert_rewrite("tests.helpers")
 
 SLOWEST = (
     "posterior",

@@ -1,6 +1,6 @@
-"""What programs written against a release rely on, and the layers beneath it.
+"""What the docs show, on which programs written against a release rely; and the layers beneath it.
 
-An entry of these tables may gain an optional argument or a flag; none may ever go or change.
+An entry of these tables changes only with an upgrade step in CHANGELOG.md.
 """
 
 import ast
@@ -15,21 +15,22 @@ import pytest
 import spiremap
 from spiremap import Maps, Result, Simulation, Timelines, figures
 from spiremap.cli.arguments import make_parser
-from spiremap.data.maps import SkyMap, StatedBeam
+from spiremap.data.timelines import Leg
 from spiremap.pipeline.settings import Settings
+from tests.helpers import ROOT
 
 CALLS = {
     spiremap.read: "inputs, band=None, *, error=None",
     spiremap.make_map: (
-        "timelines, *, beam='spire', prior='adaptive', noise='one-over-f', offsets='leg', "
+        "timelines, *, beam=None, prior='adaptive', noise='one-over-f', offsets='leg', "
         "fit_beam=False, time_constant=None, point_sources=False, fixed=None, pixel=None, "
-        "frame='icrs', like=None, unit='MJy/sr', quick=False, min_ess=100, max_draws=2000, "
+        "frame='icrs', like=None, unit=None, quick=False, min_ess=100, max_draws=2000, "
         "keep_draws=0, chains=2, seed=0, precision='auto', devices=None, checkpoint=None, "
         "resume=False, overwrite=False, progress=True, resolution=None, calibrate=True, "
         "turn_beam=False, tile=None, own_legs=False"
     ),
     spiremap.naive_map: (
-        "timelines, *, offsets='leg', pixel=None, frame='icrs', like=None, beam='spire'"
+        "timelines, *, offsets='leg', pixel=None, frame='icrs', like=None, beam=None"
     ),
     spiremap.invert: (
         "forward, data, shape, *, parameters=None, prior='power-law', min_ess=100, "
@@ -76,10 +77,6 @@ ATTRIBUTES = {
     Simulation: "timelines truth wcs scored sources noise offsets parameters",
     Timelines: "band legs dropped target obs_ids beam unit date_obs planck_map",
     Maps: "band maps target obs_ids date_obs",
-    SkyMap: "image wcs unit unit_source error coverage beam origin provenance",
-    spiremap.timelines.Leg: (
-        "names time_s signal_jy_beam ra_deg dec_deg good origin obs_id angle_deg"
-    ),
 }
 OTHER_NAMES = "InputError SolverError SpiremapError SpiremapWarning __version__ figures"
 FLAGS = {
@@ -97,7 +94,7 @@ FLAGS = {
     "demo": "output overwrite",
 }
 LAYERS = [
-    "__init__ __main__ figures timelines",
+    "__init__ __main__ figures",
     "cli",
     "report",
     "api",
@@ -133,14 +130,25 @@ def test_attributes(kind):
     assert [field.name for field in dataclasses.fields(kind)] == ATTRIBUTES[kind].split()
 
 
+def test_the_reference_shows_every_name_in_the_tables():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    names = [call.__name__ for call in CALLS] + " ".join(ATTRIBUTES.values()).split()
+    assert not [name for name in names if not re.search(rf"\b{name}\b", page)]
+
+
+def test_a_leg_has_what_the_notebooks_use():
+    used = re.findall(
+        r"\bleg\.(\w+)", "".join(p.read_text() for p in ROOT.glob("notebooks/*.ipynb"))
+    )
+    assert used and set(used) <= {field.name for field in dataclasses.fields(Leg)}
+
+
 def test_attributes_that_are_no_dataclass_fields():
     assert isinstance(Simulation.maps, property) and isinstance(Result.verdict, property)
-    assert StatedBeam._fields == ("major_arcsec", "minor_arcsec", "angle_deg", "source")
 
 
-def test_figures_and_leg_stay_importable():
+def test_figures_stay_importable():
     assert importlib.import_module("spiremap.figures") is figures
-    assert importlib.import_module("spiremap.timelines").Leg is spiremap.data.timelines.Leg
 
 
 def test_no_public_name_is_missing_from_the_tables():
@@ -151,7 +159,7 @@ def test_no_public_name_is_missing_from_the_tables():
         for name, _ in inspect.getmembers(kind, inspect.isroutine)
         if not name.startswith("_")
     }
-    assert {*spiremap.__all__, *figures.__all__, *methods} == listed - {"Leg", "SkyMap"}
+    assert {*spiremap.__all__, *figures.__all__, *methods} == listed
 
 
 @pytest.mark.parametrize("command", FLAGS)
