@@ -1,22 +1,35 @@
 # Each target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
+NEWEST_PYTHON ?= $(or $(shell command -v python3.13),$(VENV)-python/bin/python)
 # Dependencies are installed without bytecode, so their first import must be free to write it.
 export PYTHONDONTWRITEBYTECODE :=
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: test test-all test-oldest demo lint benchmarks
+.PHONY: test test-slow test-all test-jax test-oldest test-newest demo lint benchmarks
 
 test: $(VENV)/test.stamp
 	$(PYTEST) -m "not slow"
 
+test-slow: $(VENV)/test.stamp
+	$(PYTEST) -m slow
+
 test-all: $(VENV)/test.stamp
 	$(PYTEST)
 
-# The quick tests on the jax that Colab pins, in an environment of its own.
+test-jax: $(VENV)/test.stamp
+	$(PYTEST) -m anyjax
+
+# On the jax that Colab pins, and on the newest, each in an environment of its own.
 test-oldest:
-	$(MAKE) test VENV=$(VENV)-oldest PINS="jax==0.7.2 jaxlib==0.7.2"
+	$(MAKE) test-jax VENV=$(VENV)-oldest PINS="jax==0.7.2 jaxlib==0.7.2"
+
+test-newest: $(NEWEST_PYTHON)
+	$(MAKE) test-jax VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) PINS="'jax>=0.12'"
+
+$(VENV)-python/bin/python:
+	micromamba create --quiet --yes --prefix $(abspath $(VENV)-python) -c conda-forge python=3.13
 
 # DATA is a folder of outside files; see docs/benchmarks.md.
 benchmarks: $(VENV)/base.stamp .venv-cuqi

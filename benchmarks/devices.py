@@ -33,6 +33,12 @@ def covered_s(spans: Spans) -> float:
     return total
 
 
+def split_s(total_s: float, calls: Spans, compiling: Spans) -> dict[str, float]:
+    """Compilation happens within calls too, and is not counted twice."""
+    busy, compilation = covered_s(calls + compiling), covered_s(compiling)
+    return {"host": total_s - busy, "compilation": compilation, "device": busy - compilation}
+
+
 def timed_run(level1: str, output: str, quick: bool) -> dict[str, float]:
     """Each compiled call is waited for, so that none of its time passes for the host's."""
     calls: Spans = []
@@ -61,13 +67,9 @@ def timed_run(level1: str, output: str, quick: bool) -> dict[str, float]:
 
     data, start = spiremap.read(level1), time.perf_counter()
     result = spiremap.make_map(data, quick=quick, progress=False)
-    total, busy = time.perf_counter() - start, covered_s(calls + compiling)
+    total_s = time.perf_counter() - start
     result.save(output)
-    return {
-        "host": total - busy,
-        "compilation": covered_s(compiling),
-        "device": busy - covered_s(compiling),
-    }
+    return split_s(total_s, calls, compiling)
 
 
 def main() -> None:

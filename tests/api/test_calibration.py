@@ -30,6 +30,7 @@ from spiremap.results.checks import bad_legs, flaws_found
 from spiremap.sample import warm_start
 from spiremap.simulator.flaws import NAMED
 from spiremap.simulator.scoring import score
+from spiremap.spire.bands import BEAMS_PER_S
 from tests.helpers.fields import CENTRE, PAPER, PMW_SIGMA_ARCSEC, cirrus, with_signal, with_source
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -107,7 +108,7 @@ def test_without_calibration_the_checks_see_the_flaws():
     calibrated, result = (
         make_map(sky.timelines, **QUICK, noise="white", calibrate=on) for on in (True, False)
     )
-    assert error_of(sky, result) > error_of(sky, calibrated)
+    assert error_of(sky, result) > 1.3 * error_of(sky, calibrated)
     assert np.nanstd(result.residual) > 3 * np.nanstd(calibrated.residual)
     assert result.diagnostics["half_difference_rms"] > 1.25
     assert verdict.fit(result).grade == "poor"
@@ -133,7 +134,14 @@ def test_the_mean_beams_ellipse_is_found():
 @pytest.mark.slow
 def test_a_common_drift_is_taken_out():
     sky, result = mapped(common_knee_hz=0.5)
-    assert result.diagnostics["common_drift_rms"] > 0.25 * sky.parameters["noise"]  # of 0.49 made
+    lines = pack(sky.timelines)
+    made = np.ma.array(lines.signal - pack(mapped()[0].timelines).signal, mask=~lines.good)
+    # Each line's offset takes its mean, and what is faster than a cycle in four beams is left in.
+    cut_hz, nyquist_hz = BEAMS_PER_S / 4, 18.6 / 2
+    fast = 2 * 0.5**1.5 * (cut_hz**-0.5 - nyquist_hz**-0.5) / nyquist_hz
+    slow = (made - made.mean(axis=1, keepdims=True)).var() - fast * sky.parameters["noise"] ** 2
+    # Where two scans cross, the sky takes up at most half of either's drift.
+    assert 0.5 < result.diagnostics["common_drift_rms"] / slow**0.5 < 1
     plain = make_map(sky.timelines, **QUICK, calibrate=False)
     assert error_of(sky, result) < error_of(sky, plain)
 
@@ -153,10 +161,16 @@ def test_bursts_jumps_and_wandering_lines_are_dropped_and_listed():
     assert error_of(sky, result) < 1.3 * error_of(calm, ideal)
     lines = pack(sky.timelines)
     added = np.ma.array(lines.signal - pack(calm.timelines).signal, mask=~lines.good)
-    hit = np.flatnonzero(np.ptp(added, axis=1) > 20 * sky.parameters["noise"])
-    true = {(lines.legs[lines.leg[i]].name, lines.names[lines.detector[i]]) for i in hit}
+    hit = added.ptp(axis=1).filled(0) > 20 * sky.parameters["noise"]
+    off = abs(added - np.ma.median(added, axis=1, keepdims=True)) > 5 * sky.parameters["noise"]
+    # A stretch is half a beam; what is shorter is taken out as glitches, which are not listed.
+    is_long = off.sum(axis=1).filled(0) > 18.6 / BEAMS_PER_S / 2
+    true, long = (
+        {(lines.legs[lines.leg[i]].name, lines.names[lines.detector[i]]) for i in chosen}
+        for chosen in map(np.flatnonzero, (hit, hit & is_long))
+    )
     listed = set(result.dropped.iterrows("leg", "detector"))
-    assert len(true & listed) > 0.7 * len(true) > 5  # the shortest bursts count as glitches
+    assert len(long & listed) > 0.85 * len(long) > 5
     assert len(listed - true) < 0.2 * len(true)
 
 

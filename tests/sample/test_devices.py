@@ -14,6 +14,7 @@ import jax
 import numpy as np
 import pytest
 
+from benchmarks.devices import split_s
 from spiremap import InputError
 from spiremap.sample.devices import Devices
 from tests.helpers import ROOT
@@ -133,12 +134,17 @@ def test_an_inversion_spreads_its_chains_over_devices(tmp_path):
         assert np.max(abs(found[chain] - single[chain])) < 0.1 * single[chain].std(), chain
 
 
+def test_the_benchmark_splits_a_run_into_three_parts():
+    calls, compiling = [(1, 4), (3, 6), (8, 9)], [(0, 0.5), (1, 2), (1.5, 3)]
+    assert split_s(10, calls, compiling) == {"host": 3.5, "compilation": 2.5, "device": 4}
+
+
 @pytest.mark.slow
-def test_the_benchmark_splits_a_sampled_run_into_three_parts():
-    command = [sys.executable, "-m", "benchmarks.devices", "prior", "--size", "3"]
+def test_the_benchmark_sees_all_three_parts_of_a_run():
+    command = [sys.executable, "-m", "benchmarks.devices", "prior", "--size", "3", "--quick"]
     said = subprocess.check_output(command, cwd=ROOT, text=True)
     shares = [int(each) for each in re.findall(r"(\d+)%", said)[:3]]
-    assert min(shares) > 0 and sum(shares) == pytest.approx(100, abs=2)
+    assert len(shares) == 3 and min(shares) > 0
 
 
 def test_importing_changes_no_jax_setting():
