@@ -7,19 +7,7 @@ from spiremap.core.pytrees import numerics
 
 pytest.register_assert_rewrite("tests.helpers")
 
-SLOWEST = (
-    "posterior",
-    "calibration",
-    "devices",
-    "survey",
-    "flawed_maps",
-    "maps",
-    "mapmaking",
-    "adaptive",
-    "notebooks",
-    "resume",
-    "inversion",
-)
+SLOWEST = "posterior calibration devices flawed_maps resume maps adaptive mapmaking survey".split()
 
 
 @pytest.fixture
@@ -49,6 +37,14 @@ def shared_compilations(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def brief_compilations(request):
+    """On tiny problems compiling takes longer than running, unless a file is marked `optimised`."""
+    optimised = request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 def pytest_collection_modifyitems(items):

@@ -34,9 +34,10 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--start", type=Path, help="weights to go on from")
     parser.add_argument("--rate", type=float, default=_RATE, help="of learning, at its highest")
+    parser.add_argument("--held-out", type=int, default=_HELD_OUT, help="skies to score on")
     given, began = parser.parse_args(), time.monotonic()
     held_out, random = np.random.default_rng(2**32), np.random.default_rng(given.seed)
-    checks = [observe(held_out, sky) for sky in draw_skies(held_out, _HELD_OUT)]
+    checks = [observe(held_out, sky) for sky in draw_skies(held_out, given.held_out)]
 
     def rate(step: jax.Array) -> jax.Array:
         done = (step + 1) / given.steps
@@ -69,7 +70,7 @@ def main() -> None:
         weights, state, _ = step(weights, state, stack(batch))
         average = blend(weights, average, _AVERAGING)
         if number % max(given.steps // _REPORTS, 1) == 0 or number in (1, given.steps):
-            batches = (stack(checks[i : i + _BATCH]) for i in range(0, _HELD_OUT, _BATCH))
+            batches = (stack(checks[i : i + _BATCH]) for i in range(0, len(checks), _BATCH))
             scores = stack([step(average, state, each)[2] for each in batches])
             error, _, surprise, within = (np.mean(each, axis=(0, 1)) for each in scores)
             print(

@@ -10,8 +10,9 @@ import numpy as np
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
-# Our time goes to FFTs and to products with matrices, on which these have little effect.
-_BRIEF_ON_CPU = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+# Our time goes to FFTs and to products with matrices, which gain little from these emitters, or
+# from a level of optimisation above 1.
+_BRIEF_ON_CPU = {"xla_cpu_use_fusion_emitters": False}
 # XLA threads a large FFT or not as its tasks happen to fall, and the two round differently.
 _REPEATABLE_ON_CPU = {"xla_cpu_multi_thread_eigen": False}
 _PADDING_RATIO = 2 ** (1 / 8)  # wastes 4% of an axis on average
@@ -21,12 +22,13 @@ def jit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned
     """`jax.jit` for calls from the host; on a CPU it compiles sooner, and repeats bit for bit."""
 
     @functools.cache  # at the first call, as asking for the backend starts it
-    def jitted() -> Any:
-        return jax.jit(function, compiler_options=_options())
+    def jitted(platform: str, optimised: bool) -> Any:
+        return jax.jit(function, compiler_options=_options(platform, optimised))
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
-        return jitted()(*arguments, **keywords)
+        optimised = not jax.config.read("jax_disable_most_optimizations")
+        return jitted(_platform((arguments, keywords)), optimised)(*arguments, **keywords)
 
     return call
 
@@ -41,18 +43,28 @@ def padded_length(count: int) -> int:
     return int(rounded_up(count, _PADDING_RATIO) + 1e-6)
 
 
+def _platform(arguments: Any) -> str:
+    """Where a call will run: beside its arguments, or else on the default device."""
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return default if isinstance(default, str) else default.platform
+
+
 @functools.cache
-def _options() -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+def _options(platform: str, optimised: bool) -> dict[str, Any]:
+    if platform != "cpu":
         return {}
-    wanted = _BRIEF_ON_CPU | _REPEATABLE_ON_CPU
+    wanted = _BRIEF_ON_CPU | _REPEATABLE_ON_CPU | {"xla_backend_optimization_level": int(optimised)}
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 def _is_known(name: str, value: Any) -> bool:
     """XLA's options come and go between versions."""
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True

@@ -99,9 +99,9 @@ def timelines_of(band: str, tables: Sequence[TableFile], source: str) -> Timelin
 
 def _one_spelling(names: Iterable[str]) -> dict[str, str]:
     """Names that differ only in case or in Unicode form are one detector's."""
-    forms = {name: unicodedata.normalize("NFKC", name) for name in names}
-    first = {form.casefold(): form for form in sorted(forms.values(), reverse=True)}
-    return {name: first[form.casefold()] for name, form in forms.items()}
+    keys = {name: unicodedata.normalize("NFKC", name).casefold() for name in names}
+    first = {keys[name]: name for name in sorted(keys, reverse=True)}
+    return {name: unicodedata.normalize("NFC", first[key]) for name, key in keys.items()}
 
 
 def _digest(legs: Sequence[Candidate]) -> bytes:

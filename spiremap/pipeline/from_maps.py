@@ -36,7 +36,6 @@ from spiremap.pipeline.settings import Settings
 from spiremap.pipeline.telescope import Telescope, require_wider_than_beam
 from spiremap.results.record import PLANCK_LEVEL
 from spiremap.sample.posterior import Posterior
-from spiremap.spire import pacs
 
 _FEWEST_PIXELS = 25  # fewer say nothing once a zero level and a noise level are taken out
 _WIDEST_FIELD_DEG = 30.0  # from its centre; the plane's scale is then a third off
@@ -272,7 +271,7 @@ def _on_plane(
         error=None if each.error is None else factor * each.error,
         coverage=each.coverage,
         smears_arcsec=telescope.smears_arcsec,
-        lobes=pacs.LOBES * (telescope.identity == "pacs"),
+        lobes=telescope.lobes,
     )
 
 

@@ -40,6 +40,7 @@ class Telescope(NamedTuple):
     bin_arcsec: float  # of a naive map
     pivot_per_arcsec: float  # see `PowerLaw`
     smears_arcsec: tuple[float, ...]  # that the scans may have added to `beam`
+    lobes: float  # of the real beam that `beam` lacks, over its peak
 
     @classmethod
     def of(
@@ -105,7 +106,8 @@ class Telescope(NamedTuple):
             area = area_arcsec2(beam) if spire is None else spire.beam_area_arcsec2
         known = spire or (pacs.BANDS[band] if smears else None)
         wavelength_um = None if known is None else known.wavelength_um
-        return cls(beam, label, identity, source, area, wavelength_um, *scales, smears)
+        lobes = pacs.BANDS[band].lobes if smears else 0.0
+        return cls(beam, label, identity, source, area, wavelength_um, *scales, smears, lobes)
 
     def to_mjy_sr(self, unit: str, wcs: WCS) -> float | None:
         """What multiplies data in `unit`, on this grid, to give MJy/sr; None if nothing does."""

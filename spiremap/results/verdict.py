@@ -27,6 +27,7 @@ MAX_MISFIT_SIGMA = 7.0  # in one beam: chance gives 5 among a million
 MAX_RING_DEPTH = 0.25  # of the peak's height; dark lanes in sound maps of real fields reach 0.15
 MAX_RINGING = 0.01  # a positive sky has no troughs; this much is put down to noise
 MAX_TROUGH_SHARE = 0.1  # of the flux; the prior's own ring round a very bright point takes 0.06
+MAX_TROUGH_BEAMS = 2.0  # pits beside points cover under one on real fields, and rings over seven
 _NARROW_PEAK = 0.97  # of the beam's width; a peak between the grid's nodes may seem 2% narrow
 
 
@@ -213,6 +214,10 @@ def _worst_places(result: "Result") -> list[str]:
         )
     elif (share := diagnostic(result, "ringing")) > MAX_TROUGH_SHARE:
         faults.append(f"Rings below the background take {share:.0%} of the flux above it.")
+    elif (beams := diagnostic(result, "trough_beams")) > MAX_TROUGH_BEAMS:
+        faults.append(
+            f"Rings round a bright source dip far below the field over {beams:.0f} beams."
+        )
     if misfit > MAX_MISFIT_SIGMA:
         cause = ", as where maps disagree on a source" * (len(result.detectors) > 1)
         faults.append(

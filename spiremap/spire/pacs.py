@@ -11,9 +11,6 @@ from spiremap.spire.beams import BeamProfile
 FAR_WINGS = 0.1
 """The share of the beam that the public images leave out, beyond an arcminute. It is assumed."""
 
-LOBES = 0.1
-"""About the height of the real beam's three lobes over its peak. The round beam lacks them."""
-
 FLUX_CALIBRATION = 0.054
 """Relative error: 5% from the stellar models and 2% of repeatability (Balog et al. 2014)."""
 
@@ -36,6 +33,7 @@ class Band(NamedTuple):
     colour: str  # by which surveys name it
     shortest_um: float
     fwhm_arcsec: float  # at half maximum, at rest; a Gaussian fitted to a scanned star is wider
+    lobes: float  # about the height of the real beam's three over its peak; the round one has none
 
     @property
     def cutoff_per_arcsec(self) -> float:
@@ -44,9 +42,9 @@ class Band(NamedTuple):
 
 
 BANDS = {
-    "70um": Band(70.0, "BLUE", 60.0, 4.9),
-    "100um": Band(100.0, "GREEN", 85.0, 6.2),
-    "160um": Band(160.0, "RED", 130.0, 11.0),
+    "70um": Band(70.0, "BLUE", 60.0, 4.9, 0.1),
+    "100um": Band(100.0, "GREEN", 85.0, 6.2, 0.1),
+    "160um": Band(160.0, "RED", 130.0, 11.0, 0.0),  # allowing for them gained nothing here
 }
 
 # Printed by benchmarks/fit_beams.py.

@@ -20,8 +20,9 @@ from spiremap.priors.adaptive.structure import GAUSSIAN_EXCESS, excess_scatter
 from spiremap.results import verdict
 from spiremap.simulator.scoring import on_truth_grid, score
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
+from tests.helpers.fields import assert_same_run
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
 
 # One field size and white noise throughout, so that the runs share most of their compilations.
 FIELD = {"size_arcmin": 4, "seed": 2}
@@ -42,6 +43,7 @@ def noise_added(noisy, clean):
     return {name: np.sqrt(np.mean(np.square(each))) for name, each in samples.items()}
 
 
+@pytest.mark.anyjax
 def test_filaments_come_out_sharp_in_few_steps():
     sky = simulate("filaments", **FIELD)
     result = make_map(sky.timelines, **QUICK)
@@ -211,3 +213,9 @@ def test_a_strong_drift_costs_few_more_steps():
         return make_map(sky.timelines, **options).diagnostics["cg_steps"]
 
     assert steps(1.0) < 2.5 * steps(0.0)
+
+
+@pytest.mark.slow
+def test_a_seed_gives_one_map_of_a_large_structured_field():
+    timelines = simulate("nebula").timelines
+    assert_same_run(*(make_map(timelines, quick=True, progress=False) for _ in range(2)))

@@ -33,7 +33,7 @@ from spiremap.simulator.scoring import score
 from spiremap.spire.bands import BEAMS_PER_S
 from tests.helpers.fields import CENTRE, PAPER, PMW_SIGMA_ARCSEC, cirrus, with_signal, with_source
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
 
 # One field and one model, so that the runs share most of their compilations.
 FIELD = {"size_arcmin": 5, "beam": "gaussian", "seed": 3}
@@ -103,8 +103,9 @@ def test_shifts_are_found_and_the_map_keeps_its_place_and_its_flux():
 
 
 @pytest.mark.slow
-def test_without_calibration_the_checks_see_the_flaws():
+def test_without_calibration_the_checks_see_the_flaws(monkeypatch):
     sky = mapped(1000, **ARRAY, **POINTING)[0]
+    monkeypatch.setattr(warm_start, "_MOST_ROUNDS", 8)  # without calibration it never settles
     calibrated, result = (
         make_map(sky.timelines, **QUICK, noise="white", calibrate=on) for on in (True, False)
     )

@@ -119,6 +119,7 @@ def unfinished(original, tmp_path):
     return shutil.copy(original, tmp_path)
 
 
+@pytest.mark.anyjax
 def test_an_interrupted_inversion_gives_the_very_same_image(unfinished, monkeypatch):
     unbroken = softened()
     monkeypatch.setattr(WarmStart, "__init__", lambda *_: pytest.fail("the run began afresh"))

@@ -40,6 +40,7 @@ def field():
     return quantity(blobs(grid(), STAR, CLOUD) + noise(0) + 50, grid())
 
 
+@pytest.mark.anyjax
 def test_mean_and_error_are_the_exact_posteriors():
     """Against the covariance form, with the pixels' and the beam's widths in its kernel."""
     side, gamma_x, resolution, draws = 20, 0.5, 25.0, 400

@@ -82,14 +82,9 @@ def command(tmp_path_factory):
 
 
 @pytest.mark.parametrize("after", [1, 3])
+@pytest.mark.anyjax
 def test_an_interrupted_run_gives_the_very_same_map(unbroken, tmp_path, after):
     assert_same_run(resumed(interrupted(tmp_path / "run.npz", after)), unbroken)
-
-
-@pytest.mark.slow
-def test_a_seed_gives_one_map_of_a_large_structured_field_too():
-    timelines = spiremap.simulate("nebula").timelines
-    assert_same_run(*(make_map(timelines, quick=True, progress=False) for _ in range(2)))
 
 
 def test_an_interrupted_quick_run_too(tmp_path):

@@ -246,6 +246,7 @@ def test_every_extension_of_a_result_has_true_checksums(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["image", "error", "chains", "record"])
+@pytest.mark.anyjax
 def test_a_result_is_checked_against_its_sums(name, tmp_path):
     synthetic()[0].save(path := tmp_path / "map.fits")
     with fits.open(path) as hdus:

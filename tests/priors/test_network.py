@@ -16,6 +16,8 @@ from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.priors.adaptive.wiener import SLOPE
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.optimised
+
 SHAPE, FWHM = (100, 100), 6.0  # not a multiple of the network's stride
 FREQUENCY = Grid(SHAPE, 1.0).radial_frequency
 BEAM = np.exp(-(np.pi**2) / np.log(16) * (FWHM * FREQUENCY) ** 2)
@@ -144,8 +146,7 @@ def test_the_weights_are_small_plain_arrays():
 @pytest.mark.slow
 def test_training_learns_and_writes_weights_that_fit_the_network(tmp_path):
     command = [sys.executable, "-m", "training", "--steps", "30", "--output", tmp_path / "w.npz"]
-    root = ROOT
-    lines = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout
+    lines = subprocess.check_output([*command, "--held-out", "12"], cwd=ROOT, text=True)
     errors = [float(line.split("log error ")[1].split(",")[0]) for line in lines.splitlines()]
     assert errors[-1] < errors[0]
     shapes = {name: each.shape for name, each in np.load(tmp_path / "w.npz").items()}

@@ -110,6 +110,7 @@ def test_the_verdict_says_what_was_held_and_never_vouches_for_a_held_prior():
     [
         ({"ring_depth": 0.6, "ring_depth_at": "here", "narrowest_peak": 1.3}, "ring at here"),
         ({"worst_misfit": 12.0, "worst_misfit_at": "there"}, "At there the model misses"),
+        ({"trough_beams": 9.0, "narrowest_peak": 1.3}, "over 9 beams"),
         ({"ringing": 0.2, "narrowest_peak": 1.3}, "take 20% of the flux"),
         ({"converged": False}, "did not converge"),
     ],

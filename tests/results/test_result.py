@@ -108,7 +108,7 @@ def test_foreign_newer_and_cut_files_are_refused(tmp_path):
             load(path)
         assert "\n" not in str(caught.value)
 
-    refused(tmp_path / "absent.fits", "No such file")
+    refused(tmp_path / "absent.fits", "no such file")
     fits.writeto(tmp_path / "other.fits", np.zeros((2, 2)))
     refused(tmp_path / "other.fits", "not a spiremap result")
     for name in ("map.fits.gz", "map.fits"):

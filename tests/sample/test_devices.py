@@ -124,6 +124,7 @@ def test_processes_that_hold_their_own_legs_make_the_map_of_them_all(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.anyjax
 def test_an_inversion_spreads_its_chains_over_devices(tmp_path):
     run_together([SCRIPT, tmp_path, "invert"])
     single, found = (np.load(tmp_path / f"invert{count}.npz") for count in (1, 2))
@@ -142,11 +143,12 @@ def test_the_benchmark_splits_a_run_into_three_parts():
 @pytest.mark.slow
 def test_the_benchmark_sees_all_three_parts_of_a_run():
     command = [sys.executable, "-m", "benchmarks.devices", "prior", "--size", "3", "--quick"]
-    said = subprocess.check_output(command, cwd=ROOT, text=True)
+    said = subprocess.check_output(command, cwd=ROOT, env=ENVIRONMENT, text=True)
     shares = [int(each) for each in re.findall(r"(\d+)%", said)[:3]]
     assert len(shares) == 3 and min(shares) > 0
 
 
+@pytest.mark.anyjax
 def test_importing_changes_no_jax_setting():
     code = (
         "import os, jax; before = dict(jax.config.values), dict(os.environ); import spiremap.cli; "

@@ -37,7 +37,7 @@ from spiremap.solve.tiles import Tiling, coarse_tiling
 from spiremap.spire.bands import BEAMS_PER_S
 from tests.helpers.dense import Dense
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.optimised]
 
 SIZE = SHAPE, _, _ = (10, 12), 8, 20
 GAMMA_X, SLOPE, BEAM_SCALE = calibration.PARAMETERS.values()
@@ -330,7 +330,8 @@ def float32_chunk():
     states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), state)
     model = sampler.model._replace(solver=sampler.solver._replace(max_steps=np.int32(3)))
     arguments = sampler.keys, states, model, Schedule(np.int64(0), True, np.int64(1))
-    chunk = jax.jit(all_chains(workspace.devices.mesh).__wrapped__)
+    unoptimised = {"xla_backend_optimization_level": 0}
+    chunk = jax.jit(all_chains(workspace.devices.mesh).__wrapped__, compiler_options=unoptimised)
     return chunk, arguments, min(problem.data.size, np.prod(shape))
 
 
@@ -344,6 +345,7 @@ def test_a_chunk_makes_no_transfer():
             chunk(arguments[0], *on_device[1:])
 
 
+@pytest.mark.anyjax
 def test_the_float32_chunk_lowers_for_cuda_and_stays_on_the_device():
     chunk, arguments, large = float32_chunk()
     traced = chunk.trace(*arguments).jaxpr

@@ -79,8 +79,8 @@ def warn_if_far(beam: Beam, band: str, label: str) -> None:
     most = least if band in BANDS else np.hypot(least, pacs.LONGEST_SMEAR_ARCSEC)
     if not least / _FAR_FROM_BAND < width < most * _FAR_FROM_BAND:
         warn(
-            f"beam {label} is {width:.3g} arcsec wide, and that of {band} {least:g}; check that "
-            "it belongs to these data, and is no convolution kernel"
+            f"beam {label} is {width:.3g} arcsec wide, and that of {band} {least:g}; "
+            "check that it belongs to these data, and is no convolution kernel"
         )
 
 

@@ -25,7 +25,8 @@ _LAYERS = (*_LEVELLED, "error", "coverage", "residual", "half_difference")
 _WORST: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("converged", "warm_start_converged"), np.all),
     **dict.fromkeys(("min_ess", "narrowest_peak"), np.min),
-    **dict.fromkeys(("max_rhat", "ringing", "roughness_contrast", "noise_inflation"), np.max),
+    **dict.fromkeys(("ringing", "trough_beams"), np.max),
+    **dict.fromkeys(("max_rhat", "roughness_contrast", "noise_inflation"), np.max),
     **dict.fromkeys(("resolution_arcsec", "data_resolution_arcsec", "half_difference_rms"), np.max),
     "seconds": np.sum,
 }

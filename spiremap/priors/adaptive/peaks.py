@@ -11,6 +11,7 @@ _BOX_FWHM = 6  # the beam has fallen to a thousandth at its edge
 _PEAK_FWHM = 4  # a peak is the highest point of this box, which its own sidelobes are not
 _NOISE_ALLOWANCE = 5  # times the noise in a beam, added to a peak's height
 _FAINT_PERCENTILE = 20  # of the sky above its floor: how uneven the floor itself is
+_FLOOR_PERCENTILE, _TROUGH_SIGMA = 1, 30.0  # in the noise of a beam, which sharpening raises
 _PIT_FWHM = 0.23  # fills the pit that a point between the grid's nodes has beside it
 _GRAIN_FWHM = 0.08  # smooths away what only single pixels hold
 
@@ -56,6 +57,22 @@ def ringing(modes: np.ndarray, precision: ApproximatePrecision) -> float:
     slack = (np.percentile((blurred - floor)[covered], _FAINT_PERCENTILE) + 3 * noise) / 2
     above = (smoothed(hartley(modes), _GRAIN_FWHM * fwhm) - floor)[covered]
     return float(np.maximum(-above - 3 * slack, 0).mean() / (abs(above.mean()) + noise))
+
+
+def trough_beams(modes: np.ndarray, precision: ApproximatePrecision) -> float:
+    """The largest area round one place, in beams, that is far darker than the whole field's data.
+
+    However shallow such a trough is beside its peak, it shows on a logarithmic scale. A sky that is
+    only sharper than the data falls by less than they rise from their floor to their median.
+    """
+    covered, fwhm = precision.covered, precision.fwhm_pixels
+    blurred = hartley(precision.blur * modes) / precision.blur.max()
+    low, middle = np.percentile(blurred[covered], (_FLOOR_PERCENTILE, 50))
+    noise = precision.typical_weight**-0.5 / fwhm
+    floor = np.minimum(low, _darkest(blurred, precision)) - (middle - low) - _TROUGH_SIGMA * noise
+    dark = covered & (smoothed(hartley(modes), _PIT_FWHM / 2 * fwhm) < floor)
+    box = int(2 * _BOX_FWHM * fwhm) | 1
+    return float(ndimage.uniform_filter(1.0 * dark, box, mode="constant").max() * (box / fwhm) ** 2)
 
 
 def deepest_ring(

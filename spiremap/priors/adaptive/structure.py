@@ -55,6 +55,7 @@ class LocalPowerLaw(Prior):
         return {
             "roughness_contrast": float(scale.max() / scale.min()),
             "ringing": peaks.ringing(modes, precision),
+            "trough_beams": peaks.trough_beams(modes, precision),
             "narrowest_peak": float(self.narrowest_peak),
         }
 

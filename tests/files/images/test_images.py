@@ -100,6 +100,7 @@ def on_axes(first, second):
         ],
     ],
 )
+@pytest.mark.anyjax
 def test_odd_headers_give_the_plain_grid(hdus, load):
     found = load(to_bytes(*hdus))
     np.testing.assert_array_equal(found.image, pixels())

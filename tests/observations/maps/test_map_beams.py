@@ -121,10 +121,12 @@ def test_the_variance_covers_lobes_that_the_round_beam_lacks():
     round_ = gaussian(2, 6, 6, 0)
     offsets = np.rint(7.5 / 0.4 * np.exp(2j * np.pi * np.arange(3) / 3))
     lobes = sum(np.roll(round_, (int(z.real), int(z.imag)), (0, 1)) for z in offsets)
-    kernel, beam = round_ + 0.7 * pacs.LOBES * lobes, EllipticalBeam.of(6, 6, 0)
+    kernel, beam = round_ + 0.7 * pacs.BANDS["70um"].lobes * lobes, EllipticalBeam.of(6, 6, 0)
     ideal = observed(round_, 2, beam).image.values
     without, covered = (
         np.nanmax(abs(found.image.values - ideal) / found.variance.total**0.5)
-        for found in (observed(kernel, 2, beam, lobes=share) for share in (0, pacs.LOBES))
+        for found in (
+            observed(kernel, 2, beam, lobes=share) for share in (0, pacs.BANDS["70um"].lobes)
+        )
     )
     assert covered < 5 < without / 2

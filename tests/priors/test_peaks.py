@@ -1,0 +1,31 @@
+"""Wide dark rings are told from pits, and from what the data show."""
+
+import numpy as np
+import pytest
+
+from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
+from spiremap.core.precision import ApproximatePrecision
+from spiremap.priors.adaptive.peaks import trough_beams
+
+SIDE, FWHM = 128, 6.0
+RADIUS = np.hypot(*(np.indices((SIDE, SIDE)) - SIDE // 2)) / FWHM
+POINT = 1e6 * (RADIUS == 0)
+RING = (RADIUS > 0.4) & (RADIUS < 1.2)
+
+
+@pytest.mark.parametrize("level", [-500, 0, 500])
+@pytest.mark.parametrize(
+    "sky, beams",
+    [
+        (POINT, 0),
+        (POINT - 1e4 * (RADIUS == 1 / FWHM), 0),
+        (POINT - 100 * RING, RING.sum() / FWHM**2),
+        (-1e3 * 0.5 ** (RADIUS**2 / 9), 0),
+    ],
+    ids=["point", "pit", "ring", "absorption"],
+)
+def test_the_area_of_troughs(sky, beams, level):
+    f = Grid((SIDE, SIDE), 1.0).radial_frequency
+    beam = np.exp(-2 * (np.pi * f * FWHM / FWHM_PER_SIGMA) ** 2)
+    precision = ApproximatePrecision(np.ones(f.shape), beam, f, None)
+    assert trough_beams(hartley(sky + level), precision) == pytest.approx(beams, abs=1)
