@@ -18,8 +18,9 @@ test-slow: $(VENV)/test.stamp
 test-all: $(VENV)/test.stamp
 	$(PYTEST)
 
-test-jax: $(VENV)/test.stamp
-	$(PYTEST) -m anyjax
+test-jax: $(VENV)/base.stamp
+	$(BIN)/python -m pip install --quiet --no-compile pytest pytest-xdist
+	$(PYTEST) -m anyjax $$(grep -rl --include='test_*.py' mark.anyjax tests)
 
 # On the jax that Colab pins, and on the newest, each in an environment of its own.
 test-oldest:
@@ -56,9 +57,9 @@ $(BIN)/pip:
 
 # Not compiling every module of every dependency ahead of time shortens the first run.
 $(VENV)/base.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable . $(PINS)
 	touch $@
 
 $(VENV)/test.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test]' $(PINS)
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test]'
 	touch $@ $(VENV)/base.stamp

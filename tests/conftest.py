@@ -40,13 +40,6 @@ def shared_compilations(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def brief_compilations(request):
-    """On tiny problems compiling takes longer than running, unless a file is marked `optimised`."""
-    optimised = request.node.get_closest_marker("optimised")
-    jax.config.update("jax_disable_most_optimizations", not optimised)
-
-
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that the workers finish together."""
     rank = {name: i - len(SLOWEST) for i, name in enumerate(SLOWEST)}

@@ -79,10 +79,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _add_map(parser: argparse.ArgumentParser) -> None:
-    several = "several bands go to OUT_PSW.fits and so on"
-    parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="OUT.fits", help=several
-    )
+    several = "several bands go to OUT_PSW.fits and so on; FOLDER/ maps each field on its own"
+    parser.add_argument("-o", "--output", required=True, metavar="OUT.fits", help=several)
 
     model = parser.add_argument_group("model")
     add = model.add_argument

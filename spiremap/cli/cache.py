@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 
 _SLOW_COMPILATION_S = 0.1  # anything quicker is not worth a file
+_MOST_BYTES = 2**30  # what was used least lately goes first
 
 
 def keep_compilations() -> None:
@@ -20,6 +21,7 @@ def keep_compilations() -> None:
         return
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _SLOW_COMPILATION_S)
 
 

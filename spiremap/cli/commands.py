@@ -18,6 +18,7 @@ from spiremap.core.parameters import Gaussian, Uniform
 from spiremap.files.atomic import ExistsError, atomic_write, check_writable
 from spiremap.files.checkpoint import read_checkpoint
 from spiremap.files.discover import files_under, input_paths
+from spiremap.files.fields import fields_of
 from spiremap.files.inputs import read_bands
 from spiremap.files.truth_file import CASE_FILES
 from spiremap.pipeline.mapping import memory_needed_gib
@@ -62,7 +63,34 @@ def _say(message: str) -> None:
     print("spiremap: " + " ".join(message.splitlines()), file=sys.stderr)
 
 
-def _map(
+def _map(inputs: list[str], output: str, **options: Any) -> None:
+    """If the output is a folder, each field goes to a file there, whatever befalls the others."""
+    folder = Path(output).expanduser()
+    if not (output.endswith(("/", os.sep)) or folder.is_dir()):
+        return _map_field(inputs, Path(output), **options)
+    if "error" in options or len(options.get("band", ())) > 1:
+        raise InputError(f"{output}: is a folder for many fields; give one --band, and no --error")
+    fields, failed = fields_of(input_paths(inputs), folder), 0
+    _protect([folder / f"{name}.fits" for name in fields], inputs)
+    _make_folder(folder)
+    for name, paths in fields.items():
+        try:
+            _map_field([*map(str, paths)], folder / f"{name}.fits", **options)
+        except SpiremapError as error:
+            _say(f"error: {error}")
+            failed += 1
+    if failed:
+        raise SpiremapError(f"{failed} of {len(fields)} fields were not mapped")
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}") from None
+
+
+def _map_field(
     inputs: list[str],
     output: Path,
     band: list[str] | None = None,
@@ -75,8 +103,6 @@ def _map(
 ) -> None:
     if resume and no_checkpoint:
         raise InputError("--resume cannot go with --no-checkpoint")
-    if os.path.isdir(output):
-        raise InputError(f"{output}: is a folder; give the name of a file to write")
     options = _with_priors(Namespace(**options))
     bands = read_bands(inputs, band, error)
     paths = {
@@ -205,10 +231,7 @@ def _simulate(output: Path, overwrite: bool = False, **options: Any) -> None:
 
 def _demo(output: Path = Path("demo"), overwrite: bool = False) -> None:
     paths = output / "demo.fits", output / "demo.png"
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{output}: {error.strerror}") from None
+    _make_folder(output)
     for path in paths:
         check_writable(path, overwrite)
     simulation = simulate("small")

@@ -58,6 +58,7 @@ def shortage(parts: dict[str, float], devices: Devices) -> str | None:
         if device.platform != "cpu":
             limit = (device.memory_stats() or {}).get("bytes_limit", np.inf)
             share = parts["chains"] / devices.mesh.size + parts.get("solver", 0)
+            share += parts.get("data", 0) / devices.line_shards
             needs.append(("each device has", share, limit))
     for holder, needed, available in needs:
         if needed > available:

@@ -10,7 +10,7 @@ import numpy as np
 from spiremap.core.grid import Fourier
 from spiremap.core.parameters import Parameter
 from spiremap.core.precision import ApproximatePrecision, LocalVariance, local_whitener
-from spiremap.core.pytrees import Array, Flag, Operator, Values
+from spiremap.core.pytrees import Array, Operator, Values
 
 Power = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A spectral density (variance times arcsec^2) against (fy, fx) per arcsec."""
@@ -61,10 +61,6 @@ class Prior(Protocol):
     def mean(self) -> Array | None:
         """(ny, nx) modes; None stands for zeros."""
         return None
-
-    def deviation(self, modes: Array, centred: Flag = True) -> Array:
-        """``x - mean``, or x itself unless `centred`."""
-        return modes if self.mean is None else modes - jnp.where(centred, self.mean, 0)
 
     def root(self, values: Values, fourier: Fourier) -> Array:
         """One over each mode's standard deviation, (ny, nx), before `local`; 0 for the mean."""

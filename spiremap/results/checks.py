@@ -1,15 +1,11 @@
 """What a result says of its instrument and its legs, for the summary and the report."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spiremap.results.record import column, diagnostic
+from spiremap.results.record import Record, column, diagnostic
 from spiremap.results.resolution import angle
-
-if TYPE_CHECKING:
-    from spiremap.results.result import Result
 
 CHANCE_SIGMAS = 4  # so that none of a hundred good detectors or legs is named by chance
 _MOST_CHI_SQUARE = 1.5  # per degree of freedom: the leg's errors are then a fifth too small
@@ -17,7 +13,7 @@ _MOST_DROPPED_SHARE = 0.05  # of a leg; glitches take far less
 _LEAST_SHIFT_FWHM, _LEAST_SCATTER = 1e-3, 1e-3  # smaller flaws are not worth a mention
 
 
-def misfit_legs(result: "Result") -> np.ndarray:
+def misfit_legs(result: Record) -> np.ndarray:
     """Return the mask of the rows of `legs` whose chi-square is too high for chance."""
     if result.legs is None:
         return np.zeros(0, bool)
@@ -25,7 +21,7 @@ def misfit_legs(result: "Result") -> np.ndarray:
     return np.asarray(result.legs["chi_square"] > np.maximum(_MOST_CHI_SQUARE, 1 + chance))
 
 
-def bad_legs(result: "Result") -> np.ndarray:
+def bad_legs(result: Record) -> np.ndarray:
     """Return the mask of the rows of `legs` that fit poorly, or lost many samples."""
     if (legs := result.legs) is None:
         return np.zeros(0, bool)
@@ -33,7 +29,7 @@ def bad_legs(result: "Result") -> np.ndarray:
     return np.asarray(lost) | misfit_legs(result)
 
 
-def flaws_found(result: "Result") -> list[str]:
+def flaws_found(result: Record) -> list[str]:
     """Return a phrase for each flaw of the instrument that the data showed."""
     found, least_shift = [], _LEAST_SHIFT_FWHM * diagnostic(result, "beam_fwhm_arcsec")
     for name, label in (("gain", "gains"), ("width", "beam widths")):
@@ -63,7 +59,7 @@ def flaws_found(result: "Result") -> list[str]:
     return found
 
 
-def inflated_noise(result: "Result") -> str | None:
+def inflated_noise(result: Record) -> str | None:
     """Return what to say if the solver needed more noise than the data have."""
     if not (factor := diagnostic(result, "noise_inflation")) > 1:
         return None

@@ -1,26 +1,54 @@
-"""What a result's chains, settings and diagnostics say.
+"""A result's fields, and what its chains, settings and diagnostics say.
 
 A setting that is absent has the value that it has for SPIRE timelines.
 """
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from astropy.table import Table
+from astropy.wcs import WCS
 
 from spiremap.core.errors import InputError
 from spiremap.core.units import unit_factor
-from spiremap.files.cards import beam_area_arcsec2, wavelength_um
+from spiremap.files.cards import Scalar, beam_area_arcsec2, wavelength_um
 from spiremap.files.result_file import carried_unit
-
-if TYPE_CHECKING:
-    from spiremap.results.result import Result
 
 # Columns of `chains` that describe the sampler and not the posterior.
 SAMPLER_STATISTICS = ("cg_steps", "acceptance")
 PLANCK_LEVEL = "Planck's, as in the archive's map"  # the setting `zero_level`, where it is absolute
 MOST_NAMED = 8  # rows or places that a text names; more would bury the rest
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Record:
+    """See `Result`, which adds what can be asked of them."""
+
+    band: str
+    wcs: WCS
+    unit: str
+    image: np.ndarray
+    error: np.ndarray
+    coverage: np.ndarray
+    naive: np.ndarray
+    chains: dict[str, np.ndarray]
+    detectors: Table
+    diffuse: np.ndarray | None = None
+    sources: Table | None = None
+    offsets: np.ndarray | None = None
+    draws: np.ndarray | None = None
+    draw_index: np.ndarray | None = None
+    settings: dict[str, Scalar] = field(default_factory=dict)
+    diagnostics: dict[str, Scalar] = field(default_factory=dict)
+    residual: np.ndarray | None = None
+    half_difference: np.ndarray | None = None
+    legs: Table | None = None
+    observations: Table | None = None
+    dropped: Table | None = None
+    tiles: Table | None = None
 
 
 class Terms(NamedTuple):
@@ -37,19 +65,19 @@ _TIMELINE_TERMS = Terms("timelines", "detector", "sample", "glitches", "naive")
 _MAP_TERMS = Terms("maps", "map", "pixel", "outliers", "input")
 
 
-def from_maps(result: "Result") -> bool:
+def from_maps(result: Record) -> bool:
     """Whether the input was maps rather than timelines."""
     return result.settings.get("input") == "maps"
 
 
-def terms(result: "Result") -> Terms:
+def terms(result: Record) -> Terms:
     """Return the words in which to speak of the result's input."""
     if not from_maps(result):
         return _TIMELINE_TERMS
     return _MAP_TERMS._replace(data="map") if len(result.detectors) == 1 else _MAP_TERMS
 
 
-def parameters(result: "Result") -> dict[str, np.ndarray]:
+def parameters(result: Record) -> dict[str, np.ndarray]:
     """Return the chains of the model's parameters, without the sampler's own statistics."""
     return {k: v for k, v in result.chains.items() if k not in SAMPLER_STATISTICS}
 
@@ -59,13 +87,13 @@ def varies(values: np.ndarray) -> bool:
     return bool(np.ptp(values) > 0)
 
 
-def diagnostic(result: "Result", name: str) -> float:
+def diagnostic(result: Record, name: str) -> float:
     """Return a numerical diagnostic, or NaN if the run has none of that name."""
     value = result.diagnostics.get(name)
     return math.nan if value is None or isinstance(value, str) else float(value)
 
 
-def blank_cores(result: "Result") -> list[str]:
+def blank_cores(result: Record) -> list[str]:
     """Return the places of the peaks whose pixels were blank, the brightest first."""
     return list(filter(None, str(result.diagnostics.get("blank_cores", "")).split("; ")))
 
@@ -77,14 +105,14 @@ def listed(given: Iterable[object], separator: str = ", ") -> str:
     return separator.join(names[:MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
 
 
-def column(result: "Result", name: str) -> np.ndarray:
+def column(result: Record, name: str) -> np.ndarray:
     """Return a numerical column of `detectors`, or NaNs if it has none of that name."""
     if name not in result.detectors.colnames:
         return np.full(len(result.detectors), np.nan)
     return np.asarray(result.detectors[name], dtype=float)
 
 
-def per_mjy_sr(result: "Result") -> float:
+def per_mjy_sr(result: Record) -> float:
     """Return the value of 1 MJy/sr in the result's unit; 1 for a unit that is carried through."""
     if carried_unit(result.settings) is not None:
         return 1.0

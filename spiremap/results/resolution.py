@@ -1,13 +1,9 @@
 """How sharp a map is, in plain words and in a unit that suits its beam."""
 
 import math
-from typing import TYPE_CHECKING
 
 from spiremap.files.cards import resolution_arcsec
-from spiremap.results.record import diagnostic
-
-if TYPE_CHECKING:
-    from spiremap.results.result import Result
+from spiremap.results.record import Record, diagnostic
 
 # (name, size in arcsec, used from this many arcsec on). Beams are quoted in arcsec well past one
 # arcmin, and in arcmin past one degree.
@@ -29,7 +25,7 @@ def angle(arcsec: float) -> str:
     return f"{arcsec / size:.3g} {name}"
 
 
-def statements(result: "Result") -> list[str]:
+def statements(result: Record) -> list[str]:
     """Return paragraphs on the map's beam and on the scales that the data decide.
 
     There are none for a result that does not record them.
@@ -59,7 +55,7 @@ def statements(result: "Result") -> list[str]:
     return said
 
 
-def too_fine(result: "Result") -> str | None:
+def too_fine(result: Record) -> str | None:
     """Return a warning if the resolution asked for is finer than the data decide."""
     asked, data = resolution_arcsec(result.settings), diagnostic(result, "data_resolution_arcsec")
     if not (asked and math.isfinite(data) and asked < (1 - _ROUNDING) * data):

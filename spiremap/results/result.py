@@ -3,18 +3,15 @@
 import math
 import os
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
-from astropy.table import Table
-from astropy.wcs import WCS
 
 from spiremap.core.checks import positive
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
-from spiremap.files.cards import Scalar
 from spiremap.files.result_file import carried_unit, read_map, write_map
 from spiremap.results.photometry import (
     Flux,
@@ -25,7 +22,7 @@ from spiremap.results.photometry import (
     nearest_pixel,
     surroundings,
 )
-from spiremap.results.record import SAMPLER_STATISTICS, parameters, per_mjy_sr, varies
+from spiremap.results.record import SAMPLER_STATISTICS, Record, parameters, per_mjy_sr, varies
 from spiremap.results.summary import headline, summary
 from spiremap.results.verdict import Verdict, overall
 
@@ -33,7 +30,7 @@ _MOST_UNOBSERVED = 0.1  # of an aperture, without a warning; scans leave that mu
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result:
+class Result(Record):
     """A map of one band with its uncertainty.
 
     Attributes
@@ -93,29 +90,6 @@ class Result:
         and its parameters' means.
         `chains`, `offsets` and `detectors` are then those of the tile with most samples.
     """
-
-    band: str
-    wcs: WCS
-    unit: str
-    image: np.ndarray
-    error: np.ndarray
-    coverage: np.ndarray
-    naive: np.ndarray
-    chains: dict[str, np.ndarray]
-    detectors: Table
-    diffuse: np.ndarray | None = None
-    sources: Table | None = None
-    offsets: np.ndarray | None = None
-    draws: np.ndarray | None = None
-    draw_index: np.ndarray | None = None
-    settings: dict[str, Scalar] = field(default_factory=dict)
-    diagnostics: dict[str, Scalar] = field(default_factory=dict)
-    residual: np.ndarray | None = None
-    half_difference: np.ndarray | None = None
-    legs: Table | None = None
-    observations: Table | None = None
-    dropped: Table | None = None
-    tiles: Table | None = None
 
     def __repr__(self) -> str:
         return f"<Result {headline(self)}>"

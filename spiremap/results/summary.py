@@ -3,7 +3,6 @@
 import math
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from spiremap.files.result_file import carried_unit, chain_units, data_unit
 from spiremap.results import checks, resolution, verdict
 from spiremap.results.record import (
     MOST_NAMED,
+    Record,
     blank_cores,
     column,
     diagnostic,
@@ -24,13 +24,10 @@ from spiremap.results.record import (
     varies,
 )
 
-if TYPE_CHECKING:
-    from spiremap.results.result import Result
-
 _WIDTH = 100  # of a line of prose
 
 
-def headline(result: "Result") -> str:
+def headline(result: Record) -> str:
     """Return one line: the band, the grid, the unit and whether the run converged."""
     rows, columns = result.image.shape
     if result.settings.get("quick"):
@@ -43,7 +40,7 @@ def headline(result: "Result") -> str:
     return printable(f"{band}{columns} x {rows} pixels of {pixel} {unit}, {status}")
 
 
-def summary(result: "Result") -> str:
+def summary(result: Record) -> str:
     """Return the parameters' means and deviations, the main diagnostics and what was assumed."""
     n_chains, n_draws = next(iter(result.chains.values())).shape
     count = len(result.detectors)
@@ -79,7 +76,7 @@ def summary(result: "Result") -> str:
     return "\n".join(map(printable, lines))
 
 
-def _parameter_table(result: "Result") -> Iterator[str]:
+def _parameter_table(result: Record) -> Iterator[str]:
     units = chain_units(result.settings)
     yield f"{'parameter':<14}{'mean':>12}{'deviation':>12}{'ESS':>8}{'R-hat':>8}  unit"
     for name, values in parameters(result).items():
@@ -91,7 +88,7 @@ def _parameter_table(result: "Result") -> Iterator[str]:
         yield f"{row}  {units.get(name, '')}".rstrip()
 
 
-def _resolution(result: "Result") -> Iterator[str]:
+def _resolution(result: Record) -> Iterator[str]:
     if said := resolution.statements(result):
         if warning := resolution.too_fine(result):
             said.append(f"WARNING: {warning}.")
@@ -105,7 +102,7 @@ def _resolution(result: "Result") -> Iterator[str]:
         )
 
 
-def _assumed(result: "Result") -> Iterator[str]:
+def _assumed(result: Record) -> Iterator[str]:
     """Which beam and which unit were taken, and from where."""
     settings = result.settings
 
@@ -126,7 +123,7 @@ def _assumed(result: "Result") -> Iterator[str]:
         yield f"wavelength: {wavelength:g} um"
 
 
-def _noise(result: "Result") -> Iterator[str]:
+def _noise(result: Record) -> Iterator[str]:
     words, count, source = terms(result), len(result.detectors), result.settings.get("noise_source")
     if count:
         level = _in_data_unit(result, np.nanmedian(column(result, "noise")))
@@ -143,7 +140,7 @@ def _noise(result: "Result") -> Iterator[str]:
             yield f"and {count - MOST_NAMED} more maps"
 
 
-def _instrument(result: "Result") -> Iterator[str]:
+def _instrument(result: Record) -> Iterator[str]:
     if result.settings.get("calibrate"):
         found = "; ".join(checks.flaws_found(result)) or "no flaw shows"
         yield from textwrap.wrap(f"instrument: {found}", _WIDTH, subsequent_indent="  ")
@@ -154,7 +151,7 @@ def _instrument(result: "Result") -> Iterator[str]:
         yield from textwrap.wrap(f"WARNING: {warning}.", _WIDTH)
 
 
-def _map_line(result: "Result", row: int) -> str:
+def _map_line(result: Record, row: int) -> str:
     offset, north, east, error = (
         column(result, name)[row] for name in ("offset", "shift_north", "shift_east", "shift_error")
     )
@@ -168,10 +165,10 @@ def _map_line(result: "Result", row: int) -> str:
     return line
 
 
-def _in_data_unit(result: "Result", value: float) -> str:
+def _in_data_unit(result: Record, value: float) -> str:
     return f"{value:.3g} {data_unit(result.settings)}".rstrip()
 
 
-def _shown(result: "Result", name: str, style: str) -> str:
+def _shown(result: Record, name: str, style: str) -> str:
     value = diagnostic(result, name)
     return "-" if math.isnan(value) else format(value, style)

@@ -2,17 +2,14 @@
 
 import math
 import re
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from spiremap.results.checks import CHANCE_SIGMAS, bad_legs, inflated_noise, misfit_legs
-from spiremap.results.record import column, diagnostic, from_maps, listed, terms
+from spiremap.results.record import Record, column, diagnostic, from_maps, listed, terms
 from spiremap.results.resolution import angle, statements, too_fine
 from spiremap.spire.bands import BANDS
-
-if TYPE_CHECKING:
-    from spiremap.results.result import Result
 
 MAX_RHAT = 1.1  # the customary limit; the stopping rule is stricter
 # A misfit of a tenth moves the error bars by about as much as their own sampling error.
@@ -27,7 +24,7 @@ MAX_MISFIT_SIGMA = 7.0  # in one beam: chance gives 5 among a million
 MAX_RING_DEPTH = 0.25  # of the peak's height; dark lanes in sound maps of real fields reach 0.15
 MAX_RINGING = 0.01  # a positive sky has no troughs; this much is put down to noise
 MAX_TROUGH_SHARE = 0.1  # of the flux; the prior's own ring round a very bright point takes 0.06
-MAX_TROUGH_BEAMS = 2.0  # pits beside points cover under one on real fields, and rings over seven
+MAX_TROUGH_BEAMS = 4.0  # the prior's own thin ring round a bright point covers about two
 _NARROW_PEAK = 0.97  # of the beam's width; a peak between the grid's nodes may seem 2% narrow
 
 
@@ -44,7 +41,7 @@ class Verdict(NamedTuple):
         return " ".join([self.headline, *self.findings[:1]])
 
 
-def overall(result: "Result") -> Verdict:
+def overall(result: Record) -> Verdict:
     """Return the verdict on the fit, unless the chains or the resolution asked for are poor."""
     judged = [fit(result), convergence(result), resolution(result)]
     poor = [each for each in judged if each and each.grade == "poor"]
@@ -58,7 +55,7 @@ def overall(result: "Result") -> Verdict:
     )
 
 
-def convergence(result: "Result") -> Verdict:
+def convergence(result: Record) -> Verdict:
     """Judge the warm start and the chains, and say what the chains did not explore."""
     judged, findings = _chains(result), []
     prior_held = "roughness_contrast" in result.diagnostics
@@ -84,7 +81,7 @@ def convergence(result: "Result") -> Verdict:
     return judged._replace(findings=judged.findings + findings)
 
 
-def _chains(result: "Result") -> Verdict:
+def _chains(result: Record) -> Verdict:
     if result.settings.get("quick"):
         finding = (
             "The hyperparameters were held at their fitted values, so their uncertainty is not in "
@@ -122,7 +119,7 @@ def _chains(result: "Result") -> Verdict:
     return Verdict("poor", headline, findings, advice)
 
 
-def resolution(result: "Result") -> Verdict | None:
+def resolution(result: Record) -> Verdict | None:
     """Say down to which resolution the data decide the map; None if that is not recorded."""
     findings, data = statements(result), diagnostic(result, "data_resolution_arcsec")
     if not findings:
@@ -136,7 +133,7 @@ def resolution(result: "Result") -> Verdict | None:
     return Verdict("good", f"The data resolve {angle(data)}.", findings, [])
 
 
-def fit(result: "Result") -> Verdict:
+def fit(result: Record) -> Verdict:
     """Judge the residuals of the timelines or maps."""
     residual, correlation = column(result, "residual"), column(result, "residual_correlation")
     judged = np.isfinite(residual) & np.isfinite(correlation)
@@ -197,7 +194,7 @@ def fit(result: "Result") -> Verdict:
     return Verdict("poor", headline, findings, _fit_advice(result))
 
 
-def _worst_places(result: "Result") -> list[str]:
+def _worst_places(result: Record) -> list[str]:
     """Each of these is enough for a poor fit, however good the rest."""
     faults, said = [], result.diagnostics
     depth, misfit = diagnostic(result, "ring_depth"), diagnostic(result, "worst_misfit")
@@ -230,7 +227,7 @@ def _worst_places(result: "Result") -> list[str]:
     return faults
 
 
-def _checks(result: "Result") -> tuple[list[str], bool]:
+def _checks(result: Record) -> tuple[list[str], bool]:
     """What the two halves and the legs say, and whether that is a failure."""
     findings, failed = [], False
     if math.isfinite(rms := diagnostic(result, "half_difference_rms")):
@@ -247,7 +244,7 @@ def _checks(result: "Result") -> tuple[list[str], bool]:
     return findings, bool(failed)
 
 
-def _fit_advice(result: "Result") -> list[str]:
+def _fit_advice(result: Record) -> list[str]:
     """Name the richer models that suit this input and that this run did not use."""
     used, maps, spire = result.settings.get, from_maps(result), result.band in BANDS
     # A beam stated by a map's header is that of a smoothed map, which the SPIRE beam is not.
@@ -285,5 +282,5 @@ def _fit_advice(result: "Result") -> list[str]:
     return [text for applies, text in options if applies]
 
 
-def _named(result: "Result", chosen: np.ndarray) -> str:
+def _named(result: Record, chosen: np.ndarray) -> str:
     return listed(result.detectors["name"][chosen])

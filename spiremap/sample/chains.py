@@ -12,7 +12,14 @@ from spiremap.core.heap import trim_heap
 from spiremap.core.metropolis import LONGEST_STEP_SIZE, rescaled
 from spiremap.core.pytrees import Array, cast, stack, take, to_host
 from spiremap.observations.noise import Factors, Noise, factorised
-from spiremap.sample.criterion import DRAW, MEAN, Criterion, jitted_solve, require_converged
+from spiremap.sample.criterion import (
+    DRAW,
+    MEAN,
+    Criterion,
+    batched_solve,
+    jitted_solve,
+    require_converged,
+)
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.diagnostics import Convergence
 from spiremap.sample.problem import Sky
@@ -97,7 +104,7 @@ class Sampler:
     def begin(self) -> Chains:
         """Chains that start far apart, on opposite sides of the fit."""
         fit, count = self.fit, len(self.keys)
-        state, _ = self._at_the_fit(self.keys[0], fit.mean, self.factors, MEAN)
+        state, _ = self._at_the_fit(self.keys[:1], fit.mean, self.factors, MEAN)[0]
         random, sky = np.random.default_rng(key_for(self.seed, Stream.STARTING_POINTS)), state.sky
 
         def scattered(theta: Array, scale: Array) -> np.ndarray:
@@ -174,7 +181,7 @@ class Sampler:
         def means(chain: int) -> Sky:
             state = take(states, (chain, -1))
             factors = factorised(self.problem.noise, state.noise)
-            mean = self._at_the_fit(self.keys[chain], state.mean, factors, MEAN)[0].sky
+            mean = self._at_the_fit(self.keys[[chain]], state.mean, factors, MEAN)[0][0].sky
             return stack([mean] * CHUNK)
 
         return states._replace(mean=stack(devices.map(means, range(len(self.keys))))), info
@@ -183,25 +190,39 @@ class Sampler:
         """Independent draws at the fitted hyperparameters, laid out as a chunk of sweeps."""
         mean, shape = take(chains.state.mean, 0), (len(self.keys), _QUICK_DRAWS)
 
-        def draw(number: int) -> tuple[State, Info]:
-            key = key_for(self.seed, Stream.QUICK_DRAW, int(chains.sweeps), number)
-            state, solve = self._at_the_fit(key, mean, self.factors, DRAW)
-            return state, Info(ThetaInfo(1.0, np.zeros((2, 0)), 0, None), solve)
+        devices, count = self.workspace.devices, shape[0] * shape[1]
+        keys = [key_for(self.seed, Stream.QUICK_DRAW, int(chains.sweeps), n) for n in range(count)]
+        batches = np.split(np.stack(keys), count // devices.batch(count, mean.modes.size))
 
-        draws = stack(self.workspace.devices.map(draw, range(shape[0] * shape[1])))
+        def draw(batch: np.ndarray) -> list[tuple[State, Info]]:
+            no_move = ThetaInfo(1.0, np.zeros((2, 0)), 0, None)
+            found = self._at_the_fit(batch, mean, self.factors, DRAW)
+            return [(state, Info(no_move, solve)) for state, solve in found]
+
+        draws = stack([each for batch in devices.map(draw, batches) for each in batch])
         return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), draws)
 
     def _at_the_fit(
-        self, key: np.ndarray, mean: Sky, factors: Factors, criterion: Criterion
-    ) -> tuple[State, CGInfo]:
-        """A state with the fitted hyperparameters, and the sky solved for from this `mean`."""
+        self, keys: np.ndarray, mean: Sky, factors: Factors, criterion: Criterion
+    ) -> list[tuple[State, CGInfo]]:
+        """For each key, a state with the fitted parameters and a sky solved for from `mean`."""
         fit, problem = self.fit, self.problem
-        solved = jitted_solve(key, problem, self.solver, fit.theta, factors, mean, criterion)
-        offsets = _offsets(~key, problem.noise, factors, problem.data, solved.model)
-        sky, offsets, info = to_host((solved.sky, offsets, solved.info))
-        require_converged(info)
-        noise = fit.noise._replace(offsets=offsets)
-        return State(fit.theta, noise, sky, mean, LONGEST_STEP_SIZE), info
+        # A lone solve shares the warm start's compiled code.
+        solve, draw_offsets, given = (
+            (batched_solve, _batched_offsets, keys)
+            if len(keys) > 1
+            else (jitted_solve, _offsets, keys[0])
+        )
+        solved = solve(given, problem, self.solver, fit.theta, factors, mean, criterion)
+        offsets = draw_offsets(~given, problem.noise, factors, problem.data, solved.model)
+        found = to_host((solved.x, offsets, solved.info))
+        require_converged(found[2])
+        return [
+            (State(fit.theta, fit.noise._replace(offsets=own), sky, mean, LONGEST_STEP_SIZE), info)
+            for sky, own, info in (
+                take(found, i if len(keys) > 1 else ...) for i in range(len(keys))
+            )
+        ]
 
     def _viewed(self, states: State) -> np.ndarray:
         """The view of each sky of a chunk, less that of the fit: (chain, sweep, ny, nx)."""
@@ -254,6 +275,9 @@ class Sampler:
         )
 
 
-@jit
-def _offsets(key: Array, noise: Noise, factors: Factors, data: Array, model: Array) -> Array:
+def _draw_offsets(key: Array, noise: Noise, factors: Factors, data: Array, model: Array) -> Array:
     return noise.draw_offsets(key, factors, data - model)
+
+
+_offsets = jit(_draw_offsets)
+_batched_offsets = jit(jax.vmap(_draw_offsets, (0, None, None, None, 0)))

@@ -1,11 +1,4 @@
-"""The sky's Gaussian conditional: its mean, and draws by minimising a perturbed criterion.
-
-    x | rest ~ N(Q^-1 (A^T N^-1 y + R^T R m), Q^-1),   Q = A^T N^-1 A + R^T R
-
-where m is the prior's mean. With n ~ N(0, N) and e ~ N(0, I), an exact draw is the minimum of
-
-    J(x) = (y + n - A x)^T N^-1 (y + n - A x) + || R (x - m) - e ||^2
-"""
+"""The sky's Gaussian conditional, as `solve.draw` wants it, and the zero level of its draws."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,7 +12,8 @@ from spiremap.core.errors import SolverError
 from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, two_keys
 from spiremap.observations.noise import Factors
 from spiremap.sample.problem import Problem, Sky
-from spiremap.solve.cg import CGInfo, conjugate_gradients
+from spiremap.solve.cg import CGInfo
+from spiremap.solve.draw import Conditional, Minimum, minimise
 from spiremap.solve.preconditioner import Preconditioner
 
 TOLERANCE = 0.02
@@ -54,15 +48,6 @@ DRAW = Criterion(True, True)
 FLUCTUATION = Criterion(False, True, hold=True)  # a draw less the mean
 
 
-class Solution(NamedTuple):
-    sky: Sky
-    model: Array  # A x
-    weighted_residual: Array  # N^-1 (y + n - A x)
-    whitened: Array  # R (x - m) - e
-    backprojection: Array  # (ny, nx): A^T weighted_residual, found as R^T whitened, its equal
-    info: CGInfo
-
-
 def solve(
     key: Array,
     problem: Problem,
@@ -71,48 +56,47 @@ def solve(
     factors: Factors,
     start: Sky,
     criterion: Criterion,
-) -> Solution:
-    """Minimise J at the hyperparameters `theta` and the noise's `factors`."""
-    values, noise, dtype = problem.values(theta), problem.noise, problem.data.dtype
-    forward, whiten = problem.operator(values), problem.whitener(values)
-    backward, unwhiten = adjoint(forward, start), adjoint(whiten, start.modes)
+) -> Minimum:
+    """Minimise J over a `Sky`, at the hyperparameters `theta` and the noise's `factors`."""
+    values, noise, mean = problem.values(theta), problem.noise, problem.prior.mean
+    whiten = problem.whitener(values)
 
-    y = jnp.where(criterion.data, problem.data, 0)
-    noise_key, prior_key = two_keys(key)
-
-    def perturbations() -> tuple[Array, Array]:
+    def perturbations(key: Array) -> tuple[Array, Array]:
+        noise_key, prior_key = two_keys(key)
         e = problem.prior.perturbation(prior_key, problem.fourier)
         return noise.perturbation(noise_key, factors), e
 
-    none = jnp.zeros_like(y), jnp.zeros_like(jax.eval_shape(whiten, start.modes))
-    weighted_n, e = jax.lax.cond(criterion.perturb, perturbations, lambda: none)
-
-    def gradient(sky: Sky, affine: Array) -> tuple[Sky, tuple[Array, Array, Array, Array]]:
-        model = forward(sky)
-        weighted = noise.weigh(factors, jnp.where(affine, y, 0) - model)
-        weighted += jnp.where(affine, weighted_n, 0)
-        deviation = problem.prior.deviation(sky.modes, affine & criterion.data)
-        whitened = whiten(deviation) - jnp.where(affine, e, 0)
-        of_data, of_prior = backward(weighted), unwhiten(whitened)
-        total = Sky(of_prior - of_data.modes, -of_data.amplitudes)
-        return total, (model, weighted, whitened, of_prior)
-
-    precondition = _preconditioner(problem, solver, values, criterion.hold)
-    sky, terms, info = conjugate_gradients(
-        gradient, precondition, start, solver.tolerance, solver.max_steps, solver.agreed
+    conditional = Conditional(
+        data=problem.data,
+        centre=None if mean is None else Sky(mean, jnp.zeros_like(start.amplitudes)),
+        forward=problem.operator(values),
+        weigh=lambda residual: noise.weigh(factors, residual),
+        whiten=lambda sky: whiten(sky.modes),
+        precondition=_preconditioner(problem, solver, values, criterion.hold),
+        perturbations=perturbations,
     )
-    model, weighted, whitened, back = terms
-    if noise.free_level:
-        # The zero level: the offsets average to nothing over the samples.
-        level = (dot(noise.good, y - model) / dot(noise.good, noise.good)).astype(dtype)
-        sky = sky._replace(
-            modes=with_mean(sky.modes, sky.modes[0, 0] + level * sky.modes.size**0.5)
-        )
-        model += level
-    return Solution(sky, model, weighted, whitened, back, info)
+    found = minimise(
+        key,
+        conditional,
+        start,
+        solver.tolerance,
+        solver.max_steps,
+        data=criterion.data,
+        perturb=criterion.perturb,
+        agreed=solver.agreed,
+    )
+    if not noise.free_level:
+        return found
+    # The zero level: the offsets average to nothing over the samples.
+    left = jnp.where(criterion.data, problem.data, 0) - found.model
+    level = (dot(noise.good, left) / dot(noise.good, noise.good)).astype(left.dtype)
+    modes = with_mean(found.x.modes, found.x.modes[0, 0] + level * start.modes.size**0.5)
+    return found._replace(x=found.x._replace(modes=modes), model=found.model + level)
 
 
 jitted_solve = jit(solve)
+batched_solve = jit(jax.vmap(solve, (0, *[None] * 6)))
+"""The same for (n, 2) keys, as one CG."""
 
 
 def with_mean(modes: Array, mean: Array) -> Array:

@@ -21,6 +21,7 @@ from spiremap.sample.state import Info, Model, State
 from spiremap.sample.sweep import Schedule, run_chunk
 
 _BY_CHAIN = (0, 0, None, None)  # of the arguments of `run_chunk`
+_BATCH_MODES = 2**21  # at some 60 arrays a solve, half a GiB in float32; not tuned on a GPU
 _one_chain = jit(run_chunk)
 
 
@@ -78,6 +79,14 @@ class Devices:
         """See `Solver.agreed`."""
         shards = self.line_shards
         return self.put(np.arange(shards) == 0, shards) if shards > 1 else None
+
+    def batch(self, solves: int, modes: int) -> int:
+        """How many of these solves, each of so many modes, to make as one CG; it divides them.
+
+        A CPU gains more from a thread for each.
+        """
+        most = 1 if self.first.platform == "cpu" else max(_BATCH_MODES // modes, 1)
+        return max(size for size in range(1, min(most, solves) + 1) if solves % size == 0)
 
     def map(self, function: Callable[[Tree], Other], items: Iterable[Tree]) -> list[Other]:
         """Apply a function that calls JAX to each item, on several cores where that is safe."""

@@ -24,8 +24,8 @@ import jax.numpy as jnp
 from spiremap.core.metropolis import Point
 from spiremap.core.pytrees import Array, Values, adjoint, dot
 from spiremap.observations.noise import Factors
-from spiremap.sample.criterion import Solution
 from spiremap.sample.problem import Problem, Sky
+from spiremap.solve.draw import Minimum
 
 
 class Auxiliary(NamedTuple):
@@ -36,9 +36,9 @@ class Auxiliary(NamedTuple):
     surplus: Array  # what the prior's `lift` of A^T z leaves of the whitened residual
 
     @classmethod
-    def of(cls, problem: Problem, theta: Array, fluctuation: Solution) -> "Auxiliary":
+    def of(cls, problem: Problem, theta: Array, fluctuation: Minimum) -> "Auxiliary":
         """From a perturbed solve without data, made at `theta`."""
-        values, back = problem.values(theta), fluctuation.backprojection
+        values, back = problem.values(theta), fluctuation.backprojection.modes
         surplus = fluctuation.whitened - problem.prior.lift(values, problem.fourier, back)
         if not problem.instrument_parameters:
             return cls(None, back, surplus)
@@ -59,7 +59,8 @@ def evaluate(problem: Problem, theta: Array, factors: Factors, mean: Sky, z: Aux
     def energy(theta: Array) -> Array:
         values = problem.values(theta)
         residual = problem.data - problem.operator(values)(mean)
-        whitened = problem.whitener(values)(problem.prior.deviation(mean.modes))
+        centre = 0 if problem.prior.mean is None else problem.prior.mean
+        whitened = problem.whitener(values)(mean.modes - centre)
         criterion = problem.noise.chi_square(factors, residual) + dot(whitened, whitened)
         back = z.base if z.samples is None else z.base + backproject(problem, values, z.samples)
         lifted = problem.prior.lift(values, problem.fourier, back) + z.surplus

@@ -92,7 +92,7 @@ def draw_sky(
 
     def draw() -> tuple[State, CGInfo]:
         solved = solve(key, model.problem, model.solver, state.theta, factors, state.mean, DRAW)
-        return state._replace(sky=solved.sky), solved.info
+        return state._replace(sky=solved.x), solved.info
 
     no_solve = CGInfo(jnp.int32(0), jnp.float64(0), jnp.bool_(True))
     drawn, info = jax.lax.cond(wanted, draw, lambda: (state, no_solve))

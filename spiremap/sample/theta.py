@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from spiremap.core.metropolis import NewtonProposal, Point
 from spiremap.core.pytrees import Array, Flag, select, stack, take
 from spiremap.observations.noise import Factors
-from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, Solution, solve, with_mean
+from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, solve, with_mean
 from spiremap.sample.evidence import Auxiliary, evaluate
 from spiremap.sample.problem import Sky
 from spiremap.sample.state import Info, Model, State, ThetaInfo
 from spiremap.solve.cg import CGInfo
+from spiremap.solve.draw import Minimum
 
 # An occasional short step gets a chain out of places where the Gaussian shape is wrong.
 _SHORT_STEP_CHANCE, _SHORT_STEP = 0.05, 0.2
@@ -63,15 +64,15 @@ def draw_theta_and_sky(
         own = solver._replace(tolerance=solver.tolerance * jnp.where(criterion.hold, tight, 1))
         solved = solve(keys[number], problem, own, theta, factors, start, criterion)
 
-        def keep_draw(solved: Solution) -> _Move:
-            sky = jax.tree.map(lambda x, m: x + m * ~criterion.data, solved.sky, move.mean)
+        def keep_draw(solved: Minimum) -> _Move:
+            sky = jax.tree.map(lambda x, m: x + m * ~criterion.data, solved.x, move.mean)
             return move._replace(sky=sky, z=Auxiliary.of(problem, theta, solved))
 
-        def weigh_up(solved: Solution) -> _Move:
-            there = evaluate(problem, theta, factors, solved.sky, move.z)
+        def weigh_up(solved: Minimum) -> _Move:
+            there = evaluate(problem, theta, factors, solved.x, move.z)
             chance = solver.agreed(proposal.acceptance(move.here, there)) * solved.info.converged
             there = there._replace(gradient=jax.vmap(solver.agreed)(there.gradient))
-            here, mean = select(bar < chance, (there, solved.sky), move[:2])
+            here, mean = select(bar < chance, (there, solved.x), move[:2])
             secant = jnp.stack([theta - move.here.theta, there.gradient - move.here.gradient])
             return move._replace(here=here, mean=mean, acceptance=chance, secant=secant)
 

@@ -22,7 +22,6 @@ from spiremap.sample.criterion import (
     MEAN,
     TOLERANCE,
     Criterion,
-    Solution,
     Solver,
     jitted_solve,
     require_converged,
@@ -31,6 +30,7 @@ from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.evidence import Auxiliary, backproject, evaluate
 from spiremap.sample.problem import Problem, Sky
 from spiremap.sample.workspace import FIRST_SCALE, Fit, Workspace
+from spiremap.solve.draw import Minimum
 from spiremap.solve.tiles import plan_tiling
 
 _MOST_ROUNDS = 25  # empirical
@@ -178,7 +178,7 @@ class WarmStart:
         if old is None or not cuts[0] < new.cut_frequency / old.cut_frequency < cuts[1]:
             self.fit = self.fit._replace(tiling=new)
 
-    def _solve(self, theta: Array, start: Sky, criterion: Criterion, factor: Scalar) -> Solution:
+    def _solve(self, theta: Array, start: Sky, criterion: Criterion, factor: Scalar) -> Minimum:
         tolerance = self.workspace.devices.put(np.float64(factor * TOLERANCE))
         assert self.solver is not None
         solver = self.solver._replace(tolerance=tolerance)
@@ -186,7 +186,7 @@ class WarmStart:
         require_converged(to_host(solved.info))
         return solved
 
-    def _solve_pair(self, factor: Scalar) -> tuple[Solution, Solution]:
+    def _solve_pair(self, factor: Scalar) -> tuple[Minimum, Minimum]:
         """The sky's mean, and a perturbed solve without data."""
         roomy = self.fit.mean.modes.size <= _MOST_PAIRED_PIXELS
         mean, other = (self.workspace.devices.map if roomy else map)(
@@ -194,7 +194,7 @@ class WarmStart:
             [(self.fit.mean, MEAN), (self.fluctuation, FLUCTUATION)],
         )
         self.slowest = max(int(to_host(each.info.steps)) for each in (mean, other))
-        self.fluctuation, self.fit = to_host(other.sky), self.fit._replace(mean=to_host(mean.sky))
+        self.fluctuation, self.fit = to_host(other.x), self.fit._replace(mean=to_host(mean.x))
         return mean, other
 
     def _estimate(self) -> Estimate:
@@ -210,14 +210,14 @@ class WarmStart:
             modes, back.astype(float), precision, values, host.space.names, host.fourier
         )
 
-    def _newton_step(self, fluctuation: Solution, factor: Scalar) -> float:
+    def _newton_step(self, fluctuation: Minimum, factor: Scalar) -> float:
         """Step up the evidence; returns the way that was left, in posterior standard deviations."""
         fit = self.fit
 
         def gradient(step: np.ndarray) -> np.ndarray:
             theta, mean = fit.theta + step, fit.mean
             if step.any():
-                mean = to_host(self._solve(theta, mean, MEAN._replace(hold=True), factor).sky)
+                mean = to_host(self._solve(theta, mean, MEAN._replace(hold=True), factor).x)
             return to_host(
                 _gradient(self.problem, self.factors, fit.theta, fluctuation, theta, mean)
             )
@@ -231,12 +231,12 @@ class WarmStart:
         self.fit = fit._replace(theta=theta, tuning=fit.tuning._replace(scale=scale))
         return float(np.linalg.norm(scale.T @ here))
 
-    def _refit_nuisances(self, mean: Solution) -> None:
+    def _refit_nuisances(self, mean: Minimum) -> None:
         trim_heap()
         fit, workspace = self.fit, self.workspace
         values, modes = workspace.space(fit).values(fit.theta), fit.mean.modes
         if len(fit.anchors):
-            modes = to_host(whole_sky(self.problem, fit.theta, mean.sky))
+            modes = to_host(whole_sky(self.problem, fit.theta, mean.x))
         model, likelihood = to_host(mean.model), self.problem.likelihood
         sky = SkyFit(
             values, fit.noise, np.asarray(modes), model, likelihood, self.factors, self.precision
@@ -250,16 +250,16 @@ class WarmStart:
         held = self.workspace.observation.pooled(nuisances) if self.pooling else nuisances
         self.nuisances, self.fit = nuisances, self.fit._replace(nuisances=held)
 
-    def _refit_noise(self, mean: Solution, fluctuation: Solution) -> None:
+    def _refit_noise(self, mean: Minimum, fluctuation: Minimum) -> None:
         """From the residual of one draw of the sky."""
         fit, problem = self.fit, self.workspace.update(self.fit)[0]
         residual = _residual_of_draw(problem.data, mean.model, fluctuation.model)
         noise, scale = problem.noise.fit(fit.noise, np.asarray(fit.tuning.noise_scale), residual)
         self.fit = fit._replace(noise=noise, tuning=fit.tuning._replace(noise_scale=scale))
 
-    def _revise_sources(self, mean: Solution, search: bool) -> bool:
+    def _revise_sources(self, mean: Minimum, search: bool) -> bool:
         fit, amplitudes = self.fit, np.asarray(self.fit.mean.amplitudes)
-        back = to_host(mean.backprojection) if search else None
+        back = to_host(mean.backprojection.modes) if search else None
         revised = revise_sources(fit.anchors, amplitudes[: len(fit.anchors)], back, self.precision)
         anchors, changed = self.agreed(revised)
         self.fit = fit._replace(
@@ -278,7 +278,7 @@ def whole_sky(problem: Problem, theta: Array, sky: Sky) -> Array:
 
 @jit
 def _gradient(
-    problem: Problem, factors: Factors, z_at: Array, fluctuation: Solution, theta: Array, mean: Sky
+    problem: Problem, factors: Factors, z_at: Array, fluctuation: Minimum, theta: Array, mean: Sky
 ) -> Array:
     z = Auxiliary.of(problem, z_at, fluctuation)
     return evaluate(problem, theta, factors, mean, z).gradient

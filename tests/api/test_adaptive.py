@@ -22,7 +22,7 @@ from spiremap.simulator.scoring import on_truth_grid, score
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
 from tests.helpers.fields import assert_same_run
 
-pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 # One field size and white noise throughout, so that the runs share most of their compilations.
 FIELD = {"size_arcmin": 4, "seed": 2}
@@ -217,5 +217,5 @@ def test_a_strong_drift_costs_few_more_steps():
 
 @pytest.mark.slow
 def test_a_seed_gives_one_map_of_a_large_structured_field():
-    timelines = simulate("nebula").timelines
+    timelines = simulate("nebula", size_arcmin=14).timelines
     assert_same_run(*(make_map(timelines, quick=True, progress=False) for _ in range(2)))

@@ -33,7 +33,7 @@ from spiremap.simulator.scoring import score
 from spiremap.spire.bands import BEAMS_PER_S
 from tests.helpers.fields import CENTRE, PAPER, PMW_SIGMA_ARCSEC, cirrus, with_signal, with_source
 
-pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 # One field and one model, so that the runs share most of their compilations.
 FIELD = {"size_arcmin": 5, "beam": "gaussian", "seed": 3}

@@ -27,7 +27,6 @@ from tests.helpers.map_skies import (
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("error::spiremap.SpiremapWarning"),
-    pytest.mark.optimised,
 ]
 DRAWS = QUICK | {"keep_draws": 16}
 BRIGHT, FAINT = (at(45, -40), 1000, FWHM), (at(-50, 45), 100, FWHM)

@@ -128,9 +128,7 @@ def test_a_fitted_prior_adapts_to_the_toy_observation():
     whiten = found.fit.prior.whitener(values, jax.tree.map(np.asarray, found.problem.fourier))
     root = np.array([whiten(hartley(unit)).ravel() for unit in units])
     covariance = np.linalg.inv(values["gamma_n"] * forward.T @ forward + root @ root.T)
-    of_prior = (
-        -root @ root.T @ hartley(np.asarray(found.fit.prior.deviation(np.zeros(SHAPE)))).ravel()
-    )
+    of_prior = root @ root.T @ hartley(np.asarray(found.fit.prior.mean)).ravel()
     mean = covariance @ (forward.T @ observed(PEAKED).data * values["gamma_n"] + of_prior)
     variance = np.diag(covariance)
     assert (

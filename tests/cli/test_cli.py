@@ -1,5 +1,6 @@
 """The `spiremap` command, as a user meets it."""
 
+import gzip
 import os
 import re
 import shutil
@@ -17,8 +18,8 @@ from spiremap.files.level1.writer import write_legs
 from spiremap.sample.problem import Problem
 from tests.helpers.commands import refusal, run
 from tests.helpers.fields import PAPER, PAPER_FLAGS, assert_same_run, cirrus
-from tests.helpers.level1_files import put
-from tests.helpers.map_files import plain
+from tests.helpers.level1_files import encode, make_tables, put
+from tests.helpers.map_files import pixels, plain
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +92,7 @@ def test_several_bands_go_to_a_file_each(tmp_path, capsys, request):
     request.getfixturevalue("no_run")
     (tmp_path / "m_PMW.fits.gz").unlink()
     assert "m_PLW.fits.gz: already exists" in refusal(capsys, *command)
-    assert "is a folder" in refusal(capsys, *command, "-o", tmp_path)
+    assert "is a folder" in refusal(capsys, *command, "-o", tmp_path, "--error", "a.fits")
 
 
 @pytest.mark.parametrize("flags", [[], ["--resume"]])
@@ -253,3 +254,28 @@ def test_what_is_no_beam_gets_one_line(cards, flags, cause, tmp_path, monkeypatc
     files = {"a.fits": plain(**cards), "Kernel_PACS_100_to_PACS_160.fits": plain()}
     monkeypatch.chdir(put(tmp_path, files | {"k.fits": plain(COMMENT="Kernel from 250 to 500")}))
     assert re.search(cause, refusal(capsys, "map", "a.fits", "-o", "out.fits", *flags))
+
+
+def test_many_fields_go_to_a_file_each(mapped, tmp_path, monkeypatch, capsys):
+    files = {
+        "in/a.fits": plain(),
+        "in/a_error.fits": plain(pixels(1)),
+        "in/b+1.5.fits.gz": gzip.compress(plain(pixels(2), CRVAL1=10.0)),
+        "in/broken.fits": plain()[:3000],
+        "in/c/1.fits": plain(pixels(3)),
+        "in/c/2.fits": plain(pixels(4)),
+        "in/leg1.fits": encode(make_tables(0)),
+        "in/leg2.fits": encode(make_tables(1)),
+        "in/README": b"Thank you",
+    }
+    given = []
+    monkeypatch.chdir(put(tmp_path, files))
+    monkeypatch.setattr(
+        cli, "make_map", lambda data, **_: given.append(data) or spiremap.load(mapped)
+    )
+    assert run("map", "in", "-o", "in/out/") == 1
+    assert "1 of 5 fields were not mapped" in capsys.readouterr().err
+    names = sorted(path.name for path in tmp_path.glob("in/out/*"))
+    assert names == ["a.fits", "b+1.5.fits", "c.fits", "in.fits"]
+    assert given[0].maps[0].error is not None and len(given[2].maps) == len(given[3].legs) == 2
+    assert "is an input" in refusal(capsys, "map", "in", "-o", "in", "--overwrite")

@@ -13,8 +13,6 @@ from spiremap.pipeline import memory
 from spiremap.pipeline.survey import layout, mapping
 from tests.helpers.fields import PAPER, PAPER_FLAGS, assert_same_run
 
-pytestmark = pytest.mark.optimised
-
 QUICK = PAPER | {"quick": True, "pixel": 6}
 
 

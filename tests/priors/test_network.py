@@ -16,8 +16,6 @@ from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.priors.adaptive.wiener import SLOPE
 from tests.helpers import ROOT
 
-pytestmark = pytest.mark.optimised
-
 SHAPE, FWHM = (100, 100), 6.0  # not a multiple of the network's stride
 FREQUENCY = Grid(SHAPE, 1.0).radial_frequency
 BEAM = np.exp(-(np.pi**2) / np.log(16) * (FWHM * FREQUENCY) ** 2)

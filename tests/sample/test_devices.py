@@ -9,15 +9,17 @@ import re
 import socket
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
 import pytest
 
 from benchmarks.devices import split_s
-from spiremap import InputError
+from spiremap import InputError, make_map
 from spiremap.sample.devices import Devices
 from tests.helpers import ROOT
+from tests.helpers.fields import PAPER, cirrus
 
 SCRIPT = ROOT / "tests/helpers/device_run.py"
 # Compiling takes nearly all the time of so small a map.
@@ -172,3 +174,20 @@ def test_unusable_devices_are_refused():
     for devices in ([], device, "cpu", ["cpu"], [[device], []], [device, device], [[device]] * 3):
         with pytest.raises(InputError, match="devices"):
             Devices(2, devices)
+
+
+def test_draws_made_in_batches_are_those_made_singly(monkeypatch):
+    options = PAPER | {"quick": True, "keep_draws": 16}
+    single = make_map(cirrus().timelines, **options)
+    monkeypatch.setattr(Devices, "batch", lambda *_: 8)
+    batched = make_map(cirrus().timelines, **options)
+    assert np.nanmax(abs(batched.draws - single.draws) / single.error) < 0.02
+    np.testing.assert_allclose(batched.offsets, single.offsets, atol=0.02 * single.offsets.std())
+
+
+@pytest.mark.parametrize("modes, size", [(10**4, 24), (10**5, 12), (10**7, 1)])
+def test_a_batch_fits_an_accelerator_and_divides_the_solves(modes, size):
+    devices = Devices(2, jax.devices("cpu")[:1])
+    assert devices.batch(24, modes) == 1
+    devices.first = types.SimpleNamespace(platform="gpu")
+    assert devices.batch(24, modes) == size

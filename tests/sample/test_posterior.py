@@ -37,7 +37,7 @@ from spiremap.solve.tiles import Tiling, coarse_tiling
 from spiremap.spire.bands import BEAMS_PER_S
 from tests.helpers.dense import Dense
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.optimised]
+pytestmark = pytest.mark.usefixtures("float64")
 
 SIZE = SHAPE, _, _ = (10, 12), 8, 20
 GAMMA_X, SLOPE, BEAM_SCALE = calibration.PARAMETERS.values()
@@ -140,7 +140,7 @@ def test_draws_have_the_exact_mean_and_covariance(name):
     offsets_of, draws = jax.jit(type(noise).draw_offsets), []
     for number in range(count):
         solved = solve(sampler, number, DRAW)
-        modes, amplitudes = to_host(solved.sky)
+        modes, amplitudes = to_host(solved.x)
         unknowns = [modes.ravel()[dense.first :], amplitudes.ravel()]
         if group is not None:
             residual = dense.problem.data - np.asarray(solved.model)
@@ -244,7 +244,7 @@ def test_no_sweep_saves_solves_if_that_would_be_wrong_or_could_exhaust_the_cap()
 def test_the_evidence_gradient_is_unbiased(name):
     dense, sampler, point = case(name)
     problem, theta, count = sampler.problem, sampler.fit.theta, 1000
-    mean = solve(sampler, 0, MEAN, 1e-4).sky
+    mean = solve(sampler, 0, MEAN, 1e-4).x
 
     @jax.jit
     def gradient(theta, dataless):
