@@ -24,7 +24,7 @@ MAX_MISFIT_SIGMA = 7.0  # in one beam: chance gives 5 among a million
 MAX_RING_DEPTH = 0.25  # of the peak's height; dark lanes in sound maps of real fields reach 0.15
 MAX_RINGING = 0.01  # a positive sky has no troughs; this much is put down to noise
 MAX_TROUGH_SHARE = 0.1  # of the flux; the prior's own ring round a very bright point takes 0.06
-MAX_TROUGH_BEAMS = 4.0  # the prior's own thin ring round a bright point covers about two
+MAX_TROUGH_BEAMS = 1.5  # sound maps of real fields and of points show under a third of one
 _NARROW_PEAK = 0.97  # of the beam's width; a peak between the grid's nodes may seem 2% narrow
 
 

@@ -13,6 +13,7 @@ _NOISE_ALLOWANCE = 5  # times the noise in a beam, added to a peak's height
 _FAINT_PERCENTILE = 20  # of the sky above its floor: how uneven the floor itself is
 _FLOOR_PERCENTILE, _TROUGH_SIGMA = 1, 30.0  # in the noise of a beam, which sharpening raises
 _PIT_FWHM = 0.23  # fills the pit that a point between the grid's nodes has beside it
+_THIN_RING_FWHM = 0.3  # fills the prior's own ring round a point of 10,000 sigma
 _GRAIN_FWHM = 0.08  # smooths away what only single pixels hold
 
 
@@ -70,7 +71,7 @@ def trough_beams(modes: np.ndarray, precision: ApproximatePrecision) -> float:
     low, middle = np.percentile(blurred[covered], (_FLOOR_PERCENTILE, 50))
     noise = precision.typical_weight**-0.5 / fwhm
     floor = np.minimum(low, _darkest(blurred, precision)) - (middle - low) - _TROUGH_SIGMA * noise
-    dark = covered & (smoothed(hartley(modes), _PIT_FWHM / 2 * fwhm) < floor)
+    dark = covered & (smoothed(hartley(modes), _THIN_RING_FWHM * fwhm) < floor)
     box = int(2 * _BOX_FWHM * fwhm) | 1
     return float(ndimage.uniform_filter(1.0 * dark, box, mode="constant").max() * (box / fwhm) ** 2)
 
