@@ -57,14 +57,14 @@ def _options(platform: str, optimised: bool) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     wanted = _BRIEF_ON_CPU | _REPEATABLE_ON_CPU | {"xla_backend_optimization_level": int(optimised)}
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    return wanted if _are_known(wanted) else {k: v for k, v in wanted.items() if _are_known({k: v})}
 
 
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(options: dict[str, Any]) -> bool:
     """XLA's options come and go between versions."""
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True

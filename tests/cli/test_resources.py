@@ -80,8 +80,8 @@ def test_a_transform_large_enough_for_threads_repeats_bit_for_bit(side):
 
 
 def test_an_option_that_the_compiler_lacks_is_left_out():
-    assert compilation._is_known("xla_backend_optimization_level", 1)
-    assert not compilation._is_known("xla_no_such_option", 1)
+    assert compilation._are_known({"xla_backend_optimization_level": 1})
+    assert not compilation._are_known({"xla_no_such_option": 1})
 
 
 @pytest.mark.slow

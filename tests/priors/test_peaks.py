@@ -10,7 +10,7 @@ from spiremap.priors.adaptive.peaks import trough_beams
 SIDE, FWHM = 128, 6.0
 RADIUS = np.hypot(*(np.indices((SIDE, SIDE)) - SIDE // 2)) / FWHM
 POINT = 1e6 * (RADIUS == 0)
-RING = (RADIUS > 2) & (RADIUS < 3)
+RING = (RADIUS > 1.2) & (RADIUS < 2.2)
 
 
 @pytest.mark.parametrize("level", [-500, 0, 500])
@@ -19,7 +19,7 @@ RING = (RADIUS > 2) & (RADIUS < 3)
     [
         (POINT, 0),
         (POINT - 1e4 * (RADIUS == 1 / FWHM), 0),
-        (POINT - 20 * RING, RING.sum() / FWHM**2),
+        (POINT - 40 * RING, RING.sum() / FWHM**2),
         (-1e3 * 0.5 ** (RADIUS**2 / 9), 0),
     ],
     ids=["point", "pit", "ring", "absorption"],
@@ -27,5 +27,6 @@ RING = (RADIUS > 2) & (RADIUS < 3)
 def test_the_area_of_troughs(sky, beams, level):
     f = Grid((SIDE, SIDE), 1.0).radial_frequency
     beam = np.exp(-2 * (np.pi * f * FWHM / FWHM_PER_SIGMA) ** 2)
+    beam = 0.9 * beam + 0.1 * beam**9  # in its wings the data hide the ring
     precision = ApproximatePrecision(np.ones(f.shape), beam, f, None)
     assert trough_beams(hartley(sky + level), precision) == pytest.approx(beams, abs=0.5, rel=0.5)
