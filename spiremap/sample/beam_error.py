@@ -32,8 +32,8 @@ def beam_scale_error(sampler: Sampler, chains: Chains) -> float:
         sampler.keys[0], problem, sampler.solver, theta, sampler.factors, start, MEAN
     )
     require_converged(to_host(mean.info))
-    scores = _scores(problem, theta, mean.sky, mean.weighted_residual)
-    by_slot = to_host((scores, mean.sky.amplitudes, sampler.solver.source_variance))
+    scores = _scores(problem, theta, mean.x, mean.weighted_residual)
+    by_slot = to_host((scores, mean.x.amplitudes, sampler.solver.source_variance))
     scores, amplitudes, variance = take(by_slot, slice(len(sampler.fit.anchors)))
     sigma = sampler.parameters(chains)["beam_scale"].std(ddof=1)
     weight, freedom = amplitudes[:, 0].astype(float) ** 2 / variance[:, 0], len(scores) - 1
