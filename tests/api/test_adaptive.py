@@ -185,6 +185,7 @@ def test_a_peak_in_one_pixel_of_the_grid_is_drawn_whole_and_without_tails(pixel_
 
 
 @pytest.mark.parametrize("flux_error, spread_arcsec", [(0.3, 0.0), (0.0, 0.4), (0.2, 3.0)])
+@pytest.mark.slow
 def test_the_error_of_a_point_source_holds_that_of_its_position(flux_error, spread_arcsec):
     lines, band = pack(simulate("cirrus", **FIELD).timelines), BANDS["PMW"]
     grid = Grid.covering(lines.y_arcsec, lines.x_arcsec, 4.0, 40.0)

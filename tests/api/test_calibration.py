@@ -61,6 +61,7 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+@pytest.mark.slow
 def test_an_ideal_instrument_shows_no_flaw_and_loses_nothing():
     sky, result = mapped()
     assert np.std(result.detectors["gain"]) < 0.003 and np.std(result.detectors["width"]) < 0.003

@@ -123,6 +123,7 @@ def test_a_killed_command_gives_the_very_same_map(command, tmp_path):
     assert_same_run(spiremap.load(output), unbroken)
 
 
+@pytest.mark.slow
 def test_ctrl_c_then_resume_then_extend(command, tmp_path, capsys):
     words, output = [*command[0], str(tmp_path / "map.fits")], tmp_path / "map.fits"
     with pytest.MonkeyPatch.context() as patch:
@@ -292,6 +293,7 @@ def test_the_migration_from_format_1_loses_no_array(name):
     [(folder, name) for folder in SAVED for name in RUNS if (folder / f"{name}.npz").exists()],
     ids=lambda each: getattr(each, "name", each),
 )
+@pytest.mark.slow
 def test_saved_runs_open_and_go_on(folder, name, tmp_path):
     then = spiremap.load(folder / f"{name}.fits.gz")
     data = read_input(folder, RUNS[name][0])

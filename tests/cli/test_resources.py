@@ -39,7 +39,9 @@ def test_the_lowest_limit_over_the_process_counts(tmp_path, groups, files):
 @pytest.mark.parametrize("count, refused", [(1, True), (4, False)])
 def test_a_devices_own_limit_counts(count, refused):
     device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2e8})
-    devices = SimpleNamespace(local=[device] * count, mesh=SimpleNamespace(size=count))
+    devices = SimpleNamespace(
+        line_shards=1, local=[device] * count, mesh=SimpleNamespace(size=count)
+    )
     complaint = memory.shortage({"chains": 3e8, "solver": 1e8}, devices)
     assert ("each device has" in (complaint or "")) == refused
 

@@ -80,7 +80,10 @@ def provide(folder, text):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[pytest.mark.slow] * (page.name == "maps.md")) for page in PAGES],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name in ("maps.md", "usage.md")))
+        for page in PAGES
+    ],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, folder):

@@ -31,6 +31,7 @@ def misfit(likelihood, state, modes):
 
 
 @pytest.mark.parametrize("kind", ["timelines", "maps"])
+@pytest.mark.slow
 def test_padding_leaves_the_likelihood_as_it_is(kind, monkeypatch, float64):
     data = getattr(spiremap.simulate("cirrus", size_arcmin=3), kind)
     if kind == "maps":

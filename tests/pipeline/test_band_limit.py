@@ -1,6 +1,7 @@
 """The map from the solver's coarse grid against the exact posterior on the fine one."""
 
 import numpy as np
+import pytest
 from scipy import linalg
 
 from spiremap import Timelines, make_map
@@ -27,6 +28,7 @@ def covariance(a_arcsec, b_arcsec, blurs):
     return table[tuple(index)] + 1e4  # the mean of the sky is all but free
 
 
+@pytest.mark.slow
 def test_the_coarse_posterior_with_its_unresolved_variance_is_the_fine_one():
     random = np.random.default_rng(0)
     along, across = np.meshgrid(np.arange(-48.0, 49, 3), np.arange(-42.0, 43, 14))

@@ -176,6 +176,7 @@ def test_unusable_devices_are_refused():
             Devices(2, devices)
 
 
+@pytest.mark.slow
 def test_draws_made_in_batches_are_those_made_singly(monkeypatch):
     options = PAPER | {"quick": True, "keep_draws": 16}
     single = make_map(cirrus().timelines, **options)

@@ -163,8 +163,7 @@ def test_draws_have_the_exact_mean_and_covariance(name):
 @pytest.mark.parametrize(
     "name, dtype, min_ess",
     [
-        ("beam", np.float64, np.inf),
-        *(slow(name, np.float64, np.inf) for name in MODELS if name != "beam"),
+        *(slow(name, np.float64, np.inf) for name in MODELS),
         slow("beam", np.float32, np.inf),
         slow("beam", np.float64, 1),  # after the first few sweeps, all are full
     ],

@@ -55,6 +55,7 @@ def test_a_round_beam_stays_round(stretch):
 @pytest.mark.parametrize(
     "smear, angles_deg", [(2.4, (0, 90)), (10.8, (25, 115)), (7.2, (60, 150)), (10.8, (70,))]
 )
+@pytest.mark.slow
 def test_the_smear_of_pacs_scans_is_inferred(smear, angles_deg):
     beam, f = pacs.pacs_beam("70um"), np.fft.fftfreq(129, 3.2 / FINE)
     still = np.fft.fftshift(np.fft.ifft2(host_transfer(beam, f, f)).real)
