@@ -1,7 +1,8 @@
 # Each target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
-NEWEST_PYTHON ?= $(or $(shell command -v python3.13),$(VENV)-python/bin/python)
+NEWEST_PYTHON ?= $(or $(shell python3.13 -c 'import sys; print(sys.executable)' 2>/dev/null),\
+	$(VENV)-python/bin/python)
 # Dependencies are installed without bytecode, so their first import must be free to write it.
 export PYTHONDONTWRITEBYTECODE :=
 BIN := $(VENV)/bin

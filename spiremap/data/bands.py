@@ -1,5 +1,6 @@
 """The names of bands, however they are spelt."""
 
+import functools
 import math
 import re
 
@@ -55,6 +56,7 @@ def spelt(name: str, instrument: str = "") -> str:
     return next((each for each in own if same_band(each, label)), label)
 
 
+@functools.cache
 def wavelength_um(label: str) -> float | None:
     """That of a label in its usual spelling, if it states one. A bare number is in microns."""
     if label in BANDS:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from spiremap.core.images import fill_from_nearest
-from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
+from spiremap.core.wcs import pixel_arcsec, pixel_positions, sky_positions, world_to_pixel
 from spiremap.data.maps import SkyMap
 
 _SAME_PIXEL, _SAME_BEAM = 1.01, 1.1  # the widths of neighbouring bands differ by 1.26 or more
@@ -26,7 +26,12 @@ def difference(one: SkyMap, other: SkyMap) -> str:
         widths = [np.sqrt(beam.major_arcsec * beam.minor_arcsec) for beam in (one.beam, other.beam)]
         if max(widths) > _SAME_BEAM * min(widths):
             return "their beams are {:.3g} and {:.3g} arcsec".format(*widths)
-    return "one is sharper" * (_power_spread(one, other) > _SHARPER)
+    one, other = sorted((one, other), key=lambda each: each.image.size)
+    middle = sky_positions(one.wcs, *np.array(one.image.shape) / 2)
+    with warnings.catch_warnings(action="ignore"):  # inverting a distortion fails far away
+        apart = np.array(world_to_pixel(other.wcs, *middle)) - np.array(other.image.shape) / 2
+        may_overlap = np.hypot(*apart) < (np.hypot(*other.image.shape) + _LARGEST_SIDE) / 2
+        return "one is sharper" if may_overlap and _power_spread(one, other) > _SHARPER else ""
 
 
 def _power_spread(one: SkyMap, other: SkyMap) -> float:
@@ -34,8 +39,7 @@ def _power_spread(one: SkyMap, other: SkyMap) -> float:
     starts = [max(size - _LARGEST_SIDE, 0) // 2 for size in one.image.shape]
     middle = tuple(slice(start, start + _LARGEST_SIDE) for start in starts)
     first = one.image[middle]
-    with warnings.catch_warnings(action="ignore"):  # inverting a distortion fails far away
-        found = world_to_pixel(other.wcs, *pixel_positions(one.wcs[middle], first.shape))
+    found = world_to_pixel(other.wcs, *pixel_positions(one.wcs[middle], first.shape))
     where, blank = np.nan_to_num(found, nan=-9), np.isnan(other.image)
     second = ndimage.map_coordinates(fill_from_nearest(other.image, blank), where, mode="nearest")
     shared = np.isfinite(first) & ndimage.map_coordinates(~blank, where, order=0)

@@ -14,11 +14,10 @@ from spiremap.files.reductions import same_grid
 
 def skies_among(files: Sequence[MapFile]) -> dict[MapFile, MapFile]:
     """Each file that is a map of the sky, and that map with the noise and weights beside it."""
-    others = {file: [each for each in files if each is not file] for file in files}
-    roles = {
-        file: file.layer.role or next(filter(None, (_role(file, e) for e in others[file])), "")
-        for file in files
-    }
+    roles = {file: file.layer.role for file in files}
+    for file in files:
+        if not roles[file] and not meaning(file.sky_map.origin).may_be_sky:
+            roles[file] = next(filter(None, (_role(file, other) for other in files)), "")
     skies = {file: file for file in files if not roles[file]}
     for file, role in roles.items():
         origin = file.sky_map.origin

@@ -52,11 +52,10 @@ def _name(file: File, files: list[File]) -> str:
         return file.band
     alike = [each for each in files if same_band(each.band, file.band) and each.band not in BANDS]
     label = max((each.band for each in alike), key=lambda name: (len(name), name))
-    own = ("", "PACS", "HERSCHEL")  # PACS's bands are known by their wavelengths alone
-    others = {each.instrument if each.instrument not in own[1:] else "PACS" for each in alike} - {
-        ""
-    }
-    return f"{file.instrument}-{label}" if len(others) > 1 and file.instrument not in own else label
+    makers = {"PACS" if each.instrument == "HERSCHEL" else each.instrument for each in alike}
+    # PACS's bands are known by their wavelengths alone.
+    is_plain = len(makers - {""}) < 2 or file.instrument in ("", "PACS", "HERSCHEL")
+    return label if is_plain else f"{file.instrument}-{label}"
 
 
 def _order(name: str) -> tuple[bool, float, str]:
