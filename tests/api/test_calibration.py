@@ -106,7 +106,8 @@ def test_shifts_are_found_and_the_map_keeps_its_place_and_its_flux():
 @pytest.mark.slow
 def test_without_calibration_the_checks_see_the_flaws(monkeypatch):
     sky = mapped(1000, **ARRAY, **POINTING)[0]
-    monkeypatch.setattr(warm_start, "_MOST_ROUNDS", 8)  # without calibration it never settles
+    # Until the noise is refitted, the misfit drives the prior to where solves take 1000 steps.
+    monkeypatch.setattr(warm_start, "_EARLY_ROUNDS", 2)
     calibrated, result = (
         make_map(sky.timelines, **QUICK, noise="white", calibrate=on) for on in (True, False)
     )
