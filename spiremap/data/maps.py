@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -165,22 +165,29 @@ def checked_map(
     if wcs.array_shape != plane.shape:
         raise InputError(f"{origin}: its two long axes are not the celestial ones; give a sky map")
     blank = ~np.isfinite(plane) | blank_zeros(plane) | blank_marks(plane)
-    exposure = _positive(coverage, plane.shape, "coverage", origin)
-    if coverage is not None and exposure is not None:
-        unobserved = coverage.squeeze() == 0
-        blank, exposure = blank | unobserved, np.where(unobserved, 0.0, exposure)
-    if blank.all():
-        raise InputError(f"{origin}: has no usable pixel, only blanks and zeros; check the image")
-    return SkyMap(
+    made = SkyMap(
         image=np.where(blank, np.nan, plane),
         wcs=wcs,
         unit=unit,
         unit_source=unit_source,
         error=_positive(error, plane.shape, "error", origin),
-        coverage=exposure,
         beam=beam,
         origin=origin,
     )
+    return with_coverage(made, coverage)
+
+
+def with_coverage(sky_map: SkyMap, coverage: np.ndarray | None) -> SkyMap:
+    """Blank where the coverage is zero, unless none is positive. Some pixel must be left."""
+    image, origin = sky_map.image, sky_map.origin
+    exposure = _positive(coverage, image.shape, "coverage", origin)
+    if coverage is not None and exposure is not None:
+        unobserved = coverage.squeeze() == 0
+        image, exposure = np.where(unobserved, np.nan, image), np.where(unobserved, 0.0, exposure)
+        sky_map = replace(sky_map, image=image, coverage=exposure)
+    if np.isnan(image).all():
+        raise InputError(f"{origin}: has no usable pixel, only blanks and zeros; check the image")
+    return sky_map
 
 
 def gather(

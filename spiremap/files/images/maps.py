@@ -12,7 +12,7 @@ from spiremap.core.errors import InputError, warn
 from spiremap.core.units import is_surface_brightness, unit_factor, unit_ratio
 from spiremap.core.wcs import celestial_axes, grid_offset_pixels
 from spiremap.data.bands import same_band, wavelength_um
-from spiremap.data.maps import SkyMap, checked_map
+from spiremap.data.maps import SkyMap, checked_map, with_coverage
 from spiremap.files.cards import FORMAT_KEYWORD, iso_date
 from spiremap.files.images.header import (
     beam_area_arcsec2,
@@ -207,20 +207,13 @@ def with_error_file(found: MapFile, path: str | os.PathLike[str]) -> MapFile:
 
 def with_layer_if_usable(found: MapFile, layer: Layer) -> MapFile:
     """The map with this coverage or noise; or as it was, with a warning."""
-    sky_map, values = found.sky_map, layer.values
-    if layer.role != "coverage":
-        try:
-            return _with_noise(found, layer)
-        except InputError as error:
-            warn(f"{error}; it is not used")
-            return found
-    if not (values > 0).any():
+    if layer.role == "coverage":
+        return replace(found, sky_map=with_coverage(found.sky_map, layer.values))
+    try:
+        return _with_noise(found, layer)
+    except InputError as error:
+        warn(f"{error}; it is not used")
         return found
-    image = np.where(values == 0, np.nan, sky_map.image)
-    if np.isnan(image).all():
-        raise InputError(f"{sky_map.origin}: has no usable pixel where its coverage is positive")
-    coverage = np.where(np.isfinite(values) & (values >= 0), values, np.nan)
-    return replace(found, sky_map=replace(sky_map, image=image, coverage=coverage))
 
 
 def _likeliest(images: Sequence[FitsImage], roles: Collection[str]) -> FitsImage | None:
