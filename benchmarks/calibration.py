@@ -8,7 +8,6 @@ uniform (Talts et al. 2018). Run ``python -m benchmarks.calibration [--default-m
 import argparse
 import dataclasses
 import functools
-from unittest import mock
 
 import jax
 import numpy as np
@@ -29,11 +28,11 @@ from spiremap.observations.timelines.scanner import Scanner, TimeResponse
 from spiremap.priors.adaptive.prior import Adaptive
 from spiremap.priors.power_law import PowerLaw
 from spiremap.sample import warm_start
-from spiremap.sample.chains import Sampler, StoppingRule, View
+from spiremap.sample.chains import Sampler, StoppingRule
 from spiremap.sample.devices import Devices
+from spiremap.sample.moments import View
 from spiremap.sample.problem import Problem
 from spiremap.sample.workspace import Workspace
-from spiremap.solve.tiles import coarse_tiling
 from spiremap.spire.bands import BANDS, BEAMS_PER_S, NOMINAL_ETA, PIVOT_PER_ARCSEC
 from spiremap.spire.beams import gaussian_beam
 from spiremap.spire.time_response import time_transfer
@@ -144,10 +143,8 @@ def started(problem, observation, seed):
     """The sampler of a problem, after its warm start."""
     shape, workspace = problem.fourier.frequency.shape, workspace_of(problem, observation)
     start = warm_start.WarmStart(workspace, workspace.first_fit(), seed, lambda _: None)
-    # The preconditioner's shape follows the data, and each new shape would be compiled anew.
-    with mock.patch.object(warm_start, "plan_tiling", lambda _: coarse_tiling(shape)):
-        if prior := start.fit_stationary():
-            start.update_prior(prior)
+    if prior := start.fit_stationary():
+        start.update_prior(prior)
     return Sampler(workspace, start.fit, _CHAINS, seed, View(np.ones(shape)))
 
 

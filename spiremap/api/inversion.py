@@ -19,9 +19,9 @@ from spiremap.pipeline.mapping import store_for
 from spiremap.pipeline.output import Path
 from spiremap.pipeline.settings import MAX_DRAWS, MIN_ESS, Settings
 from spiremap.priors import PRIORS
-from spiremap.sample.chains import View
 from spiremap.sample.devices import Devices, explaining_exhaustion
 from spiremap.sample.fit import Options, fit
+from spiremap.sample.moments import View
 from spiremap.sample.posterior import warn_unless_converged
 from spiremap.sample.progress import Progress
 

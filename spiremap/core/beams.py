@@ -159,10 +159,15 @@ class _Identity:
 
 def fwhm_arcsec(beam: Beam, scale: float = 1.0) -> float:
     """Diameter of the circle with the area of the beam above half its peak. Not for use in jit."""
+    return float(scale) * _nominal_fwhm_arcsec(beam)
+
+
+@remembered
+def _nominal_fwhm_arcsec(beam: Beam) -> float:
     image, step_arcsec = _core_image(beam)
     # Pixels on the contour count in part, or the result would jitter with the beam's size.
     inside = (image - image.max() / 2) / (np.hypot(*np.gradient(image)) + 1e-12 * image.max())
-    return float(scale * 2 * step_arcsec * np.sqrt(np.clip(inside + 0.5, 0, 1).sum() / np.pi))
+    return float(2 * step_arcsec * np.sqrt(np.clip(inside + 0.5, 0, 1).sum() / np.pi))
 
 
 def area_arcsec2(beam: Beam) -> float:

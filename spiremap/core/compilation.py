@@ -1,4 +1,4 @@
-"""Compiling for a run, on a CPU where the compiler's own time matters as much as the code's."""
+"""Compiling for a run, where the compiler's own time matters as much as the code's."""
 
 import functools
 from collections.abc import Callable
@@ -15,11 +15,13 @@ Returned = TypeVar("Returned")
 _BRIEF_ON_CPU = {"xla_cpu_use_fusion_emitters": False}
 # XLA threads a large FFT or not as its tasks happen to fall, and the two round differently.
 _REPEATABLE_ON_CPU = {"xla_cpu_multi_thread_eigen": False}
+# Timing the kernels of every product takes longer than a run, and their choice would vary.
+_BRIEF_ON_GPU = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _PADDING_RATIO = 2 ** (1 / 8)  # wastes 4% of an axis on average
 
 
 def jit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """`jax.jit` for calls from the host; on a CPU it compiles sooner, and repeats bit for bit."""
+    """`jax.jit` for calls from the host; it compiles sooner, and repeats bit for bit."""
 
     @functools.cache  # at the first call, as asking for the backend starts it
     def jitted(platform: str, optimised: bool) -> Any:
@@ -54,9 +56,9 @@ def _platform(arguments: Any) -> str:
 
 @functools.cache
 def _options(platform: str, optimised: bool) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    wanted = _BRIEF_ON_CPU | _REPEATABLE_ON_CPU | {"xla_backend_optimization_level": int(optimised)}
+    level = {"xla_backend_optimization_level": int(optimised)}
+    by_platform = {"cpu": _BRIEF_ON_CPU | _REPEATABLE_ON_CPU | level, "gpu": _BRIEF_ON_GPU}
+    wanted: dict[str, Any] = by_platform.get(platform, {})
     return wanted if _are_known(wanted) else {k: v for k, v in wanted.items() if _are_known({k: v})}
 
 

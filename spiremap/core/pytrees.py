@@ -95,7 +95,7 @@ def two_keys(key: Array) -> tuple[Array, Array]:
 
 
 def cast(tree: Tree, dtype: DTypeLike, keep: type | tuple[()] = ()) -> Tree:
-    """Give the floating-point NumPy leaves of a pytree the working precision.
+    """Give the floating-point leaves of a pytree the working precision.
 
     Parts of the type `keep` stay as they are.
     """
@@ -103,7 +103,7 @@ def cast(tree: Tree, dtype: DTypeLike, keep: type | tuple[()] = ()) -> Tree:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, keep):
             return leaf
-        leaf = np.asarray(leaf)
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         wanted = {"f": dtype, "c": np.result_type(dtype, np.complex64)}.get(leaf.dtype.kind)
         return leaf if wanted is None else leaf.astype(wanted, copy=False)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from spiremap.core.pytrees import Array
+from spiremap.core.repeatable import gathered
 
 _WINDOW = lax.GatherDimensionNumbers(
     offset_dims=(2, 3), collapsed_slice_dims=(), start_index_map=(0, 1)
@@ -38,7 +39,9 @@ class Pointing(NamedTuple):
         """The spline with these (ny, nx) coefficients, at every position."""
         wrapped = jnp.concatenate([coefficients, coefficients[:3]], axis=0)
         wrapped = jnp.concatenate([wrapped, wrapped[:, :3]], axis=1)
-        windows = lax.gather(wrapped, self.corner, _WINDOW, (4, 4), mode="promise_in_bounds")
+        windows = gathered(
+            lambda a: lax.gather(a, self.corner, _WINDOW, (4, 4), mode="promise_in_bounds"), wrapped
+        )
         # Python's sums fuse with the gather, so the windows are never stored.
         columns = sum(jnp.unstack(windows * self.by_row[..., None], axis=-2))
         return jnp.asarray(sum(jnp.unstack(columns * self.by_column, axis=-1)))

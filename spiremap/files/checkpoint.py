@@ -23,7 +23,6 @@ from spiremap.sample.fit import Snapshot
 from spiremap.sample.problem import Sky
 from spiremap.sample.state import State, Tuning
 from spiremap.sample.workspace import Fit
-from spiremap.solve.tiles import Tiling
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
 
@@ -37,7 +36,6 @@ _TUPLES: dict[str, Any] = {
     "state": State,
     "noise": NoiseState,
     "tuning": Tuning,
-    "tiling": Tiling,
     **dict.fromkeys(("sky", "mean", "sum_of_means", "sums", "kept"), Sky),
 }
 _MAPPINGS = ("traces", "nuisances", "prior")

@@ -79,6 +79,11 @@ class Observation(Protocol):
         """Those that the forward model reads. The width of a beam is called `beam_scale`."""
         return {}
 
+    @property
+    def unevenness(self) -> float:
+        """The data's mean square step across a beam, over that of a Gaussian with their median."""
+        return 1.0
+
     def plan(
         self, spectrum: Spectrum, beam_scale: float | None = None, pixels_per_fwhm: float = 0.0
     ) -> Plan:

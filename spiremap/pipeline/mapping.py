@@ -17,6 +17,7 @@ from spiremap.pipeline.output import Output, Path
 from spiremap.pipeline.products import Products
 from spiremap.pipeline.settings import Settings
 from spiremap.priors import PRIORS
+from spiremap.priors.adaptive.prior import PIXELS_PER_FWHM
 from spiremap.priors.base import Prior
 from spiremap.results.result import Result
 from spiremap.sample.chains import StoppingRule
@@ -113,7 +114,7 @@ def memory_needed_gib(data: Timelines | Maps, beam: str | None = None) -> float:
     settings = Settings(beam=beam)
     dataset = dataset_of(data, settings)
     prior = prior_for(dataset, settings)
-    plan = plan_for(dataset.observation, prior, None, prior.pixels_per_fwhm)
+    plan = plan_for(dataset.observation, prior, None, PIXELS_PER_FWHM)
     return memory.total_bytes(_bytes(dataset, settings, Output.of(dataset), plan, 0)) / memory.GIB
 
 

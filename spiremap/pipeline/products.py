@@ -236,7 +236,7 @@ class Products:
             found["error_eta"] = NOMINAL_ETA * posterior.beam_scale_error
         scale = np.mean(posterior.parameters.get("beam_scale", self.settings.beam_scale))
         depth, pixel = deepest_ring(
-            np.asarray(posterior.mean.modes), posterior.view.transfer, precision
+            np.asarray(posterior.mean.modes), np.asarray(posterior.view.transfer), precision
         )
         found |= {
             "ring_depth": depth,

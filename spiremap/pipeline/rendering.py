@@ -13,7 +13,7 @@ from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
 from spiremap.core.plane import TangentPlane
 from spiremap.core.wcs import Shape, pixel_arcsec, pixel_positions, world_to_pixel
 from spiremap.priors.base import Power
-from spiremap.sample.chains import View
+from spiremap.sample.moments import View
 
 _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a beam
 _HALF_DIAGONAL = 0.7  # of a pixel

@@ -1,7 +1,7 @@
 """What the sampler asks of a prior on the sky."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ import numpy as np
 
 from spiremap.core.grid import Fourier
 from spiremap.core.parameters import Parameter
-from spiremap.core.precision import ApproximatePrecision, LocalVariance, local_whitener
+from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Operator, Values
+from spiremap.core.roughness import Roughness
 
 Power = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A spectral density (variance times arcsec^2) against (fy, fx) per arcsec."""
@@ -41,8 +42,7 @@ class Prior(Protocol):
         p(x | theta) ~ exp(-|| R(theta) (x - mean) ||^2 / 2),   R^2 = gamma_x a precision(f)
 
     with a the area of a pixel. A stationary prior inherits from this class, and writes `precision`
-    and its `parameters`. One that varies over the sky also gives `local` or `mean`, which the warm
-    start fits through `assess` and `update`.
+    and its `parameters`. One that varies over the sky also gives `local` or `mean`.
     """
 
     def precision(self, values: Values, f_per_arcsec: Array) -> Array:
@@ -54,7 +54,7 @@ class Prior(Protocol):
         return {}
 
     @property
-    def local(self) -> LocalVariance | None:
+    def local(self) -> Roughness | None:
         return None
 
     @property
@@ -73,11 +73,11 @@ class Prior(Protocol):
         root = self.root(values, fourier)
         if self.local is None:
             return lambda modes: root * modes
-        return local_whitener(self.local, root)
+        return self.local.whitener(root)
 
     def perturbation(self, key: Array, fourier: Fourier) -> jax.Array:
         """The prior's draw: e ~ N(0, I), shaped like R x, so that R^T e ~ N(0, R^T R)."""
-        terms = () if self.local is None else (len(self.local.terms),)
+        terms = () if self.local is None else (2 + (self.local.ridge is not None),)
         return jax.random.normal(key, terms + fourier.frequency.shape, fourier.frequency.dtype)
 
     def lift(self, values: Values, fourier: Fourier, direction: Array) -> Array:
@@ -86,33 +86,15 @@ class Prior(Protocol):
         scaled = jnp.where(root > 0, direction / jnp.where(root > 0, root, 1), 0)
         return scaled if self.local is None else self.local.lift(scaled)
 
-    # The rest concerns only a prior that is fitted to the sky, and then held.
-
-    @property
-    def adapts(self) -> bool:
-        """Whether the warm start should call `assess`."""
-        return False
-
-    def assess(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Prior | None":
-        """Given the stationary fit's mean, the prior to update; None if that fit will do."""
-        return None
-
-    def update(self, estimate: Estimate, final: bool) -> "Prior":
-        """The prior for this sky. One that is not `final` serves only to fit the nuisances."""
-        return self
-
-    @property
-    def pixels_per_fwhm(self) -> float:
-        """How fine a grid the updates ask for."""
-        return 0.0
+    # The rest concerns only a prior that has been fitted to the sky.
 
     @property
     def held(self) -> Values:
-        """Parameters that the updates have set, which are no longer sampled."""
+        """Parameters that the fit has set, which are no longer sampled."""
         return {}
 
     def fitted(self) -> dict[str, np.ndarray]:
-        """What a checkpoint must keep of the updates."""
+        """What a checkpoint must keep of the fit."""
         return {}
 
     def restored(self, fitted: Mapping[str, np.ndarray]) -> "Prior":
@@ -125,3 +107,21 @@ class Prior(Protocol):
     def diagnostics(self, modes: np.ndarray, precision: ApproximatePrecision) -> dict[str, float]:
         """Figures for the result, given the posterior mean."""
         return {}
+
+
+@runtime_checkable
+class Adapting(Prior, Protocol):
+    """A prior that begins stationary, and that the warm start fits to the sky and then holds."""
+
+    @property
+    def pixels_per_fwhm(self) -> float:
+        """How fine a grid it asks for."""
+
+    def flat(self, values: Values, shape: tuple[int, int]) -> "Adapting":
+        """The stationary prior at these values, in a fitted one's arrays, to share its code."""
+
+    def assess(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Adapting | None":
+        """Given the mean under a stationary prior, the prior to update; None if that will do."""
+
+    def update(self, estimate: Estimate, final: bool) -> "Adapting":
+        """The prior for this sky. One that is not `final` serves only to fit the nuisances."""

@@ -18,7 +18,7 @@ import numpy as np
 from spiremap.core.compilation import jit
 from spiremap.core.pytrees import Array, adjoint, take, to_host
 from spiremap.sample.chains import Chains, Sampler
-from spiremap.sample.criterion import MEAN, jitted_solve, require_converged
+from spiremap.sample.criterion import MEAN, Job
 from spiremap.sample.problem import Problem, Sky
 
 _CHANCE_SIGMAS = 2.0  # true points then widen the error in about one run of thirty
@@ -28,10 +28,7 @@ def beam_scale_error(sampler: Sampler, chains: Chains) -> float:
     """Of a `beam_scale` that was sampled with point sources."""
     problem, theta = sampler.problem, chains.traces["theta"].mean(axis=(0, 1))
     start = take(chains.state.sky, 0)
-    mean = jitted_solve(
-        sampler.keys[0], problem, sampler.solver, theta, sampler.factors, start, MEAN
-    )
-    require_converged(to_host(mean.info))
+    (mean,) = sampler.solve([Job(sampler.keys[0], theta, start, MEAN)])
     scores = _scores(problem, theta, mean.x, mean.weighted_residual)
     by_slot = to_host((scores, mean.x.amplitudes, sampler.solver.source_variance))
     scores, amplitudes, variance = take(by_slot, slice(len(sampler.fit.anchors)))

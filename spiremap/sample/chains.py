@@ -1,33 +1,23 @@
-"""Running chains in chunks, and the running sums that stand in for their maps."""
+"""Running chains in chunks."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from spiremap.core.compilation import jit
-from spiremap.core.grid import hartley
 from spiremap.core.heap import trim_heap
 from spiremap.core.metropolis import LONGEST_STEP_SIZE, rescaled
 from spiremap.core.pytrees import Array, cast, stack, take, to_host
-from spiremap.observations.noise import Factors, Noise, factorised
-from spiremap.sample.criterion import (
-    DRAW,
-    MEAN,
-    Criterion,
-    batched_solve,
-    jitted_solve,
-    require_converged,
-)
+from spiremap.observations.noise import NoiseState, factorised
+from spiremap.sample.criterion import DRAW, MEAN, Job, require_converged
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.diagnostics import Convergence
+from spiremap.sample.moments import Skies, View, add_draws
 from spiremap.sample.problem import Sky
 from spiremap.sample.state import Info, Model, State, ThetaInfo
 from spiremap.sample.sweep import CHUNK, Schedule
-from spiremap.sample.warm_start import whole_sky
 from spiremap.sample.workspace import Fit, Workspace
-from spiremap.solve.cg import CGInfo
 
 _QUICK_DRAWS = 8  # per chain and chunk; smoothed, they give an error map good to a tenth
 _MOST_WARM_UP = 10 * CHUNK
@@ -49,15 +39,8 @@ class StoppingRule(NamedTuple):
     quick: bool = False  # hold the hyperparameters at the fit
 
 
-class View(NamedTuple):
-    """The linear function of the sky whose variance is summed, pixel by pixel."""
-
-    transfer: np.ndarray  # (ny, nx), on the modes
-    sigma_pixels: float = 0.0  # of a Gaussian in `transfer`; with one, point sources are in view
-
-
 class Chains(NamedTuple):
-    """All that the chains have produced so far, as NumPy arrays."""
+    """All that the chains have produced so far. The sums are on the devices while they run."""
 
     state: State  # with the chain as first axis
     sweeps: np.int64
@@ -77,6 +60,17 @@ class Chains(NamedTuple):
     def sky_draws(self) -> int:
         """Of all the chains together."""
         return int(np.count_nonzero(self.traces.get("cg_steps", ())))
+
+
+class _Sweeps(NamedTuple):
+    """A chunk of all the chains. The skies are on the devices; the rest is (chain, sweep, ...)."""
+
+    last: State  # (chain, ...)
+    draws: list[Skies]  # in that order
+    means: list[Skies]  # as many, or one for each equal share of them
+    theta: np.ndarray
+    noise: NoiseState
+    info: Info
 
 
 class Sampler:
@@ -101,18 +95,24 @@ class Sampler:
         noise = self.workspace.host.noise
         return [*self.space.names, *noise.space.names] + ["gamma_n"] * noise.sampled
 
+    def solve(self, jobs: list[Job], *keep: Any) -> list[Any]:
+        """`Workspace.solve`, under the fitted noise."""
+        return self.workspace.solve(jobs, self.solver, self.factors, *keep)
+
     def begin(self) -> Chains:
         """Chains that start far apart, on opposite sides of the fit."""
         fit, count = self.fit, len(self.keys)
-        state, _ = self._at_the_fit(self.keys[:1], fit.mean, self.factors, MEAN)[0]
-        random, sky = np.random.default_rng(key_for(self.seed, Stream.STARTING_POINTS)), state.sky
+        job = Job(self.keys[0], fit.theta, fit.mean, MEAN)
+        sky, offsets = to_host(self.solve([job], lambda found, offsets: (found.x, offsets))[0])
+        state = State(fit.theta, fit.noise._replace(offsets=offsets), sky, sky, LONGEST_STEP_SIZE)
+        random = np.random.default_rng(key_for(self.seed, Stream.STARTING_POINTS))
 
         def scattered(theta: Array, scale: Array) -> np.ndarray:
             signs = random.choice([-1, 1], (-(-count // 2), len(theta)))
             steps = _START_SIGMA * np.concatenate([signs, -signs])[:count] @ scale.T
             return theta + np.clip(steps, -_FARTHEST_START, _FARTHEST_START)
 
-        state = stack([state._replace(mean=sky)] * count)
+        state = stack([state] * count)
         state = state._replace(
             theta=scattered(fit.theta, fit.tuning.scale),
             noise=state.noise._replace(theta=scattered(fit.noise.theta, fit.tuning.noise_scale)),
@@ -127,15 +127,16 @@ class Sampler:
         if not self.space.names:  # nothing is tuned, and the first sky forgets the start
             chains = chains._replace(warm=np.True_)
         while not self.finished(chains, rule):
-            states, info = self._quick_chunk(chains) if rule.quick else self._chunk(chains, rule)
-            for solves in filter(None, (info.theta.solves, info.sky)):
+            new = self._quick_chunk(chains) if rule.quick else self._chunk(chains, rule)
+            for solves in filter(None, (new.info.theta.solves, new.info.sky)):
                 require_converged(solves)
             if chains.warm or rule.quick:
-                chains = self._absorb(chains, states, info, rule.keep_draws)
-            sweeps = chains.sweeps + info.sky.steps.shape[1]
-            warm = chains.warm or rule.quick or self._tune(info.theta) or sweeps >= _MOST_WARM_UP
-            state = jax.tree.map(np.copy, take(states, np.s_[:, -1]))
-            chains = chains._replace(state=state, sweeps=sweeps, warm=np.bool_(warm))
+                chains = self._absorb(chains, new, rule.keep_draws)
+            sweeps = chains.sweeps + new.theta.shape[1]
+            warm = chains.warm or rule.quick
+            warm = warm or self._tune(new.info.theta) or sweeps >= _MOST_WARM_UP
+            chains = chains._replace(state=new.last, sweeps=sweeps, warm=np.bool_(warm))
+            del new
             yield chains
 
     def finished(self, chains: Chains, rule: StoppingRule) -> bool:
@@ -171,113 +172,81 @@ class Sampler:
             saving &= chains.draws < _THINNED_SHARE * rule.max_draws
         return Schedule(chains.sweeps, ~chains.warm, np.int64(_FULL_EVERY if saving else 1))
 
-    def _chunk(self, chains: Chains, rule: StoppingRule) -> tuple[State, Info]:
-        devices, schedule = self.workspace.devices, self._schedule(chains, rule)
-        states, info = devices.run_chunk(self.keys, chains.state, self.model, schedule)
-        if self.space.names:
-            return states, info
+    def _chunk(self, chains: Chains, rule: StoppingRule) -> _Sweeps:
+        workspace, schedule = self.workspace, self._schedule(chains, rule)
+        groups = workspace.devices.run_chunk(self.keys, chains.state, self.model, schedule)
+        small = to_host([(last, all.theta, all.noise, info) for last, all, info in groups])
+        last, theta, noise, info = jax.tree.map(lambda *leaves: np.concatenate(leaves), *small)
+        draws = [Skies(each.states.theta, each.states.sky) for each in groups]
+        means = [Skies(each.states.theta, each.states.mean) for each in groups]
+        if not self.space.names:
+            # Only the noise moves, and the mean hardly depends on it: once a chunk is enough.
+            def mean(chain: int) -> Skies:
+                state = take(last, chain)
+                factors = factorised(self.problem.noise, state.noise)
+                job = Job(self.keys[chain], state.theta, state.mean, MEAN)
+                return Skies(state.theta, workspace.solve([job], self.solver, factors)[0].x)
 
-        # Only the noise moves, and the mean hardly depends on it: once a chunk is enough.
-        def means(chain: int) -> Sky:
-            state = take(states, (chain, -1))
-            factors = factorised(self.problem.noise, state.noise)
-            mean = self._at_the_fit(self.keys[[chain]], state.mean, factors, MEAN)[0][0].sky
-            return stack([mean] * CHUNK)
+            means = workspace.devices.map(mean, range(len(self.keys)))
+            last = last._replace(mean=stack(to_host([each.sky for each in means])))
+        return _Sweeps(last, draws, means, theta, noise, info)
 
-        return states._replace(mean=stack(devices.map(means, range(len(self.keys))))), info
-
-    def _quick_chunk(self, chains: Chains) -> tuple[State, Info]:
+    def _quick_chunk(self, chains: Chains) -> _Sweeps:
         """Independent draws at the fitted hyperparameters, laid out as a chunk of sweeps."""
-        mean, shape = take(chains.state.mean, 0), (len(self.keys), _QUICK_DRAWS)
-
-        devices, count = self.workspace.devices, shape[0] * shape[1]
-        keys = [key_for(self.seed, Stream.QUICK_DRAW, int(chains.sweeps), n) for n in range(count)]
-        batches = np.split(np.stack(keys), count // devices.batch(count, mean.modes.size))
-
-        def draw(batch: np.ndarray) -> list[tuple[State, Info]]:
-            no_move = ThetaInfo(1.0, np.zeros((2, 0)), 0, None)
-            found = self._at_the_fit(batch, mean, self.factors, DRAW)
-            return [(state, Info(no_move, solve)) for state, solve in found]
-
-        draws = stack([each for batch in devices.map(draw, batches) for each in batch])
-        return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), draws)
-
-    def _at_the_fit(
-        self, keys: np.ndarray, mean: Sky, factors: Factors, criterion: Criterion
-    ) -> list[tuple[State, CGInfo]]:
-        """For each key, a state with the fitted parameters and a sky solved for from `mean`."""
-        fit, problem = self.fit, self.problem
-        # A lone solve shares the warm start's compiled code.
-        solve, draw_offsets, given = (
-            (batched_solve, _batched_offsets, keys)
-            if len(keys) > 1
-            else (jitted_solve, _offsets, keys[0])
+        fit, shape = self.fit, (len(self.keys), _QUICK_DRAWS)
+        mean = self.workspace.devices.put(take(chains.state.mean, 0))
+        keys = (
+            key_for(self.seed, Stream.QUICK_DRAW, int(chains.sweeps), number)
+            for number in range(shape[0] * shape[1])
         )
-        solved = solve(given, problem, self.solver, fit.theta, factors, mean, criterion)
-        offsets = draw_offsets(~given, problem.noise, factors, problem.data, solved.model)
-        found = to_host((solved.x, offsets, solved.info))
-        require_converged(found[2])
-        return [
-            (State(fit.theta, fit.noise._replace(offsets=own), sky, mean, LONGEST_STEP_SIZE), info)
-            for sky, own, info in (
-                take(found, i if len(keys) > 1 else ...) for i in range(len(keys))
+        jobs = [Job(key, fit.theta, mean, DRAW) for key in keys]
+        found = self.solve(jobs, lambda found, offsets: (found.x, offsets, found.info))
+        no_move = ThetaInfo(1.0, np.zeros((2, 0)), 0, None)
+        small = [(fit.theta, fit.noise._replace(offsets=o), Info(no_move, i)) for _, o, i in found]
+        theta, noise, info = jax.tree.map(
+            lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), stack(to_host(small))
+        )
+        last = chains.state._replace(
+            theta=theta[:, -1],
+            noise=take(noise, np.s_[:, -1]),
+            sky=stack(to_host([sky for sky, *_ in found[_QUICK_DRAWS - 1 :: _QUICK_DRAWS]])),
+        )
+        draws = [Skies(fit.theta, sky) for sky, *_ in found]
+        return _Sweeps(last, draws, [Skies(fit.theta, mean)], theta, noise, info)
+
+    def _absorb(self, chains: Chains, new: _Sweeps, keep_draws: int) -> Chains:
+        fresh, devices = new.info.sky.steps > 0, self.workspace.devices
+        shares = fresh.reshape(sum(int(np.prod(m.theta.shape[:-1])) for m in new.means), -1)
+        view = cast(self.view, self.problem.data.dtype)
+        centre = Skies(self.fit.theta, self.fit.mean)
+        totals = chains.sum_of_means, chains.sums
+        totals = totals if isinstance(chains.sums.modes, jax.Array) else devices.put(totals)
+        sum_of_means, sums = add_draws(
+            totals,
+            self.problem,
+            *devices.put((view, centre)),
+            (new.means, new.draws),
+            (shares.sum(axis=1, dtype=float), fresh.ravel().astype(float)),
+        )
+        if (room := keep_draws - len(chains.kept_index)) > 0:
+            index = np.argwhere(fresh.T)[:room, ::-1]
+            skies = take(Skies.joined(to_host(new.draws)), index @ np.array([fresh.shape[1], 1]))
+            problem = self.problem._replace(sources=to_host(self.problem.sources), space=self.space)
+            added = skies.with_fluxes(problem), index + np.array([0, chains.draws])
+            kept, kept_index = jax.tree.map(
+                lambda *both: np.concatenate(both), (chains.kept, chains.kept_index), added
             )
-        ]
+            chains = chains._replace(kept=kept, kept_index=kept_index)
 
-    def _viewed(self, states: State) -> np.ndarray:
-        """The view of each sky of a chunk, less that of the fit: (chain, sweep, ny, nx)."""
-        modes = np.array(states.sky.modes)
-        if self.view.sigma_pixels and len(self.fit.anchors):
-            for at in np.ndindex(modes.shape[:2]):
-                modes[at] = to_host(whole_sky(self.problem, *take((states.theta, states.sky), at)))
-            modes -= to_host(whole_sky(self.problem, self.fit.theta, self.fit.mean))
-        else:
-            modes -= self.fit.mean.modes
-        return hartley(modes * cast(self.view.transfer, modes.dtype))
-
-    def _absorb(self, chains: Chains, states: State, info: Info, keep_draws: int) -> Chains:
-        fresh = np.s_[:] if info.sky.steps.all() else np.flatnonzero(info.sky.steps[0])
-        drawn = take(states, np.s_[:, fresh])
-        sky, mean = drawn.sky, drawn.mean
-        if self.problem.sources is not None:
-            gain = to_host(self.problem.sources).gain(self.space.values(drawn.theta))
-            gain = np.asarray(gain)[..., None, None]
-            sky, mean = (Sky(each.modes, each.amplitudes * gain) for each in (sky, mean))
-
-        def add(sums: np.ndarray, draws: np.ndarray) -> np.ndarray:
-            squares = np.einsum("cs...,cs...->...", draws, draws, dtype=float)
-            return sums + np.stack([draws.sum((0, 1), float), squares])
-
-        def keep(kept: np.ndarray, draws: np.ndarray) -> np.ndarray:
-            if len(kept) >= keep_draws:
-                return kept
-            return np.concatenate([kept, *draws.swapaxes(0, 1)])[:keep_draws]
-
-        noise, offsets = self.workspace.likelihood.noise, np.asarray(states.noise.offsets)
-        new = {
-            "theta": states.theta,
-            "noise_theta": states.noise.theta,
-            "gamma": states.noise.gamma,
-            "offsets": noise.channel_offsets(offsets),
-            "cg_steps": info.sky.steps,
-            "sweep_steps": info.sky.steps + np.asarray(info.theta.steps),
-            "acceptance": np.asarray(info.theta.acceptance),
+        traces: dict[str, Any] = {
+            "theta": new.theta,
+            "noise_theta": new.noise.theta,
+            "gamma": new.noise.gamma,
+            "offsets": self.workspace.likelihood.noise.channel_offsets(to_host(new.noise.offsets)),
+            "cg_steps": new.info.sky.steps,
+            "sweep_steps": new.info.sky.steps + np.asarray(new.info.theta.steps),
+            "acceptance": np.asarray(new.info.theta.acceptance),
         }
-        old, index = chains.traces, np.indices(info.sky.steps.shape).transpose(1, 2, 0)
-        return chains._replace(
-            traces={k: np.concatenate([old.get(k, v[:, :0]), v], axis=1) for k, v in new.items()},
-            sum_of_means=jax.tree.map(
-                lambda total, m: total + m.sum((0, 1), float), chains.sum_of_means, mean
-            ),
-            sums=jax.tree.map(add, chains.sums, sky._replace(modes=self._viewed(drawn))),
-            kept=jax.tree.map(keep, chains.kept, sky),
-            kept_index=keep(chains.kept_index, index[:, fresh] + [0, chains.draws]),
-        )
-
-
-def _draw_offsets(key: Array, noise: Noise, factors: Factors, data: Array, model: Array) -> Array:
-    return noise.draw_offsets(key, factors, data - model)
-
-
-_offsets = jit(_draw_offsets)
-_batched_offsets = jit(jax.vmap(_draw_offsets, (0, None, None, None, 0)))
+        old = chains.traces
+        traces = {k: np.concatenate([old.get(k, v[:, :0]), v], axis=1) for k, v in traces.items()}
+        return chains._replace(traces=traces, sum_of_means=sum_of_means, sums=sums)

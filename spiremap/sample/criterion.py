@@ -1,6 +1,6 @@
 """The sky's Gaussian conditional, as `solve.draw` wants it, and the zero level of its draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 
 from spiremap.core.compilation import jit
 from spiremap.core.errors import SolverError
-from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, two_keys
+from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, take, two_keys
 from spiremap.observations.noise import Factors
 from spiremap.sample.problem import Problem, Sky
 from spiremap.solve.cg import CGInfo
@@ -94,9 +94,32 @@ def solve(
     return found._replace(x=found.x._replace(modes=modes), model=found.model + level)
 
 
-jitted_solve = jit(solve)
-batched_solve = jit(jax.vmap(solve, (0, *[None] * 6)))
-"""The same for (n, 2) keys, as one CG."""
+class Job(NamedTuple):
+    """What may differ between the solves of one batch."""
+
+    key: Array
+    theta: Array
+    start: Sky
+    criterion: Criterion
+    tolerance: Scalar = np.float64(TOLERANCE)
+
+
+@jit
+def solve_together(
+    jobs: Sequence[Job], problem: Problem, solver: Solver, factors: Factors
+) -> list[tuple[Minimum, Array]]:
+    """As one CG. With each minimum comes a draw of the offsets, given that sky."""
+
+    def one(job: Job) -> tuple[Minimum, Array]:
+        key, theta, start, criterion, tolerance = job
+        own = solver._replace(tolerance=tolerance)
+        found = solve(key, problem, own, theta, factors, start, criterion)
+        return found, problem.noise.draw_offsets(~key, factors, problem.data - found.model)
+
+    if len(jobs) == 1:
+        return [one(jobs[0])]
+    found = jax.vmap(one)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *jobs))
+    return [take(found, i) for i in range(len(jobs))]
 
 
 def with_mean(modes: Array, mean: Array) -> Array:

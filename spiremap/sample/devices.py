@@ -16,13 +16,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from spiremap.core.compilation import jit
 from spiremap.core.errors import InputError, SpiremapError
 from spiremap.core.processes import broadcast
-from spiremap.core.pytrees import Other, Tree, numerics, stack, take, to_host, usable_cores
-from spiremap.sample.state import Info, Model, State
-from spiremap.sample.sweep import Schedule, run_chunk
+from spiremap.core.pytrees import Array, Other, Tree, numerics, take, usable_cores
+from spiremap.sample.state import Model, State
+from spiremap.sample.sweep import Chunk, Schedule, run_chunk
 
 _BY_CHAIN = (0, 0, None, None)  # of the arguments of `run_chunk`
-_BATCH_MODES = 2**21  # at some 60 arrays a solve, half a GiB in float32; not tuned on a GPU
-_one_chain = jit(run_chunk)
+_LARGEST_BATCH = 16  # a quick run's draws
+_BATCH_NUMBERS = 2**22  # modes and data: these fill a GPU, in about a GiB
 
 
 class Devices:
@@ -80,13 +80,13 @@ class Devices:
         shards = self.line_shards
         return self.put(np.arange(shards) == 0, shards) if shards > 1 else None
 
-    def batch(self, solves: int, modes: int) -> int:
-        """How many of these solves, each of so many modes, to make as one CG; it divides them.
+    def batch(self, numbers: int) -> int:
+        """How many solves to make as one CG, if each has so many modes and data in all.
 
         A CPU gains more from a thread for each.
         """
-        most = 1 if self.first.platform == "cpu" else max(_BATCH_MODES // modes, 1)
-        return max(size for size in range(1, min(most, solves) + 1) if solves % size == 0)
+        fitting = 2 ** int(np.log2(max(_BATCH_NUMBERS / numbers, 1)))
+        return 1 if self.first.platform == "cpu" else min(fitting, _LARGEST_BATCH)
 
     def map(self, function: Callable[[Tree], Other], items: Iterable[Tree]) -> list[Other]:
         """Apply a function that calls JAX to each item, on several cores where that is safe."""
@@ -105,19 +105,23 @@ class Devices:
 
     def run_chunk(
         self, keys: np.ndarray, states: State, model: Model, schedule: Schedule
-    ) -> tuple[State, Info]:
-        """`sweep.run_chunk` for every chain; results come to the host as (chain, sweep, ...)."""
+    ) -> list[Chunk]:
+        """`sweep.run_chunk` for the chains, in groups; each group's first axis is its chains."""
         if not self.threaded:
-            return to_host(all_chains(self.mesh)(keys, states, model, schedule))
+            return [all_chains(self.mesh)(keys, states, model, schedule)]
+        return self.map(
+            lambda chain: _one_chain(keys[chain], take(states, chain), model, schedule),
+            range(len(keys)),
+        )
 
-        def run(chain: int) -> tuple[State, Info]:
-            return to_host(_one_chain(keys[chain], take(states, chain), model, schedule))
 
-        return stack(self.map(run, range(len(keys))))
+@jit
+def _one_chain(key: Array, state: State, model: Model, schedule: Schedule) -> Chunk:
+    return take(run_chunk(key, state, model, schedule), None)
 
 
 @functools.cache
-def all_chains(mesh: Mesh) -> Callable[..., tuple[State, Info]]:
+def all_chains(mesh: Mesh) -> Callable[..., Chunk]:
     """The jitted chunk of a batch of chains, each row of the mesh running its own."""
     batched = jax.vmap(run_chunk, _BY_CHAIN)
     if mesh.shape["chain"] == 1:

@@ -9,12 +9,13 @@ import numpy as np
 
 from spiremap.core.errors import SolverError, SpiremapWarning, TooLargeError
 from spiremap.core.grid import Grid
-from spiremap.core.parameters import Space
-from spiremap.core.pytrees import numerics
+from spiremap.core.parameters import Parameter, Space
+from spiremap.core.pytrees import numerics, to_host
 from spiremap.observations.base import Observation, Plan
-from spiremap.priors.base import Prior
-from spiremap.sample.chains import Chains, Sampler, StoppingRule, View
+from spiremap.priors.base import Adapting, Prior
+from spiremap.sample.chains import Chains, Sampler, StoppingRule
 from spiremap.sample.devices import Devices
+from spiremap.sample.moments import View
 from spiremap.sample.posterior import Posterior
 from spiremap.sample.problem import Problem
 from spiremap.sample.progress import Progress
@@ -23,6 +24,7 @@ from spiremap.sample.workspace import Fit, Workspace
 
 _SERVED_BELOW_NARROWEST = 0.92  # the grid still reads a beam this much narrower than planned
 _WORTH_REFINING = 1.1  # in the grid's step; less would not repay a compilation
+_PLAINLY_UNEVEN = 1.5  # a Gaussian sky's `unevenness` is 1, and a real field's 3 or far more
 _INFLATION = 10.0  # of the noise at each fall-back, which eases a solve about as much
 _LOWEST_CAP = 10.0  # on a peak's signal to noise: below it there is nothing left to sharpen
 
@@ -89,16 +91,17 @@ def _sample(planner: "_Planner", saved: Snapshot | None) -> Posterior:
     )
 
     def keep(chains: Chains) -> None:
-        if store is not None and options.devices.first in options.devices.local:
-            snapshot = Snapshot(workspace.plan, sampler.fit, chains)
-            store.save(snapshot, sampler.finished(chains, rule))
+        if store is not None:
+            snapshot = Snapshot(workspace.plan, sampler.fit, to_host(chains))
+            if options.devices.first in options.devices.local:
+                store.save(snapshot, sampler.finished(chains, rule))
 
     chains = sampler.begin() if saved is None else _for_these_devices(saved.chains, fitted)
     keep(chains)
     for chains in sampler.advance(chains, rule):  # noqa: B020
         keep(chains)
         planner.report.chunk(sampler, chains, rule)
-    return Posterior(sampler, chains, rule)
+    return Posterior(sampler, to_host(chains), rule)
 
 
 def plan_for(
@@ -163,25 +166,35 @@ class _Planner:
         return workspace, saved.fit._replace(noise=noise)
 
     def _fit_on(self, plan: Plan, beam_scale: float | None) -> tuple[Workspace, Fit]:
-        workspace = self._workspace(plan)
-        start = WarmStart(workspace, workspace.first_fit(), self.options.seed, self.report)
-        prior, fitted = start.fit_stationary(), start.fit
+        options, finer, prior = self.options, self._finer(plan, beam_scale), None
+        plain = not options.point_sources and not any(
+            isinstance(each, Parameter) for each in self.observation.parameters.values()
+        )
+        uneven = options.devices.agreed(self.observation.unevenness > _PLAINLY_UNEVEN)
+        if isinstance(self.prior, Adapting) and plain and uneven:
+            # All of such a run is on one grid, and compiles one solver.
+            start = self._start(self._workspace(finer or plan))
+            prior = start.first_look(self.prior)
         if prior is None:
-            return workspace, fitted
-        del start
-        if finer := self._finer(plan, beam_scale, prior.pixels_per_fwhm):
-            del workspace  # so that two are never held
-            workspace = self._workspace(finer)
-            fitted = workspace.regridded(fitted, plan.grid)
-        start = WarmStart(workspace, fitted, self.options.seed, self.report)
+            start = self._start(self._workspace(plan))
+            if (prior := start.fit_stationary()) is None:
+                return start.workspace, start.fit
+            if finer:
+                fitted = start.fit
+                del start  # so that two are never held
+                workspace = self._workspace(finer)
+                start = self._start(workspace, workspace.regridded(fitted, plan.grid))
         start.update_prior(prior)
-        return workspace, start.fit
+        return start.workspace, start.fit
 
-    def _finer(self, plan: Plan, beam_scale: float | None, pixels_per_fwhm: float) -> Plan | None:
+    def _start(self, workspace: Workspace, fitted: Fit | None = None) -> WarmStart:
+        return WarmStart(workspace, fitted or workspace.first_fit(), self.options.seed, self.report)
+
+    def _finer(self, plan: Plan, beam_scale: float | None) -> Plan | None:
         """The plan on the grid that the prior asks for, if that is finer and there is room."""
-        if not pixels_per_fwhm:
+        if not isinstance(self.prior, Adapting):
             return None
-        grid = plan_for(self.observation, self.prior, beam_scale, pixels_per_fwhm).grid
+        grid = plan_for(self.observation, self.prior, beam_scale, self.prior.pixels_per_fwhm).grid
         finer = plan._replace(grid=grid)
         worthwhile = _WORTH_REFINING * grid.step_arcsec < plan.grid.step_arcsec
         taken = worthwhile and not self.options.shortage(finer)

@@ -29,6 +29,12 @@ class Schedule(NamedTuple):
     full_every: Scalar  # sweeps; see `sweep`. It must divide `CHUNK`
 
 
+class Chunk(NamedTuple):
+    last: State
+    states: State  # with the sweep as first axis
+    info: Info
+
+
 class Given(NamedTuple):
     """What the sky and `theta` are drawn under, kept from one sweep for the next."""
 
@@ -61,7 +67,7 @@ def sweep(
     return state, given, factors, info
 
 
-def run_chunk(key: Array, state: State, model: Model, schedule: Schedule) -> tuple[State, Info]:
+def run_chunk(key: Array, state: State, model: Model, schedule: Schedule) -> Chunk:
     """Every state of `CHUNK` sweeps. Keys come from the chain's `key` and the sweep's number.
 
     Until the next full sweep, `theta` goes on under one noise, and each new noise is a side branch
@@ -82,7 +88,8 @@ def run_chunk(key: Array, state: State, model: Model, schedule: Schedule) -> tup
 
     z = Auxiliary.zeros(problem, state.theta) if problem.space.names else None
     given = Given(state.noise, problem.noise.factorise(state.noise), z)
-    return jax.lax.scan(step, (state, given), jnp.arange(CHUNK))[1]
+    (last, _), (states, info) = jax.lax.scan(step, (state, given), jnp.arange(CHUNK))
+    return Chunk(last, states, info)
 
 
 def draw_sky(

@@ -6,6 +6,8 @@ the list of point sources. A prior that adapts to the sky then takes its own rou
 
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from spiremap.core.compilation import jit
@@ -15,23 +17,21 @@ from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Scalar, Values, cast, to_host
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
-from spiremap.priors.base import Estimate, Prior
+from spiremap.priors.base import Adapting, Estimate, Prior
 from spiremap.priors.point_sources.detection import flux_exponent, revise_sources
 from spiremap.sample.criterion import (
     FLUCTUATION,
     MEAN,
     TOLERANCE,
     Criterion,
+    Job,
     Solver,
-    jitted_solve,
-    require_converged,
 )
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.evidence import Auxiliary, backproject, evaluate
 from spiremap.sample.problem import Problem, Sky
 from spiremap.sample.workspace import FIRST_SCALE, Fit, Workspace
 from spiremap.solve.draw import Minimum
-from spiremap.solve.tiles import plan_tiling
 
 _MOST_ROUNDS = 25  # empirical
 _EARLY_ROUNDS = 6  # after these the sky's model is as near as a stationary prior brings it
@@ -46,9 +46,6 @@ _LAGGING_STEPS = 50  # about the cost of building a preconditioner
 _LONGEST_STEP, _SHORT_STEP, _LONGEST_DIFFERENCE = 0.4, 0.1, 0.2
 _DIFFERENCE_SIGMA = 3  # long enough to stand clear of the solver's error
 _NEWTON_GAIN = 1.6  # a Hessian that holds z fixed is one to two times the evidence's
-# A tiling is kept while the wanted cut is within these factors of its own, as a new one compiles.
-# The last range is narrow, because a draft's tiling can cost the chains a third more steps.
-_STATIONARY_CUTS, _DRAFT_CUTS, _FINAL_CUTS = (0.7, 1.2), (0.6, 1.2), (0.85, 1.15)
 _HARMLESS_GAIN, _LEAST_TOLERANCE_FACTOR = 1e3, 1e-4  # see `_tolerance_factor`
 
 
@@ -64,53 +61,72 @@ class WarmStart:
         self.fluctuation = workspace.problem.empty_sky()
         self.solver: Solver | None = None
         self.agreed = workspace.devices.agreed
-        self.pooling = False  # until the prior has assessed the sky; see `Observation.pooled`
+        self.nuisances, self.pooling = fit.nuisances, False  # the fit's may be pooled
         self.slowest = 0  # CG steps of the last round
 
-    def fit_stationary(self) -> Prior | None:
+    def fit_stationary(self) -> Adapting | None:
         """Fit under the prior as given. If it asks to be updated, stop early and return it."""
-        prior = self.fit.prior
-        # A sky far from Gaussian can keep the stationary fit creeping, to no purpose.
-        brief = prior.adapts and self.workspace.host.sources is None
-        self.pooling = prior.adapts
-        self._take(self.fit.nuisances)
-        settled = self._climb(_EARLY_ROUNDS if brief else _MOST_ROUNDS) or not brief
-        if prior.adapts:
-            modes = np.asarray(self.fit.mean.modes, float)
-            assessed = self.agreed(prior.assess(modes, self.precision))
-            self.pooling = False
-            if self.nuisances is not self.fit.nuisances:  # and the noise's level is then wrong too
-                noise, settled = self.workspace.first_fit().noise, False
-                self.fit = self.fit._replace(nuisances=self.nuisances, noise=noise)
-            if assessed:
+        prior, settled = self.fit.prior, False
+        if isinstance(prior, Adapting):
+            # A sky far from Gaussian can keep the stationary fit creeping, to no purpose.
+            brief = self.workspace.host.sources is None
+            self._pool(True)
+            settled = self._climb(_EARLY_ROUNDS if brief else _MOST_ROUNDS) or not brief
+            settled &= not self._pool(False)
+            if assessed := self._assessed(prior):
                 return assessed
         if not settled:
             self._climb(_MOST_ROUNDS)
-        self._retile(self.workspace.precision(self.fit), _STATIONARY_CUTS)
         return None
 
-    def update_prior(self, prior: Prior) -> None:
+    def first_look(self, prior: Adapting) -> Adapting | None:
+        """As `fit_stationary`, but at the first guess of the spectrum, and with no more to fit."""
+        self.report("looking at the sky")
+        space = self.workspace.space(self.fit)
+        self._adopt(prior.flat(space.values(self.fit.theta), self.workspace.plan.grid.shape))
+        self._pool(True)
+        for number in range(_EARLY_ROUNDS):
+            self._round(rebuild=number == 0)
+            if self.workspace.observation.settled(self.fit.nuisances):
+                break
+        self._pool(False)
+        return self._assessed(prior)
+
+    def update_prior(self, prior: Adapting) -> None:
         """Fit the nuisances and the noise under drafts of the prior, and then the prior itself."""
-        self.fit = self.fit._replace(tiling=None)
         if len(self.fit.anchors) and not self.fit.mean.amplitudes.any():  # lost with the old grid
             self._prepare(rebuild=True)
             self._solve_pair(_UPDATE_TOLERANCE)
         for number in range(_MOST_DRAFTS):
             self.report(f"fitting the prior to the sky, round {number + 1}")
             self._adopt(prior := prior.update(self._estimate(), final=False))
-            self._prepare(rebuild=True)
-            mean, fluctuation = self._solve_pair(_UPDATE_TOLERANCE)
             gamma = self.fit.noise.gamma
-            self._refit_nuisances(mean)
-            self._refit_noise(mean, fluctuation)
+            self._round(rebuild=True)
             self.fit = self.fit._replace(settled=np.bool_(self._noise_settled(gamma)))
             if self.fit.settled:
                 break
         self.report("fitting the prior to the sky, last round")
         self._adopt(prior.update(self._estimate(), final=True))
-        self._retile(self.workspace.precision(self.fit), _FINAL_CUTS)
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
+
+    def _round(self, rebuild: bool) -> None:
+        """The sky, then the nuisances and the noise."""
+        self._prepare(rebuild)
+        mean, fluctuation = self._solve_pair(_UPDATE_TOLERANCE)
+        self._refit_nuisances(mean)
+        self._refit_noise(mean, fluctuation)
+
+    def _pool(self, pooling: bool) -> bool:
+        """See `Observation.pooled`. True if that changes the nuisances, and so the noise."""
+        before, self.pooling = self.fit.nuisances, pooling
+        self._take(self.nuisances)
+        if changed := self.fit.nuisances is not before:
+            self.fit = self.fit._replace(noise=self.workspace.first_fit().noise)
+        return changed
+
+    def _assessed(self, prior: Adapting) -> Adapting | None:
+        return self.agreed(prior.assess(np.asarray(self.fit.mean.modes, float), self.precision))
 
     def _climb(self, rounds: int) -> bool:
         """Rounds of Newton steps on the evidence, until nothing changes; False if cut short."""
@@ -166,35 +182,26 @@ class WarmStart:
         factor = _tolerance_factor(self.problem, self.precision)
         self.fit = fit._replace(tuning=fit.tuning._replace(tolerance_factor=factor))
         if rebuild or self.slowest > _LAGGING_STEPS:
-            stationary = fit.prior.local is None
-            self._retile(self.precision, _STATIONARY_CUTS if stationary else _DRAFT_CUTS)
             self.solver = None  # so that two are never held
             self.solver = workspace.solver(self.fit, self.precision)
         self.slowest = 0
         trim_heap()
 
-    def _retile(self, precision: ApproximatePrecision, cuts: tuple[float, float]) -> None:
-        old, new = self.fit.tiling, self.agreed(plan_tiling(precision))
-        if old is None or not cuts[0] < new.cut_frequency / old.cut_frequency < cuts[1]:
-            self.fit = self.fit._replace(tiling=new)
+    def _job(self, theta: Array, start: Sky, criterion: Criterion, factor: Scalar) -> Job:
+        return Job(self.key, theta, start, criterion, np.float64(factor * TOLERANCE))
 
-    def _solve(self, theta: Array, start: Sky, criterion: Criterion, factor: Scalar) -> Minimum:
-        tolerance = self.workspace.devices.put(np.float64(factor * TOLERANCE))
+    def _solve(self, jobs: list[Job]) -> list[Minimum]:
         assert self.solver is not None
-        solver = self.solver._replace(tolerance=tolerance)
-        solved = jitted_solve(self.key, self.problem, solver, theta, self.factors, start, criterion)
-        require_converged(to_host(solved.info))
-        return solved
+        return self.workspace.solve(jobs, self.solver, self.factors)
 
     def _solve_pair(self, factor: Scalar) -> tuple[Minimum, Minimum]:
         """The sky's mean, and a perturbed solve without data."""
+        starts = (self.fit.mean, MEAN), (self.fluctuation, FLUCTUATION)
+        jobs = [self._job(self.fit.theta, *each, factor) for each in starts]
         roomy = self.fit.mean.modes.size <= _MOST_PAIRED_PIXELS
-        mean, other = (self.workspace.devices.map if roomy else map)(
-            lambda each: self._solve(self.fit.theta, each[0], each[1], factor),
-            [(self.fit.mean, MEAN), (self.fluctuation, FLUCTUATION)],
-        )
+        mean, other = self._solve(jobs) if roomy else (self._solve([job])[0] for job in jobs)
         self.slowest = max(int(to_host(each.info.steps)) for each in (mean, other))
-        self.fluctuation, self.fit = to_host(other.x), self.fit._replace(mean=to_host(mean.x))
+        self.fluctuation, self.fit = other.x, self.fit._replace(mean=to_host(mean.x))
         return mean, other
 
     def _estimate(self) -> Estimate:
@@ -213,19 +220,13 @@ class WarmStart:
     def _newton_step(self, fluctuation: Minimum, factor: Scalar) -> float:
         """Step up the evidence; returns the way that was left, in posterior standard deviations."""
         fit = self.fit
-
-        def gradient(step: np.ndarray) -> np.ndarray:
-            theta, mean = fit.theta + step, fit.mean
-            if step.any():
-                mean = to_host(self._solve(theta, mean, MEAN._replace(hold=True), factor).x)
-            return to_host(
-                _gradient(self.problem, self.factors, fit.theta, fluctuation, theta, mean)
-            )
-
         steps = np.array(
             [_clipped(_DIFFERENCE_SIGMA * s, _LONGEST_DIFFERENCE) for s in fit.tuning.scale.T]
         )
-        here, *around = self.workspace.devices.map(gradient, [0 * fit.theta, *steps])
+        thetas = fit.theta + np.vstack([0 * fit.theta, steps])
+        jobs = [self._job(theta, fit.mean, MEAN._replace(hold=True), factor) for theta in thetas]
+        means = [self.workspace.devices.put(fit.mean), *(m.x for m in self._solve(jobs[1:]))]
+        here, *around = to_host(_gradients(self.problem, self.factors, fluctuation, thetas, means))
         scale = scale_from(np.linalg.solve(steps, np.array(around) - here))
         theta = fit.theta - _clipped(_NEWTON_GAIN * scale @ scale.T @ here, _LONGEST_STEP)
         self.fit = fit._replace(theta=theta, tuning=fit.tuning._replace(scale=scale))
@@ -236,7 +237,7 @@ class WarmStart:
         fit, workspace = self.fit, self.workspace
         values, modes = workspace.space(fit).values(fit.theta), fit.mean.modes
         if len(fit.anchors):
-            modes = to_host(whole_sky(self.problem, fit.theta, mean.x))
+            modes = to_host(_whole_sky(self.problem, fit.theta, mean.x))
         model, likelihood = to_host(mean.model), self.problem.likelihood
         sky = SkyFit(
             values, fit.noise, np.asarray(modes), model, likelihood, self.factors, self.precision
@@ -271,17 +272,21 @@ class WarmStart:
 
 
 @jit
-def whole_sky(problem: Problem, theta: Array, sky: Sky) -> Array:
+def _whole_sky(problem: Problem, theta: Array, sky: Sky) -> Array:
     """The modes of a sky with its point sources."""
     return problem.whole_sky(problem.values(theta))(sky)
 
 
 @jit
-def _gradient(
-    problem: Problem, factors: Factors, z_at: Array, fluctuation: Minimum, theta: Array, mean: Sky
+def _gradients(
+    problem: Problem, factors: Factors, fluctuation: Minimum, thetas: Array, means: list[Sky]
 ) -> Array:
-    z = Auxiliary.of(problem, z_at, fluctuation)
-    return evaluate(problem, theta, factors, mean, z).gradient
+    """Of the energy at each of `thetas`, with the z of the first."""
+    z = Auxiliary.of(problem, thetas[0], fluctuation)
+    skies = jax.tree.map(lambda *leaves: jnp.stack(leaves), *means)
+    return jax.lax.map(
+        lambda each: evaluate(problem, each[0], factors, each[1], z).gradient, (thetas, skies)
+    )
 
 
 @jit

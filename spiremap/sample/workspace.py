@@ -1,5 +1,6 @@
 """What the warm start settles, and the problem and solver that follow from it."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +10,27 @@ from spiremap.core.grid import Grid, hartley
 from spiremap.core.heap import trim_heap
 from spiremap.core.parameters import Space
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Tree, cast
+from spiremap.core.pytrees import Array, Tree, cast, stack, to_host
 from spiremap.observations.base import Likelihood, Nuisances, Observation, Plan
 from spiremap.observations.noise import Factors, NoiseState, factorised
 from spiremap.priors.base import Prior
 from spiremap.priors.point_sources.detection import information
 from spiremap.priors.point_sources.model import Sources
-from spiremap.sample.criterion import MAX_STEPS, TOLERANCE, Solver
+from spiremap.sample.criterion import (
+    MAX_STEPS,
+    TOLERANCE,
+    Job,
+    Solver,
+    require_converged,
+    solve_together,
+)
 from spiremap.sample.devices import Devices
 from spiremap.sample.problem import Problem, Sky
 from spiremap.sample.state import Tuning
-from spiremap.solve.preconditioner import Preconditioner
-from spiremap.solve.tiles import Tiling
+from spiremap.solve.draw import Minimum
+from spiremap.solve.outline import Outline
+from spiremap.solve.preconditioner import factorise, layout_for
+from spiremap.solve.tiles import plan_tiles
 
 # Posterior standard deviations in the logistic coordinates, until they are measured.
 FIRST_SCALE, _FIRST_NOISE_SCALE = 0.01, 0.2
@@ -37,7 +47,6 @@ class Fit(NamedTuple):
     source_exponent: np.float64  # see `Sources.gain`
     mean: Sky
     tuning: Tuning
-    tiling: Tiling | None  # of the preconditioner
     settled: np.bool_ = np.True_  # the warm start ended of itself, not at its cap of rounds
 
 
@@ -70,7 +79,6 @@ class Workspace:
             source_exponent=np.float64(0),
             mean=self.problem.empty_sky(),
             tuning=Tuning(*scales, np.float64(1)),
-            tiling=None,
         )
 
     def regridded(self, fit: Fit, old: Grid) -> Fit:
@@ -117,15 +125,36 @@ class Workspace:
         return outline(noise.weights(gamma), exposure)
 
     def solver(self, fit: Fit, precision: ApproximatePrecision) -> Solver:
-        assert fit.tiling is not None
         trim_heap()
         variance = np.zeros(fit.mean.amplitudes.shape)
         if len(fit.anchors):
             variance[: len(fit.anchors)] = 1 / information(precision, fit.anchors)
-        dtype = self.plan.precision
-        arrays = cast((Preconditioner.build(fit.tiling, precision, dtype), variance), dtype)
-        solver = self.devices.put(Solver(*arrays, np.float64(TOLERANCE), np.int32(MAX_STEPS)))
-        return solver._replace(deciding=self.devices.deciding())
+        dtype, devices = self.plan.precision, self.devices
+        layout = layout_for(self.plan.grid.shape, *devices.agreed(plan_tiles(precision)))
+        built = factorise(*devices.put((layout, Outline.of(precision, dtype))))
+        rest = devices.put((cast(variance, dtype), np.float64(TOLERANCE), np.int32(MAX_STEPS)))
+        return Solver(built, *rest, devices.deciding())
+
+    def solve(
+        self,
+        jobs: Sequence[Job],
+        solver: Solver,
+        factors: Factors,
+        keep: Callable[[Minimum, Array], Any] = lambda found, offsets: found,
+    ) -> list[Any]:
+        """What to `keep` of each job's minimum and offsets, for the problem as last updated."""
+        problem = self.problem
+        size = self.devices.batch(problem.data.size + problem.fourier.frequency.size)
+
+        def solved(batch: Sequence[Job]) -> list[Any]:
+            # With one size of batch, one compilation serves the whole run.
+            full = self.devices.put([*batch, *[batch[0]] * (size - len(batch))])
+            found = solve_together(full, problem, solver, factors)[: len(batch)]
+            require_converged(stack(to_host([each.info for each, _ in found])))
+            return [keep(*each) for each in found]
+
+        batches = [jobs[i : i + size] for i in range(0, len(jobs), size)]
+        return [each for batch in self.devices.map(solved, batches) for each in batch]
 
     def _hold(self, nuisances: Nuisances) -> None:
         before = self._nuisances

@@ -1,109 +1,108 @@
-"""Small discs of pixels where the sky is much rougher than its surroundings, inverted exactly.
+"""Small squares of pixels where the sky is much rougher than its surroundings, inverted exactly.
 
 There the sky is free to vary from pixel to pixel in ways that the beam hides. Any smooth basis
 spills such a pattern into the stiff surroundings, and so far underrates it. Pixels do not.
+
+The grid is cut into cells, and a patch is two by two of them.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import DTypeLike
-from scipy import ndimage
+from jax import lax
 
-from spiremap.core.compilation import rounded_up
 from spiremap.core.grid import convolve, hartley
-from spiremap.core.precision import (
-    SURROUNDINGS_PIXELS,
-    ApproximatePrecision,
-    LocalVariance,
-    local_kernels,
-)
-from spiremap.core.pytrees import Array, cast
-from spiremap.solve.dense import in_threads, inverse
+from spiremap.core.matrices import for_each, inverse
+from spiremap.core.precision import SURROUNDINGS_PIXELS
+from spiremap.core.pytrees import Array
+from spiremap.core.roughness import differences
+from spiremap.solve.outline import Outline, gaussian_filter
 
-_RADIUS_PIXELS, _SPACING_PIXELS = 6.0, 4.2  # a beam on a fine grid, and a generous overlap
-_HALO_FWHM = 1.4  # the data beyond this hardly see the patch
-_LEAST_CONTRAST = 4.0  # in variance, over the surroundings
-_COVERED_PIXELS_PER_SLOT = 70  # enough for a field full of filaments
-# Slots: up to the first, empty ones cost less than a new compilation. The second fill 0.4 GB, and
-# any further peaks are left to the wavelets.
-_SPARE_SLOTS, _MOST_SLOTS = 2048, 8192
-_SHARE = 1 / 3  # as about three patches overlap at each pixel
+_CELL_PIXELS = 5  # nearly a beam on a fine grid
+_HALO_PIXELS = 6  # the data beyond this hardly see the patch
+_CELLS_PER_SLOT = 10  # enough for a field full of filaments
+_SLOTS = (64, 8192)  # fewest and most; the second fill 0.3 GB, and leave the rest to the wavelets
+_SHARE = 1 / 3  # as up to four patches overlap at a pixel
+_AT_ONCE = 256  # on a GPU, where each takes a megabyte to make
+_CORNERS = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 
 
 class Patches(NamedTuple):
-    """The slots go by the field's size, so that a new local variance seldom recompiles anything."""
+    """The slots go by the grid's size, and to the patches that stand out most."""
 
-    pixels: Array  # (slots, n): flat indices
-    inverse: Array  # (slots, n, n); zero in an unused slot
+    cells: Array  # (slots, 4): flat indices
+    slots: Array  # (4, cells down, across): whose corner each cell is; past the end if no patch's
+    inverse: Array  # (slots, n, n), on the four cells' pixels in turn
 
     @classmethod
-    def build(cls, precision: ApproximatePrecision, dtype: DTypeLike) -> "Patches":
-        """In NumPy."""
-        local, shape = precision.local, precision.root.shape
+    def build(cls, outline: Outline) -> "Patches":
+        local, shape = outline.local, outline.root.shape
         assert local is not None
-        slots = _rounded_up(precision.covered.sum() / _COVERED_PIXELS_PER_SLOT)
-        radius = min(_RADIUS_PIXELS, (min(shape) - 2) / 2)
-        halo = min(radius + _HALO_FWHM * precision.fwhm_pixels, (min(shape) - 1) / 2)
-        inner, outer = _disc(radius), _disc(halo)
+        side = _side(shape)
+        down, across = (size // side for size in shape)
 
-        # What each pixel of a patch does to each term of the criterion, at each pixel of the halo.
-        point = hartley(np.eye(1, precision.root.size).reshape(shape))
-        blurred = hartley(convolve(point, precision.transfer))
-        lags = _flat(outer[:, None] - inner, shape)
-        images = [*local_kernels(local, precision.root * point), blurred]
-        kernels = [cast(each.ravel()[lags], dtype) for each in images]
-        factors = np.array([*local.weights(), precision.weight**0.5], dtype)
-        factors, terms = factors.reshape(len(kernels), -1, 1), (*local.terms, (-1,))
+        # A patch stands out as much as does the cell's worth of pixels at its middle.
+        stiffness = gaussian_filter(local.scale**-2, SURROUNDINGS_PIXELS, SURROUNDINGS_PIXELS)
+        middles = (stiffness * local.scale**2)[side // 2 :, side // 2 :]
+        contrast = _in_cells(middles, side, down - 1, across - 1).max(axis=-1)
+        count = min(int(np.clip(down * across // _CELLS_PER_SLOT, *_SLOTS)), len(contrast))
+        best = lax.top_k(contrast.astype("float32"), count)[1]
+        first = jnp.stack(jnp.divmod(best, across - 1), 1)
+        cells = (first[:, None] + _CORNERS) @ np.array([across, 1])
+        slots = jnp.full((4, down * across), count).at[np.arange(4), cells]
 
-        centres = _centres(local, min(slots, _MOST_SLOTS))
-        slots = min(slots, _rounded_up(max(len(centres), _SPARE_SLOTS)))
-        pixels = np.zeros((slots, len(inner)), np.int32)
-        inverses = np.zeros((slots, len(inner), len(inner)), dtype)
+        # What each pixel of a patch does to each term of the criterion, at each pixel near by.
+        point = jnp.full(shape, np.prod(shape) ** -0.5)
+        blurred = hartley(convolve(point, outline.transfer))
+        kernels = jnp.vstack(
+            [differences(hartley(point * outline.root * local.potential())), blurred[None]]
+        )
+        factors = jnp.vstack([1 / local.edge_scale(), outline.weight[None] ** 0.5])
+        inner = (side * _CORNERS[:, None] + _square(side, side)).reshape(-1, 2)
+        lengths = [min(2 * (side + _HALO_PIXELS), size) for size in shape]
+        outer = _square(*lengths) + side - np.array(lengths) // 2
+        kernels = _at(kernels, jnp.asarray(outer)[:, None] - inner).astype(outline.dtype)
 
-        def invert(i: int) -> None:
-            f = factors[:, _flat(centres[i] + outer, shape)]
-            parts = (reduce(np.add, (f[k] * kernels[k] for k in term)) for term in terms)
-            matrix = reduce(np.add, (rows.T @ rows for rows in parts))
-            pixels[i] = _flat(centres[i] + inner, shape)
-            inverses[i] = _SHARE * inverse(matrix, dtype)
+        def invert(cell: Array) -> jax.Array:
+            rows = _at(factors, side * cell + outer).astype(outline.dtype)[..., None] * kernels
+            rows = rows.reshape(-1, len(inner))
+            return _SHARE * inverse(rows.T @ rows, outline.dtype)
 
-        in_threads(invert, len(centres))
-        return cls(pixels, inverses)
+        return cls(
+            cells.astype(np.int32),
+            slots.set(jnp.arange(count)[:, None]).reshape(4, down, across).astype(np.int32),
+            for_each(invert, first, at_once=_AT_ONCE),
+        )
 
-    def apply(self, image: Array) -> Array:
+    def apply(self, image: Array) -> jax.Array:
         """The sum of the patches' inverses, on (ny, nx) pixels."""
-        solved = jnp.einsum("pij,pj->pi", self.inverse, image.ravel()[self.pixels])
-        return jnp.zeros_like(image).ravel().at[self.pixels].add(solved).reshape(image.shape)
+        side, (down, across) = _side(image.shape), self.slots.shape[1:]
+        own = _in_cells(image, side, down, across)[self.cells].reshape(len(self.cells), -1)
+        solved = jnp.einsum("pij,pj->pi", self.inverse, own).reshape(-1, 4, side, side)
+        cells = sum(
+            jnp.take(solved[:, corner], slots, 0, mode="fill", fill_value=0)
+            for corner, slots in enumerate(self.slots)
+        )
+        summed = jnp.swapaxes(cells, 1, 2).reshape(down * side, across * side)
+        return jnp.pad(summed, [(0, size % side) for size in image.shape])
 
 
-def _centres(local: LocalVariance, most: int) -> np.ndarray:
-    """Pixels, (n, 2), that stand out most from their surroundings, kept a little apart."""
-    stiffness = np.mean(local.stiffness()[:2], axis=0)
-    around = ndimage.gaussian_filter(stiffness, SURROUNDINGS_PIXELS, mode="wrap")
-    contrast, shape = (around * local.scale**2).ravel(), stiffness.shape
-    served, near = contrast < _LEAST_CONTRAST, _disc(_SPACING_PIXELS)
-    centres: list[tuple[int, int]] = []
-    for pixel in np.argsort(-contrast, kind="stable")[: np.sum(~served)]:
-        if not served[pixel] and len(centres) < most:
-            centres.append(divmod(pixel, shape[1]))
-            served[_flat(centres[-1] + near, shape)] = True
-    return np.array(centres, int).reshape(-1, 2)
+def _side(shape: tuple[int, ...]) -> int:
+    return min(_CELL_PIXELS, min(shape) // 2)
 
 
-def _disc(radius: float) -> np.ndarray:
-    """Offsets (n, 2) of the pixels within `radius`."""
-    half = int(radius)
-    offsets = np.indices((2 * half + 1,) * 2).reshape(2, -1).T - half
-    return offsets[np.hypot(*offsets.T) <= radius]
+def _in_cells(image: Array, side: int, down: int, across: int) -> Array:
+    """(down * across, side^2): so many cells from the image's corner."""
+    blocks = image[: down * side, : across * side].reshape(down, side, across, side)
+    return blocks.swapaxes(1, 2).reshape(down * across, -1)
 
 
-def _flat(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return np.ravel_multi_index((positions[..., 0], positions[..., 1]), shape, mode="wrap")
+def _square(height: int, width: int) -> np.ndarray:
+    return np.indices((height, width)).reshape(2, -1).T
 
 
-def _rounded_up(count: float) -> int:
-    """To a power of the square root of two."""
-    return int(np.ceil(rounded_up(max(count, 1), 2**0.5) - 1e-6))
+def _at(images: jax.Array, positions: Array) -> jax.Array:
+    """Periodic (k, ny, nx) images at (..., 2) pixels."""
+    return images[:, positions[..., 0] % images.shape[1], positions[..., 1] % images.shape[2]]

@@ -6,22 +6,22 @@ inverted exactly on the modes that the data inform. The other modes follow the p
 if it is stationary; if not, by wavelets with a gain at each pixel, and by `Patches` on its peaks.
 """
 
-from itertools import chain, combinations_with_replacement
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import DTypeLike
-from scipy import fft
 
+from spiremap.core.compilation import jit
 from spiremap.core.grid import convolve, from_half_spectrum, hartley, to_half_spectrum
-from spiremap.core.precision import ApproximatePrecision, local_kernels
-from spiremap.core.pytrees import Array, Operator, adjoint
+from spiremap.core.pytrees import Array, Operator, adjoint, cast
+from spiremap.core.roughness import differences
 from spiremap.solve.blocks import invert_tiles, tile_diagonals
+from spiremap.solve.outline import Outline
 from spiremap.solve.patches import Patches
 from spiremap.solve.projection import Projection
-from spiremap.solve.tiles import Overlaps, Tiling, coarse_tiling
+from spiremap.solve.tiles import Tiling, tilings
 
 _BANDS = 3  # each costs two transforms a step
 _BAND_CENTRES = (0.25, 0.45)  # cycles per pixel: the first at most, and the last
@@ -30,21 +30,36 @@ _BAND_WIDTH = 0.6  # of their spacing, at which they sum nearly flat
 _BAND_GAIN = 1.5  # the bands' squared shapes sum to less than one
 _SPILL, _SPILL_POWER = 1.1, 16  # over the cut, and how steep a step; empirical
 _PROJECTED = 1.5  # over the cut: that step has fallen to a hundredth
+_DISTINCT: dict[str, Any] = {"unique_indices": True, "mode": "promise_in_bounds"}
+
+
+class Layout(NamedTuple):
+    """The part of a preconditioner that the grid and the beam alone decide, in NumPy."""
+
+    tiles: Tiling
+    coarse: Tiling | None
+    projection: Projection
+
+
+@functools.lru_cache(4)
+def layout_for(shape: tuple[int, ...], fwhm_pixels: float, cut: float) -> Layout:
+    """See `plan_tiles`."""
+    tiles, coarse = tilings(shape, fwhm_pixels, cut)
+    return Layout(tiles, coarse, Projection.build(tiles, shape, _PROJECTED * tiles.cut_frequency))
 
 
 class Stationary(NamedTuple):
     """How a stationary prior's tiles are reached, and their inverse on the short waves."""
 
     tiling: Tiling
-    overlaps: Overlaps
     diagonals: Array  # (tiles, modes of a tile)
 
     def within_tiles(self, invert: Operator, modes: jax.Array) -> Array:
         def operate(tiles: jax.Array) -> jax.Array:
             low = self.tiling.low
-            return (tiles * self.diagonals).at[:, low].add(invert(tiles[:, low]))
+            return (tiles * self.diagonals).at[:, low].set(invert(tiles[:, low]), **_DISTINCT)
 
-        return self.tiling.within_tiles(operate, modes, self.overlaps)
+        return self.tiling.within_tiles(operate, modes)
 
 
 class Detail(NamedTuple):
@@ -75,35 +90,6 @@ class Preconditioner(NamedTuple):
     root: Array  # (ny, nx): of the prior that this was built for
     data_precision: Array  # (ny, nx)
 
-    @classmethod
-    def build(
-        cls, tiling: Tiling, precision: ApproximatePrecision, dtype: DTypeLike
-    ) -> "Preconditioner":
-        """In NumPy."""
-        compact, factor = precision.with_compact_beam()
-        sharpen = 1 / factor
-        rest: Stationary | Detail
-        if precision.local is None:
-            rest = Stationary(tiling, tiling.overlaps(), tile_diagonals(tiling, compact))
-        else:
-            cut = tiling.cut_frequency
-            projection = Projection.build(tiling, sharpen.shape, _PROJECTED * cut)
-            rest = Detail(projection, *_bands(precision, cut), Patches.build(precision, dtype))
-            # The windows spill the tiles' answer past the cut, where `Detail` answers already.
-            sharpen /= 1 + (precision.frequency / (_SPILL * cut)) ** _SPILL_POWER
-        coarse = None
-        if not tiling.whole:
-            whole = coarse_tiling(precision.blur.shape, min(tiling.window.shape))
-            coarse = whole.low, invert_tiles(whole, compact, dtype)[0]
-        return cls(
-            dense=invert_tiles(tiling, compact, dtype),
-            rest=rest,
-            coarse=coarse,
-            sharpen=sharpen,
-            root=precision.root,
-            data_precision=precision.typical_weight * precision.blur**2,
-        )
-
     def seen_share(self, root: Array) -> Array:
         """Of each mode's posterior precision, the part that is the data's, under this prior."""
         return self.data_precision / (root**2 + self.data_precision)
@@ -119,35 +105,55 @@ class Preconditioner(NamedTuple):
         result = jnp.asarray(result)
         if self.coarse is not None:
             index, matrix = self.coarse
-            result = result.ravel().at[index].add(matrix @ core.ravel()[index]).reshape(modes.shape)
+            solved = matrix @ core.ravel()[index]
+            result = result.ravel().at[index].add(solved, **_DISTINCT).reshape(modes.shape)
         result = convolve(result, self.sharpen)
         return result + rest.apply(modes) if isinstance(rest, Detail) else result
 
 
-def _bands(precision: ApproximatePrecision, cut_frequency: float) -> tuple[np.ndarray, np.ndarray]:
+@jit
+def factorise(layout: Layout, outline: Outline) -> Preconditioner:
+    """The preconditioner for this outline, made where its arrays are."""
+    (tiles, whole, projection), (compact, factor) = layout, outline.with_compact_beam()
+    sharpen = 1 / factor
+    rest: Stationary | Detail
+    if outline.local is None:
+        rest = Stationary(tiles, tile_diagonals(tiles, compact))
+    else:
+        cut = tiles.cut_frequency
+        rest = Detail(projection, *_bands(outline, cut), Patches.build(outline))
+        # The windows spill the tiles' answer past the cut, where `Detail` answers already.
+        sharpen /= 1 + (outline.frequency / (_SPILL * cut)) ** _SPILL_POWER
+    built = Preconditioner(
+        dense=invert_tiles(tiles, compact),
+        rest=rest,
+        coarse=None if whole is None else (whole.low, invert_tiles(whole, compact)[0]),
+        sharpen=sharpen,
+        root=outline.root,
+        data_precision=outline.typical_weight * outline.blur**2,
+    )
+    return cast(built, outline.dtype)
+
+
+def _bands(outline: Outline, cut_frequency: float) -> tuple[jax.Array, jax.Array]:
     """Wavelets above the tiles' low modes, and one over each one's own energy as its gain."""
-    local, frequency = precision.local, np.maximum(precision.frequency, 1e-9)
+    local, blur, root = outline.local, outline.blur, jnp.maximum(outline.root, 1e-30)
     assert local is not None
     lowest = min(_FIRST_BAND_OVER_CUT * cut_frequency, _BAND_CENTRES[0])
     centres = np.linspace(np.log(lowest), np.log(_BAND_CENTRES[1]), _BANDS)
-    distance = np.minimum(np.log(frequency), centres[-1]) - centres[:, None, None]
-    shapes = np.exp(-0.5 * (distance / (_BAND_WIDTH * (centres[1] - centres[0]))) ** 2)
-    shapes /= np.sqrt(np.maximum(np.sum(shapes**2, axis=0), 1))
+    distance = jnp.minimum(jnp.log(outline.frequency), centres[-1]) - centres[:, None, None]
+    shapes = jnp.exp(-0.5 * (distance / (_BAND_WIDTH * (centres[1] - centres[0]))) ** 2)
+    shapes /= jnp.sqrt(jnp.maximum(jnp.sum(shapes**2, axis=0), 1))
     # In a bright field the faintest tail among the waves that the data see would set the energy.
-    shapes /= np.sqrt(1 + precision.broad_variance * precision.signal_to_noise)
-    whitened = shapes / local.mode_gains()[1]
-    whitened[:, 0, 0] = 0
-    filters = whitened / np.maximum(precision.root, 1e-30)
-    pairs = [pair for term in local.terms for pair in combinations_with_replacement(term, 2)]
-    weights = local.weights()
-    fields = chain([precision.weight], ((1 + (i != j)) * weights[i] * weights[j] for i, j in pairs))
-    spectra, gains = [fft.rfft2(field) for field in fields], []
-    for shape, band, wavelet in zip(shapes, filters, whitened, strict=True):
-        # A wavelet at the origin, as the data and each term of the prior see it.
-        seen, kernels = hartley(band * precision.blur), local_kernels(local, wavelet)
-        squares = map(fft.rfft2, chain([seen**2], (kernels[i] * kernels[j] for i, j in pairs)))
-        total = sum(a * b.conj() for a, b in zip(spectra, squares, strict=True))
-        energy = fft.irfft2(total, band.shape)
-        gains.append(_BAND_GAIN * np.sum(shape**2) / energy)
-    filters = np.concatenate([filters, np.ones_like(filters[:1])])
-    return filters[..., : frequency.shape[1] // 2 + 1], np.stack(gains)
+    shapes /= jnp.sqrt(1 + outline.broad_variance * outline.typical_weight * (blur / root) ** 2)
+    filters = shapes / local.taper() / root
+    weights = jnp.fft.rfft2(jnp.vstack([local.edge_scale() ** -2, outline.weight[None]]))
+
+    def gain(band: jax.Array) -> jax.Array:
+        """From a wavelet at the origin, as each term of the prior and the data see it."""
+        potential, seen = hartley(band * jnp.stack([root * local.potential(), blur]))
+        squares = jnp.fft.rfft2(jnp.vstack([differences(potential), seen[None]]) ** 2)
+        return 1 / jnp.fft.irfft2(jnp.sum(weights * squares.conj(), axis=0), band.shape)
+
+    gains = _BAND_GAIN * jnp.sum(shapes**2, (1, 2), keepdims=True) * jax.lax.map(gain, filters)
+    return jnp.vstack([filters, jnp.ones_like(filters[:1])])[..., : root.shape[1] // 2 + 1], gains

@@ -22,12 +22,13 @@ class Projection(NamedTuple):
     @classmethod
     def build(cls, tiling: Tiling, shape: tuple[int, ...], highest: float) -> "Projection":
         """In NumPy, for a grid's modes of up to `highest` cycles per pixel along each axis."""
-        window, own = tiling.window, np.unravel_index(tiling.low, tiling.window.shape)
+        window, own = np.asarray(tiling.window), np.unravel_index(tiling.low, tiling.window.shape)
         row, column = np.unravel_index(window.argmax(), window.shape)
         windows = window[:, column] / window[row, column], window[row]
         matrices, places = [], []
-        for pixels, size, taper, low in zip(tiling[:2], shape, windows, own, strict=True):
-            kept = _longest(len(taper), int(np.minimum(low, len(taper) - low).max()))
+        axes = zip((tiling.rows, tiling.columns), shape, windows, own, tiling.cycles, strict=True)
+        for pixels, size, taper, low, cycles in axes:
+            kept = _longest(len(taper), cycles)
             waves = np.outer(np.arange(size), _longest(size, int(highest * size))) / size
             waves = np.sqrt(2 / size) * np.sin(2 * np.pi * waves + np.pi / 4)
             spectrum = fft.fft(taper[:, None] * waves[pixels], axis=1, norm="ortho")[:, kept]

@@ -1,7 +1,7 @@
 """Overlapping tiles of the grid, and the modes of each one that the data dominate."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,30 +11,52 @@ from scipy import fft, special
 from spiremap.core.compilation import rounded_up
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Array
+from spiremap.core.pytrees import Array, static
 
 _DENSE_ABOVE = 2.0  # signal-to-noise power; empirical
-_MOST_DENSE_MODES = 800  # beyond this a product with the blocks costs more than the steps it saves
-_CUT_STEP = 1.1  # cuts are powers of this, so that like fields share their compiled code
-_FEWEST_LOW_CYCLES = 4  # across the grid, so that data with no signal still leave some low modes
-_COARSE_CYCLES = 3.5  # across a tile; empirical
+# Shapes go by the beam and not by the sky, so that like fields share their compiled code. Beams are
+# rounded to 4.2, 6.3 pixels and so on, which is where the planned grids put them.
+_USUAL_FWHM_PIXELS, _FWHM_STEP = 6.3, 1.5**0.5
+# The low modes reach this many cycles per FWHM, and more only for data far brighter than real ones.
+_CUT_CYCLES, _CUT_SLACK, _CUT_STEP = 1.05, 1.15, 1.25
+_OVERLAP_CYCLES, _OVERLAP_FWHM = 4.0, 4.0  # of the shortest low mode; of the beam
+_SIDE_OVER_OVERLAP = 2.5  # less wastes work on the overlaps, more on the blocks
+_LEAST_OVERLAP = 12  # pixels
+_MOST_MODES = 1200  # of a tile; a grid with no more is one tile
+_COARSE_CYCLES = 3.0  # across a tile; empirical
 _COARSE_MODES = (600, 3000)  # fewest and most; empirical
-_OVERLAP_CYCLES, _OVERLAP_FWHM = 4, 6  # of the shortest low mode; of the beam
-_SIDE_OVER_OVERLAP = (2.5, 3.3)  # less wastes work on the overlaps, more on the blocks
-_WHOLE_GRID_MODES = 1.5 * _MOST_DENSE_MODES  # one block is then cheaper than tiles
+_HALO_FWHM = 1.5  # how far the beam carries a tile's edge
 _RAMP_STEEPNESS = 1.8  # of the error function on which a window rises
 
-Overlaps = tuple[Array, Array]
-"""For each row and each column of the grid, its places among the tiles': (places, pixels)."""
 
-
-class Tiling(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tiling:
     """Equal tiles with windows whose squares sum to one."""
 
-    rows: np.ndarray  # (tiles down, height): pixel numbers, wrapped
-    columns: np.ndarray  # (tiles across, width)
-    window: np.ndarray  # (height, width)
-    low: np.ndarray  # (n,): the modes of a tile that are inverted together, flattened
+    rows: Array  # (tiles down, height): pixel numbers, wrapped
+    columns: Array  # (tiles across, width)
+    window: Array  # (height, width)
+    low: Array  # (n,): the modes of a tile that are inverted together, flattened, longest first
+    overlaps: tuple[Array, Array]  # each row's and column's places among the tiles'
+    cycles: tuple[int, int] = static()  # the most that a low mode has, down and across a tile
+    halo: int = static()  # pixels
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], side: int, overlap: int, cut: float, most: int, halo: int = 0
+    ) -> "Tiling":
+        """In NumPy: tiles of about this side, with at most so many modes up to `cut` per pixel."""
+        (rows, down), (columns, across) = (_along_axis(size, side, overlap) for size in shape)
+        window = np.outer(down, across)
+        radius = Grid(window.shape, 1.0).radial_frequency.ravel()
+        low = np.argsort(radius, kind="stable")[: min(np.sum(radius <= cut), most)]
+        y, x = (
+            int(np.minimum(at, size - at).max())
+            for at, size in zip(np.unravel_index(low, window.shape), window.shape, strict=True)
+        )
+        overlaps = _places(rows), _places(columns)
+        return cls(rows, columns, window, low.astype(np.int32), overlaps, (y, x), halo)
 
     @property
     def whole(self) -> bool:
@@ -50,13 +72,7 @@ class Tiling(NamedTuple):
         tiles = image[self.rows][:, :, self.columns].transpose(0, 2, 1, 3)
         return tiles.reshape(-1, *self.window.shape)
 
-    def overlaps(self) -> Overlaps:
-        """In NumPy."""
-        return _places(self.rows), _places(self.columns)
-
-    def within_tiles(
-        self, operate: Callable[[jax.Array], jax.Array], modes: jax.Array, overlaps: Overlaps
-    ) -> jax.Array:
+    def within_tiles(self, operate: Callable[[jax.Array], jax.Array], modes: jax.Array) -> Array:
         """Apply a symmetric operator on the tiles' flattened modes, to the modes of the grid."""
         if self.whole:
             return operate(modes.reshape(1, -1)).reshape(modes.shape)
@@ -65,46 +81,32 @@ class Tiling(NamedTuple):
         # The transpose of `cut`, by gathering: a scatter takes many times as long.
         image = tiles.reshape(len(self.rows), len(self.columns), *self.window.shape).swapaxes(1, 2)
         image = image.reshape(self.rows.size, self.columns.size)
-        for axis, places in enumerate(overlaps):
+        for axis, places in enumerate(self.overlaps):
             parts = (jnp.take(image, each, axis, mode="fill", fill_value=0) for each in places)
             image = jnp.asarray(sum(parts))
         return hartley(image)
 
 
-def _places(pixels: np.ndarray) -> np.ndarray:
-    """Where each pixel number occurs in the flattened array; past its end once it does no more."""
-    order, counts = np.argsort(pixels, None), np.bincount(pixels.ravel())
-    occurrence = np.arange(pixels.size) - np.repeat(np.cumsum(counts) - counts, counts)
-    places = np.full((counts.max(), len(counts)), pixels.size, np.int32)
-    places[occurrence, pixels.ravel()[order]] = order
-    return places
-
-
-def plan_tiling(precision: ApproximatePrecision) -> Tiling:
-    """Tiles that overlap by several beams, whose low modes are those that the data dominate."""
-    shape, frequency = precision.blur.shape, precision.frequency
+def plan_tiles(precision: ApproximatePrecision) -> tuple[float, float]:
+    """All that the tiles depend on: the beam in pixels, and the cut in cycles per pixel."""
+    steps = round(np.log(precision.fwhm_pixels / _USUAL_FWHM_PIXELS) / np.log(_FWHM_STEP))
+    fwhm = _USUAL_FWHM_PIXELS * _FWHM_STEP**steps
     informed = precision.broad_variance * precision.signal_to_noise > _DENSE_ABOVE
-    cut = max(frequency[informed].max(initial=0), _FEWEST_LOW_CYCLES / min(shape))
-    cut = rounded_up(cut * _CUT_STEP**-0.5, _CUT_STEP)
+    beyond = precision.frequency[informed].max(initial=0) * fwhm / (_CUT_SLACK * _CUT_CYCLES)
+    return fwhm, _CUT_CYCLES * rounded_up(max(beyond, 1), _CUT_STEP) / fwhm
+
+
+def tilings(shape: tuple[int, ...], fwhm_pixels: float, cut: float) -> tuple[Tiling, Tiling | None]:
+    """The tiles; and unless they are one, the whole grid for the waves too long for them."""
+    frequency, longest = Grid((shape[0], shape[1]), 1.0).radial_frequency, max(shape)
+    if (count := int(np.sum(frequency <= cut))) <= _MOST_MODES:
+        return Tiling.of(shape, longest, 0, 1, max(count, _COARSE_MODES[0])), None
     # A window must vary slowly on the scale of the beam, or it mixes seen and unseen modes.
-    overlap = int(max(_OVERLAP_CYCLES / cut, _OVERLAP_FWHM * round(precision.fwhm_pixels, 1)))
-    widest = np.sqrt(_MOST_DENSE_MODES / np.mean(frequency <= cut))
-    tile = int(np.clip(widest, *np.multiply(_SIDE_OVER_OVERLAP, overlap)))
-    if np.sum(frequency <= cut) <= _WHOLE_GRID_MODES:
-        tile = max(shape)
-    indices, windows = zip(*(_along_axis(size, tile, overlap) for size in shape), strict=True)
-    radius = Grid((len(windows[0]), len(windows[1])), 1.0).radial_frequency.ravel()
-    count = min(np.sum(radius <= cut), 2 * _MOST_DENSE_MODES)
-    low = np.sort(np.argsort(radius, kind="stable")[:count])
-    return Tiling(indices[0], indices[1], np.outer(*windows), low.astype(np.int32))
-
-
-def coarse_tiling(shape: tuple[int, ...], tile_pixels: float = np.inf) -> Tiling:
-    """The whole grid as one tile, for the waves that are too long for tiles of this side."""
-    radius = Grid((shape[0], shape[1]), 1.0).radial_frequency.ravel()
-    count = np.clip(np.sum(radius <= _COARSE_CYCLES / tile_pixels), *_COARSE_MODES)
-    low = np.sort(np.argsort(radius, kind="stable")[:count]).astype(np.int32)
-    return Tiling(np.arange(shape[0])[None], np.arange(shape[1])[None], np.ones(shape), low)
+    overlap = int(max(_OVERLAP_CYCLES / cut, _OVERLAP_FWHM * fwhm_pixels, _LEAST_OVERLAP))
+    side, halo = int(_SIDE_OVER_OVERLAP * overlap), int(_HALO_FWHM * fwhm_pixels)
+    tiles = Tiling.of(shape, side, overlap, cut, _MOST_MODES, halo)
+    count = np.clip(np.sum(frequency <= _COARSE_CYCLES / min(tiles.window.shape)), *_COARSE_MODES)
+    return tiles, None if tiles.whole else Tiling.of(shape, longest, 0, 1, int(count))
 
 
 def _along_axis(size: int, tile: int, overlap: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,3 +121,12 @@ def _along_axis(size: int, tile: int, overlap: int) -> tuple[np.ndarray, np.ndar
     )
     ramp = (1 + ramp / special.erf(_RAMP_STEEPNESS)) / 2
     return ((starts[:, None] + np.arange(length)) % size).astype(np.int32), np.sin(np.pi / 2 * ramp)
+
+
+def _places(pixels: np.ndarray) -> np.ndarray:
+    """Where each pixel number occurs in the flattened array; past its end once it does no more."""
+    order, counts = np.argsort(pixels, None), np.bincount(pixels.ravel())
+    occurrence = np.arange(pixels.size) - np.repeat(np.cumsum(counts) - counts, counts)
+    places = np.full((counts.max(), len(counts)), pixels.size, np.int32)
+    places[occurrence, pixels.ravel()[order]] = order
+    return places

@@ -259,6 +259,7 @@ def test_the_migration_from_format_1_loses_no_array(name):
         old = dict(file)
     then = json.loads(str(old.pop("record")))
     del old["spiremap_checkpoint"]
+    old = {k: v for k, v in old.items() if ".tiling." not in k}  # the beam now decides the tiles
     record, fit, chains = read_checkpoint(path)
 
     def contents(arrays):

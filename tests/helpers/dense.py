@@ -4,7 +4,6 @@ import jax
 import numpy as np
 from scipy import fft, linalg, optimize, stats
 
-from spiremap.core.precision import local_whitener
 from spiremap.sample.problem import Sky
 
 
@@ -51,7 +50,7 @@ class Dense:
         )
         self.shape = np.eye(modes.size)
         if problem.prior.local is not None:
-            whiten = local_whitener(problem.prior.local, 1.0)
+            whiten = problem.prior.local.whitener(1.0)
             fields = [whiten(u.reshape(modes.shape)) for u in self.shape]
             fields = np.reshape(fields, (modes.size, -1))
             self.shape = fields @ fields.T

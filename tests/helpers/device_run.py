@@ -27,16 +27,16 @@ def run(folder, name, devices, **options):
 
     def watched(mesh):
         def chunk(keys, states, model, *others):
-            states, info = all_chains(mesh)(keys, states, model, *others)
+            found = all_chains(mesh)(keys, states, model, *others)
             problem = model.problem
             for label, array in [
                 ("data", problem.data),
                 ("pointing", problem.forward.pointing.by_row),
                 ("gram", problem.noise.drift.gram),
-                ("chains", states.sky.modes),
+                ("chains", found.states.sky.modes),
             ]:
                 shares[label + "_share"] = len(array.addressable_shards[0].data) / len(array)
-            return states, info
+            return found
 
         return chunk
 

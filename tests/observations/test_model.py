@@ -7,13 +7,12 @@ from scipy import linalg, stats
 
 from spiremap import SolverError, Timelines
 from spiremap.core.grid import Grid, hartley
-from spiremap.core.precision import local_whitener
 from spiremap.core.pytrees import adjoint, to_host
+from spiremap.core.roughness import Roughness
 from spiremap.observations.noise import draw_precision
 from spiremap.observations.timelines.drift import DRIFTS
 from spiremap.observations.timelines.noise import OFFSETS, LineNoise
 from spiremap.pipeline.packing import pack
-from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.sample.criterion import require_converged
 from spiremap.solve.cg import conjugate_gradients
 from spiremap.spire.bands import BEAMS_PER_S
@@ -75,9 +74,7 @@ def test_weighing_applies_the_inverse_covariance(kind, offsets):
 def roughness_matrix(roughness):
     shape = roughness.scale.shape
     units = np.eye(roughness.scale.size)[1:]
-    return np.array(
-        [local_whitener(roughness, 1.0)(unit.reshape(shape)).ravel() for unit in units]
-    ).T
+    return np.array([roughness.whitener(1.0)(unit.reshape(shape)).ravel() for unit in units]).T
 
 
 @pytest.mark.parametrize("shape", [(6, 8), (7, 5)])
@@ -97,7 +94,7 @@ def test_a_sharp_peak_pays_next_to_nothing_to_ridges_along_its_row_and_column(sl
     peak[0, :2] = 1, -1
     roughness = Roughness(np.ones(grid.shape), np.ones((2, *grid.shape)))
     whitened = grid.radial_frequency ** (-slope / 2) * hartley(peak)
-    energy = np.sum(local_whitener(roughness, 1.0)(whitened) ** 2, axis=0)
+    energy = np.sum(roughness.whitener(1.0)(whitened) ** 2, axis=0)
     assert energy[12:-12].sum() + energy[:, 12:-12].sum() < 1e-5 * energy.sum()
 
 
@@ -106,7 +103,7 @@ def test_lifting_undoes_the_transpose_of_the_roughness():
     roughness = Roughness(np.exp(random.normal(size=(6, 8))), random.normal(size=(2, 6, 8)))
     modes = np.append(0, random.normal(size=47)).reshape(6, 8)
     lifted = jax.jit(Roughness.lift)(roughness, modes)
-    back = jax.jit(lambda r: adjoint(local_whitener(r, 1.0), modes)(lifted))(roughness)
+    back = jax.jit(lambda r: adjoint(r.whitener(1.0), modes)(lifted))(roughness)
     np.testing.assert_allclose(back, modes, atol=1e-12)
     np.testing.assert_allclose(roughness_matrix(roughness).T @ np.ravel(lifted), modes.flat[1:])
 

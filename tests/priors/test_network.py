@@ -10,9 +10,9 @@ from scipy import ndimage
 from scipy.sparse import linalg
 
 from spiremap.core.grid import Grid, hartley
-from spiremap.core.precision import ApproximatePrecision, local_whitener
+from spiremap.core.precision import ApproximatePrecision
+from spiremap.core.roughness import Roughness
 from spiremap.priors.adaptive import inference
-from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.priors.adaptive.wiener import SLOPE
 from tests.helpers import ROOT
 
@@ -42,14 +42,13 @@ def mapped(data):
     """The mean of the Gaussian conditional under the network's prior."""
     belief, root = belief_of(data), FREQUENCY ** (-SLOPE / 2)
     local = Roughness(belief.scale)
-    gain, taper = local.mode_gains()
-    whiten, scales = local_whitener(local, root), local.weights()
+    whiten, scales = local.whitener(root), 1 / local.edge_scale()
 
     def normal(modes):
         modes = modes.reshape(SHAPE)
         fluxes = whiten(modes) * scales
         back = sum(np.roll(flux, 1, axis) - flux for axis, flux in enumerate(fluxes))
-        return (BEAM**2 * modes + root * taper / gain * hartley(back)).ravel()
+        return (BEAM**2 * modes + root * local.potential() * hartley(back)).ravel()
 
     size, diagonal = data.size, BEAM**2 + (root / np.median(belief.scale)) ** 2
     right = BEAM * (hartley(data) - BEAM * hartley(belief.mean))

@@ -180,15 +180,15 @@ def test_unusable_devices_are_refused():
 def test_draws_made_in_batches_are_those_made_singly(monkeypatch):
     options = PAPER | {"quick": True, "keep_draws": 16}
     single = make_map(cirrus().timelines, **options)
-    monkeypatch.setattr(Devices, "batch", lambda *_: 8)
+    monkeypatch.setattr(Devices, "batch", lambda *_: 6)
     batched = make_map(cirrus().timelines, **options)
     assert np.nanmax(abs(batched.draws - single.draws) / single.error) < 0.02
     np.testing.assert_allclose(batched.offsets, single.offsets, atol=0.02 * single.offsets.std())
 
 
-@pytest.mark.parametrize("modes, size", [(10**4, 24), (10**5, 12), (10**7, 1)])
-def test_a_batch_fits_an_accelerator_and_divides_the_solves(modes, size):
-    devices = Devices(2, jax.devices("cpu")[:1])
-    assert devices.batch(24, modes) == 1
-    devices.first = types.SimpleNamespace(platform="gpu")
-    assert devices.batch(24, modes) == size
+@pytest.mark.parametrize("numbers, size", [(10**4, 16), (10**6, 4), (10**7, 1)])
+def test_a_batch_fits_an_accelerator(numbers, size):
+    devices = Devices(2, jax.devices()[:1])
+    for platform_name, expected in (("cpu", 1), ("gpu", size)):
+        devices.first = types.SimpleNamespace(platform=platform_name)
+        assert devices.batch(numbers) == expected

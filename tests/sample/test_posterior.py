@@ -20,20 +20,20 @@ from spiremap.core.grid import hartley
 from spiremap.core.metropolis import scale_from
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import to_host
+from spiremap.core.roughness import Roughness
 from spiremap.observations.noise import NoiseState
 from spiremap.observations.timelines.drift import one_over_f
 from spiremap.priors.adaptive.prior import Adaptive
-from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.priors.point_sources.model import Sources
 from spiremap.sample import evidence
-from spiremap.sample.chains import Chains, Sampler, StoppingRule, View
-from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, TOLERANCE, jitted_solve
+from spiremap.sample.chains import Chains, Sampler, StoppingRule
+from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, TOLERANCE, Job
 from spiremap.sample.devices import all_chains, key_for
+from spiremap.sample.moments import View
 from spiremap.sample.posterior import Posterior
 from spiremap.sample.problem import Sky
 from spiremap.sample.state import State, Tuning
 from spiremap.sample.sweep import CHUNK, Schedule
-from spiremap.solve.tiles import Tiling, coarse_tiling
 from spiremap.spire.bands import BEAMS_PER_S
 from tests.helpers.dense import Dense
 
@@ -115,7 +115,6 @@ def case(name, dtype=np.float64):
         anchors=anchors,
         source_exponent=np.float64(1.2),
         tuning=Tuning(*scales, np.float64(0.1)),
-        tiling=coarse_tiling(SHAPE),
     )
     return dense, Sampler(workspace, fit, 2, 0, View(np.ones(SHAPE))), point
 
@@ -123,14 +122,14 @@ def case(name, dtype=np.float64):
 def run_chains(sampler, draws, min_ess=np.inf):
     """The draws that are kept make it run to its cap, so `min_ess` only sets its schedule."""
     *_, run = sampler.advance(sampler.begin(), StoppingRule(min_ess, draws, 2 * draws))
-    return run
+    return to_host(run)
 
 
 def solve(sampler, number, criterion, tolerance_factor=1.0):
-    tolerance = sampler.workspace.devices.put(np.float64(tolerance_factor * TOLERANCE))
-    solver = sampler.solver._replace(tolerance=tolerance)
-    arguments = sampler.problem, solver, sampler.fit.theta, sampler.factors
-    return jitted_solve(key_for(7, number), *arguments, sampler.problem.empty_sky(), criterion)
+    start, tolerance = sampler.problem.empty_sky(), np.float64(tolerance_factor * TOLERANCE)
+    return sampler.solve([Job(key_for(7, number), sampler.fit.theta, start, criterion, tolerance)])[
+        0
+    ]
 
 
 @pytest.mark.parametrize("name", ["beam", slow("time response"), slow("rough, beam, sources")])
@@ -297,7 +296,10 @@ def test_a_missed_tolerance_gives_no_draw(quick):
 
 def equations(jaxpr):
     for equation in jaxpr.eqns:
-        yield equation
+        if "exactly_summed" in str(equation.source_info.name_stack):  # in float64 on purpose
+            continue
+        if not equation.params.get("branches_platforms"):
+            yield equation
         for value in jax.tree.leaves(equation.params):
             if hasattr(value, "eqns"):
                 yield from equations(value)
@@ -313,8 +315,6 @@ def float32_chunk():
     problem = problem._replace(sources=Sources.at(ANCHORS, 2, shape))
     workspace = calibration.workspace_of(problem, observation, np.float32)
     roughness = Roughness(np.exp(0.1 * random.normal(size=shape)), np.zeros((2, *shape)))
-    rows, columns = (np.arange(size, dtype=np.int32).reshape(2, -1) for size in shape)
-    tiling = Tiling(rows, columns, np.ones((20, 24)), np.arange(5, dtype=np.int32))
     fit = workspace.first_fit()._replace(
         theta=np.zeros(2),
         noise=NoiseState(np.ones(2), np.zeros(2), np.zeros(24, np.float32)),
@@ -322,7 +322,6 @@ def float32_chunk():
         source_exponent=np.float64(1.2),
         prior=adapted(problem.prior, roughness),
         tuning=Tuning(np.eye(2), np.eye(2), np.float64(1)),
-        tiling=tiling,
     )
     sampler = Sampler(workspace, fit, 2, 0, View(np.ones(shape)))
     state = State(fit.theta, fit.noise, fit.mean, fit.mean, 1.0)
@@ -339,7 +338,7 @@ def test_a_chunk_makes_no_transfer():
     chunk, arguments, _ = float32_chunk()
     on_device = jax.device_put(arguments)
     with jax.transfer_guard("disallow"):
-        assert jax.block_until_ready(chunk(*on_device))[1].sky.steps.shape == (2, CHUNK)
+        assert jax.block_until_ready(chunk(*on_device)).info.sky.steps.shape == (2, CHUNK)
         with pytest.raises(jax.errors.JaxRuntimeError, match="Disallowed"):
             chunk(arguments[0], *on_device[1:])
 

@@ -8,6 +8,7 @@ Beyond the beam's reach there is only noise, and that part fixes the noise's sha
 frequencies. White noise, f_c = infinity, is kept unless the data refuse it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -133,10 +134,19 @@ def fit_spectrum(image: Image, variance: np.ndarray) -> Spectrum:
 
 def _shape(side: int, log_cut: float, power: float, log_nu: float) -> np.ndarray:
     """The noise's law on (side, side) modes, with its nearest aliases, and 1 at zero frequency."""
-    f = np.fft.fftfreq(side) + np.arange(-1, 2)[:, None]
-    ratio = np.hypot(f[:, None, :, None], f[:, None, :]) / np.exp(log_cut)
-    shape = np.sum((1 + ratio**power / np.exp(log_nu)) ** -np.exp(log_nu), axis=(0, 1))
+    radii, which = _aliased_radii(side)
+    law = (1 + (radii / np.exp(log_cut)) ** power / np.exp(log_nu)) ** -np.exp(log_nu)
+    shape = law[which].sum(axis=(0, 1))
     return shape / shape[0, 0]
+
+
+@functools.cache
+def _aliased_radii(side: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct frequencies, and which of them each of (3, 3, side, side) is."""
+    f = np.fft.fftfreq(side) + np.arange(-1, 2)[:, None]
+    radii = np.hypot(f[:, None, :, None], f[:, None, :]).round(12)
+    distinct, which = np.unique(radii, return_inverse=True)
+    return distinct, which.reshape(radii.shape)
 
 
 def _window(side: int) -> np.ndarray:

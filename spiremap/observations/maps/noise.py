@@ -11,6 +11,7 @@ import numpy as np
 
 from spiremap.core.compilation import jit
 from spiremap.core.pytrees import Array, adjoint, static, to_host
+from spiremap.core.repeatable import gathered
 from spiremap.observations.maps.whitening import Whitening
 from spiremap.observations.noise import Noise, NoiseState, factorised
 
@@ -172,7 +173,9 @@ class PixelNoise(Noise):
         scaled = inverse_sigma * residual
         if self.coefficients is None:
             return scaled
-        near = jnp.asarray(scaled).at[self.neighbours].get(mode="promise_in_bounds")
+        near = gathered(
+            lambda a: jnp.asarray(a).at[self.neighbours].get(mode="promise_in_bounds"), scaled
+        )
         return jnp.sum(self.coefficients * near, axis=1)
 
     def _unwhiten(self, inverse_sigma: Array, whitened: Array) -> Array:

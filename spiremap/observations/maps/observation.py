@@ -112,6 +112,11 @@ class MapObservation(Observation):
         means = np.array([each.baseline for each in self.maps])
         return means if self.zero_levels else np.full_like(means, means.mean())
 
+    @property
+    def unevenness(self) -> float:
+        steps = max(self.maps, key=lambda each: each.count).steps()
+        return steps.mean * planning.MEDIAN_SQUARE / max(steps.median, 1e-300)
+
     def plan(
         self, spectrum: Spectrum, beam_scale: float | None = None, pixels_per_fwhm: float = 0.0
     ) -> Plan:

@@ -8,6 +8,7 @@ with s the beam's sigma, and q_n = (cos n theta, sin n theta). A source's own si
 its own shape to e and c, but never more than its size allows. So the smallest peaks decide.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -94,7 +95,9 @@ class _Shape:
 
         data = whitened(values[:, None])[:, 0]
 
-        def linearised(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        @functools.lru_cache(1)
+        def linearised(*parameters: float) -> tuple[np.ndarray, np.ndarray]:
+            p = np.array(parameters)
             images = whitened(self.images(p)).T
             images /= np.linalg.norm(images[0])
             peak, slopes = images[0], images[1:]
@@ -103,9 +106,9 @@ class _Shape:
             return miss, np.vstack([flux * slopes.T, np.diag(1 / _PRIORS)])
 
         best = optimize.least_squares(
-            lambda p: linearised(p)[0],
+            lambda p: linearised(*p)[0],
             0.3 * np.eye(7)[2],
-            lambda p: linearised(p)[1],
+            lambda p: linearised(*p)[1],
             bounds=([-5, -5, -0.5, -9, -9, -9, -9], 30),
             ftol=1e-3,
             max_nfev=20,

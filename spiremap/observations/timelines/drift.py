@@ -5,7 +5,7 @@ To add a spectrum, write a function that makes its `Drift`, and list it in `DRIF
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import DTypeLike
 
+from spiremap.core.matrices import cholesky, for_each
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import Array, Values, dot, static
 
@@ -113,7 +114,7 @@ class DriftBasis:
         def root(size: Array, gram: Array) -> Array:
             return solve_triangular(_factor(size, gram), jnp.diag(size), lower=True)
 
-        half = _each_line(root, deviation, self.gram)
+        half = for_each(root, deviation, self.gram)
         return jnp.einsum("lki,lkj->lij", half, half)
 
     def explained(self, covariance: Array, samples: Array) -> Array:
@@ -128,7 +129,7 @@ class DriftBasis:
             factor = _factor(size, gram)
             return jnp.diag(factor), solve_triangular(factor, size * projected, lower=True)
 
-        diagonal, explained = _each_line(of_line, self.deviation(values), seen.gram, seen.residual)
+        diagonal, explained = for_each(of_line, self.deviation(values), seen.gram, seen.residual)
         return jnp.sum(jnp.log(diagonal), dtype=jnp.float64) - 0.5 * dot(explained, explained)
 
     def rough_energy(self, values: Values, seen: Projection) -> Array:
@@ -159,20 +160,7 @@ def _gram(good: np.ndarray, cosines: np.ndarray, dtype: DTypeLike) -> np.ndarray
 def _factor(size: Array, gram: Array) -> Array:
     """Cholesky factor of the posterior precision of one line's whitened amplitudes."""
     matrix = size[:, None] * gram * size + jnp.eye(len(size), dtype=size.dtype)
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def _each_line(function: Callable[..., Any], *arrays: Array) -> Any:
-    """Map a function that calls LAPACK over the lines.
-
-    On CPU a batched call waits for XLA's thread pool from inside it, which deadlocks once as many
-    chains do so as there are cores. A loop of single calls does not.
-    """
-
-    def in_turn(*arrays: Array) -> Any:
-        return jax.lax.map(lambda line: function(*line), arrays)
-
-    return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=jax.vmap(function))
+    return cholesky(matrix)
 
 
 def _cosines(samples: int, order: np.ndarray) -> np.ndarray:

@@ -233,7 +233,7 @@ class LineNoise(Noise):
     def _sums(self, unit_factors: LineFactors, residual: Array) -> tuple[Array, Array]:
         """Each detector's degrees of freedom and chi-square, with its prior's."""
         by_line = self.weigh_by_line(unit_factors, residual)[1].astype(jnp.float64)
-        chi_square = jax.ops.segment_sum(by_line, self.detector, len(self.guess))
+        chi_square = self._by_detector(by_line)
         # A detector with next to no data left has its guess for a prior, which keeps gamma finite.
         lent = jnp.where(self.freedom < _LEAST_FREEDOM, _LEAST_FREEDOM, 0)
         freedom, chi_square = self.freedom + lent, chi_square + lent / self.guess
@@ -241,8 +241,11 @@ class LineNoise(Noise):
 
     def _pooled(self, by_line: Array) -> Array:
         """Give each line the total of its offset group."""
-        assert self.group is not None
-        return jax.ops.segment_sum(by_line, self.group, len(by_line))[self.group]
+        return by_line if self.offset_per_line else self._by_detector(by_line)[self.detector]
+
+    def _by_detector(self, by_line: Array) -> jax.Array:
+        own = self.detector == jnp.arange(len(self.guess))[:, None]
+        return jnp.sum(jnp.where(own, by_line, 0), axis=1)
 
     def _level(self, samples: Array, weight: Array) -> Array:
         """Weighted mean of each line's offset group, (lines,); zero if there are no offsets."""

@@ -69,6 +69,11 @@ class TimelineObservation(Observation):
         counts = np.maximum(np.bincount(group, lines.good.sum(axis=1)), 1)
         return (np.bincount(group, lines.signal.sum(axis=1)) / counts)[group]
 
+    @property
+    def unevenness(self) -> float:
+        found, noise = self.statistics, float(np.median(self.statistics.noise)) ** 2
+        return (found.mean_square_step + noise) / (found.quiet_square_step + noise)
+
     def plan(
         self, spectrum: Spectrum, beam_scale: float | None = None, pixels_per_fwhm: float = 0.0
     ) -> Plan:

@@ -48,8 +48,8 @@ class Resampler:
         else:
             taps = xp.einsum("cjqf,clf->ljq", self.design, xp.stack([gain.real, gain.imag]))
         n = self.taps
-        lag = (np.arange(2 * n)[:, None] - np.arange(n)) % (2 * n)
-        blocks = xp.concatenate([taps, xp.zeros_like(taps)], axis=1)[:, lag]
+        padded = xp.concatenate([taps, xp.zeros_like(taps)], axis=1)
+        blocks = xp.stack([xp.roll(padded, lag, axis=1) for lag in range(n)], axis=2)
         return blocks.reshape(len(taps), 2 * n, n * self.stride)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from spiremap.core.grid import hartley
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Values
+from spiremap.core.roughness import Roughness
 from spiremap.priors.adaptive import inference, peaks
-from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.priors.adaptive.stored import Stored
 from spiremap.priors.adaptive.structure import GAUSSIAN_EXCESS, LocalPowerLaw, excess_scatter
 from spiremap.priors.adaptive.wiener import SLOPE
@@ -45,12 +45,13 @@ class Adaptive(LocalPowerLaw):
         return self.modes
 
     @property
-    def adapts(self) -> bool:
-        return True
-
-    @property
     def pixels_per_fwhm(self) -> float:
         return PIXELS_PER_FWHM
+
+    def flat(self, values: Values, shape: tuple[int, int]) -> "Adaptive":
+        held = {name: np.float64(values[name]) for name in ("gamma_x", "slope")}
+        zeros = np.zeros(shape)
+        return Adaptive(self.spectrum, Roughness(zeros + 1), held, np.nan, zeros, zeros)
 
     def assess(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Adaptive | None":
         if not excess_scatter(modes, precision) > GAUSSIAN_EXCESS:

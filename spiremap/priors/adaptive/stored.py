@@ -11,7 +11,7 @@ import numpy as np
 
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Values
-from spiremap.priors.adaptive.roughness import Roughness
+from spiremap.core.roughness import Roughness
 from spiremap.priors.adaptive.structure import LocalPowerLaw
 from spiremap.priors.base import Unseen
 from spiremap.priors.power_law import PowerLaw

@@ -8,8 +8,8 @@ from spiremap.core.grid import hartley, smoothed
 from spiremap.core.parameters import Parameter
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Values
+from spiremap.core.roughness import Roughness
 from spiremap.priors.adaptive import peaks
-from spiremap.priors.adaptive.roughness import Roughness
 from spiremap.priors.base import Prior
 from spiremap.priors.power_law import PowerLaw
 
