@@ -15,10 +15,9 @@ def gathered(gather: Operator, array: Array) -> jax.Array:
     Its adjoint adds terms into their places, on a GPU in any order. So there they are first rounded
     to multiples of one power of two, whose sums are exact.
     """
-    return lax.platform_dependent(array, cpu=gather, default=lambda a: exactly_summed(gather, a))
+    return gather(array) if jax.default_backend() == "cpu" else exactly_summed(gather, array)
 
 
-@jax.named_scope("exactly_summed")
 def exactly_summed(gather: Operator, array: Array) -> jax.Array:
     """`gathered` as a GPU does it."""
 

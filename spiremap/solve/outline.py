@@ -42,7 +42,8 @@ class Outline:
             "dtype": dtype,
         }
         names = [field.name for field in dataclasses.fields(cls) if field.name not in own]
-        return cls(**own | {name: np.asarray(getattr(precision, name)) for name in names})
+        own.update((name, np.asarray(getattr(precision, name))) for name in names)
+        return cls(**own)
 
     @property
     def blur(self) -> jax.Array:

@@ -105,8 +105,8 @@ def tilings(shape: tuple[int, ...], fwhm_pixels: float, cut: float) -> tuple[Til
     overlap = int(max(_OVERLAP_CYCLES / cut, _OVERLAP_FWHM * fwhm_pixels, _LEAST_OVERLAP))
     side, halo = int(_SIDE_OVER_OVERLAP * overlap), int(_HALO_FWHM * fwhm_pixels)
     tiles = Tiling.of(shape, side, overlap, cut, _MOST_MODES, halo)
-    count = np.clip(np.sum(frequency <= _COARSE_CYCLES / min(tiles.window.shape)), *_COARSE_MODES)
-    return tiles, None if tiles.whole else Tiling.of(shape, longest, 0, 1, int(count))
+    coarse = np.clip(np.sum(frequency <= _COARSE_CYCLES / min(tiles.window.shape)), *_COARSE_MODES)
+    return tiles, None if tiles.whole else Tiling.of(shape, longest, 0, 1, int(coarse))
 
 
 def _along_axis(size: int, tile: int, overlap: int) -> tuple[np.ndarray, np.ndarray]:
