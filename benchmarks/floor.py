@@ -7,7 +7,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from spiremap.core.pytrees import numerics
-from spiremap.sample.criterion import DRAW, solve
+from spiremap.sample.criterion import DRAW, Job, solve
 
 _REPEATS = 200
 
@@ -24,9 +24,21 @@ def looped_ffts(jaxpr, in_loop=False):
             yield from looped_ffts(inner, in_loop or equation.primitive.name == "while")
 
 
-def time_ffts(sampler):
+def step_over_ffts(sampler, draws=16):
+    """The time of a quick run's draws, over that of the FFTs in their CG steps."""
+    fit, devices = sampler.fit, sampler.workspace.devices
+    jobs = [Job(np.uint32([0, i]), fit.theta, fit.mean, DRAW) for i in range(draws)]
+    with numerics():
+        began = time.perf_counter()
+        steps = sum(map(int, sampler.solve(jobs, lambda found, _: found.info.steps)))
+        seconds = time.perf_counter() - began
+    batch = devices.batch(sampler.problem.data.size + fit.mean.modes.size)
+    return seconds / steps / time_ffts(sampler, None if devices.threaded else batch)[1]
+
+
+def time_ffts(sampler, chains=None):
     """The FFT calls in one CG step, and their seconds per step with the chains side by side."""
-    fit, devices, chains = sampler.fit, sampler.workspace.devices, len(sampler.keys)
+    fit, devices, chains = sampler.fit, sampler.workspace.devices, chains or len(sampler.keys)
     given = sampler.keys[0], sampler.problem, sampler.solver, fit.theta, sampler.factors, fit.mean
     # As in the sampler: a thread for each chain on a CPU, one batch elsewhere.
     threads, batch = (chains, ()) if devices.threaded else (1, (chains,))

@@ -144,7 +144,8 @@ def test_the_benchmark_splits_a_run_into_three_parts():
 
 @pytest.mark.slow
 def test_the_benchmark_sees_all_three_parts_of_a_run():
-    command = [sys.executable, "-m", "benchmarks.devices", "prior", "--size", "3", "--quick"]
+    command = [sys.executable, "-m", "benchmarks.devices", "prior", "--size", "3"]
+    command += ["--runs", "quick"]
     said = subprocess.check_output(command, cwd=ROOT, env=ENVIRONMENT, text=True)
     shares = [int(each) for each in re.findall(r"(\d+)%", said)[:3]]
     assert len(shares) == 3 and min(shares) > 0
