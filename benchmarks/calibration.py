@@ -30,7 +30,6 @@ from spiremap.priors.power_law import PowerLaw
 from spiremap.sample import warm_start
 from spiremap.sample.chains import Sampler, StoppingRule
 from spiremap.sample.devices import Devices
-from spiremap.sample.moments import View
 from spiremap.sample.problem import Problem
 from spiremap.sample.workspace import Workspace
 from spiremap.spire.bands import BANDS, BEAMS_PER_S, NOMINAL_ETA, PIVOT_PER_ARCSEC
@@ -141,11 +140,11 @@ def _central_pixel(modes):
 
 def started(problem, observation, seed):
     """The sampler of a problem, after its warm start."""
-    shape, workspace = problem.fourier.frequency.shape, workspace_of(problem, observation)
+    workspace = workspace_of(problem, observation)
     start = warm_start.WarmStart(workspace, workspace.first_fit(), seed, lambda _: None)
     if prior := start.fit_stationary():
         start.update_prior(prior)
-    return Sampler(workspace, start.fit, _CHAINS, seed, View(np.ones(shape)))
+    return Sampler(workspace, start.fit, _CHAINS, seed)
 
 
 @functools.cache

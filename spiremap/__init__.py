@@ -12,6 +12,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from spiremap._version import __version__
+from spiremap.api.injection import inject
 from spiremap.api.inversion import Inversion, invert
 from spiremap.api.mapmaking import make_map, naive_map
 from spiremap.core.errors import InputError, SolverError, SpiremapError, SpiremapWarning
@@ -40,6 +41,7 @@ __all__ = [
     "Uniform",
     "__version__",
     "figures",
+    "inject",
     "invert",
     "load",
     "make_map",

@@ -42,6 +42,7 @@ CALLS = {
         "beam=None, eta=29600.0, time_constant=None, noise=None, knee=0.0, noise_slope=-1.5, "
         "glitches=0.0, offsets=None, seed=0, flaws=None"
     ),
+    spiremap.inject: "data, fluxes, *, points=10, **options",
     spiremap.load: "path",
     spiremap.write_report: "result, path, overwrite=False",
     spiremap.Gaussian: "mean, std",
@@ -71,7 +72,8 @@ CALLS = {
 ATTRIBUTES = {
     Result: (
         "band wcs unit image error coverage naive chains detectors diffuse sources offsets draws "
-        "draw_index settings diagnostics residual half_difference legs observations dropped tiles"
+        "draw_index settings diagnostics residual half_difference legs observations dropped tiles "
+        "resolution"
     ),
     spiremap.Inversion: "image error chains diagnostics",
     Simulation: "timelines truth wcs scored sources noise offsets parameters",
@@ -85,6 +87,11 @@ FLAGS = {
         "time-constant time-constant-range fix pixel frame like unit keep-draws quick min-ess "
         "max-draws chains seed precision resume no-checkpoint quiet error resolution "
         "no-calibration turn-beam tile no-cache"
+    ),
+    "inject": (
+        "output band overwrite beam prior noise offsets point-sources fit-beam eta-prior eta-range "
+        "time-constant time-constant-range fix seed quiet error resolution no-calibration "
+        "turn-beam flux points"
     ),
     "info": "band beam error",
     "report": "output overwrite",

@@ -102,7 +102,7 @@ def invert(
         chains=chains,
         seed=seed,
         devices=Devices(chains, jax.local_devices()[:1] if devices is None else devices),
-        view=lambda grid: View(seen),
+        view=lambda *_: View(seen),
         store=store_for(checkpoint, identity, resume, overwrite),
     )
 

@@ -1,5 +1,6 @@
 """The main call: timelines or maps in, a deconvolved map with error bars out."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -21,13 +22,14 @@ from spiremap.pipeline.mapping import Request, dataset_of, map_whole
 from spiremap.pipeline.memory import NAIVE_BYTES_PER_PIXEL, require_room
 from spiremap.pipeline.naive import Bins
 from spiremap.pipeline.output import Like, Output, Path, choose_grid
+from spiremap.pipeline.pits import without_pits
 from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, Settings, beam_name
 from spiremap.pipeline.survey import shares
 from spiremap.pipeline.survey.mapping import cuts_data, made_in_tiles, map_in_tiles, tiles_for
 from spiremap.pipeline.zero_level import on_level_of
 from spiremap.results import verdict
 from spiremap.results.record import diagnostic
-from spiremap.results.resolution import too_fine
+from spiremap.results.resolution import finest_beam_arcsec
 from spiremap.results.result import Result
 from spiremap.sample.devices import Devices
 from spiremap.sample.posterior import warn_unless_converged
@@ -65,7 +67,7 @@ def make_map(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
-    resolution: float | Quantity | None = Settings.resolution,
+    resolution: float | Quantity | str | None = Settings.resolution,
     calibrate: bool = Settings.calibrate,
     turn_beam: bool = Settings.turn_beam,
     tile: float | Quantity | None = None,
@@ -132,9 +134,9 @@ def make_map(
         Start afresh even if `checkpoint` holds an unfinished run.
     progress : bool
         Report on standard error.
-    resolution : float or Quantity, optional
+    resolution : float, Quantity or "auto", optional
         Give the sky, its error and its draws through a round Gaussian of this FWHM in arcsec.
-        Jy/beam then means that beam.
+        "auto" takes the finest that faint sources have too. Jy/beam then means that beam.
     calibrate : bool
         Infer the instrument's flaws with the map: gains and beam shapes, and for timelines also
         pointing, bad data and shared noise. It is always off under the paper's `beam`, `prior` and
@@ -174,7 +176,7 @@ def make_map(
     dataset = dataset_of(data, settings, mesh.line_shards)
     if own_legs:
         dataset.footprint = shares.joint_footprint(dataset.footprint)
-    output = Output.of(dataset, pixel, frame, like, unit, settings.resolution)
+    output = Output.of(dataset, pixel, frame, like, unit, settings.resolution_arcsec)
     tiles, result = tiles_for(output, dataset.telescope.fwhm_arcsec, side_arcmin), None
     if not (side_arcmin or own_legs or (resume and made_in_tiles(request.checkpoint))):
         try:
@@ -184,14 +186,25 @@ def make_map(
                 raise
     if result is None:
         sky_unit, digest = dataset.sky_unit, dataset.identity()["data"]
+        if settings.resolution == "auto":  # the tiles must agree on it, so each has a first look
+            look = request._replace(
+                settings=dataclasses.replace(settings, resolution=None),
+                rule=rule._replace(quick=True, keep_draws=0),
+                checkpoint=None,
+                resume=False,
+            )
+            finest = finest_beam_arcsec(map_in_tiles(data, sky_unit, output, tiles, look, mesh))
+            request = request._replace(settings=dataclasses.replace(settings, resolution=finest))
+            output = output.at(finest, dataset)
         del dataset  # so that the tiles have its room
         result = map_in_tiles(data, sky_unit, output, tiles, request, mesh)
         result.settings["data_digest"] = shares.joint_digest(digest) if own_legs else digest
     if isinstance(data, Timelines) and data.planck_map and offsets != "none":
         result = on_level_of(result, data.planck_map)
+    result = without_pits(result)
 
     warn_unless_converged(result.diagnostics, rule)
-    for message in filter(None, (_beam_doubt(result), too_fine(result), _poor_fit(result))):
+    for message in filter(None, (_beam_doubt(result), _poor_fit(result))):
         warnings.warn(message, SpiremapWarning, stacklevel=2)
     return result
 

@@ -39,7 +39,7 @@ def make_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(
             name, help=summary, description=summary[0].upper() + summary[1:] + "."
         )
-        if name in ("map", "info"):
+        if name in ("map", "inject", "info"):
             added.add_argument(
                 "inputs",
                 nargs="+",
@@ -68,6 +68,7 @@ def make_parser() -> argparse.ArgumentParser:
         return added
 
     _add_map(command("map", "make a deconvolved map with error bars"))
+    _add_inject(command("inject", "add points to the data, and tabulate what the map recovers"))
     command("info", "list what the input holds, and the memory a run would need")
     report = command("report", "write a one-page HTML report of a map")
     report.add_argument("result", type=Path, metavar="MAP.fits")
@@ -81,9 +82,38 @@ def make_parser() -> argparse.ArgumentParser:
 def _add_map(parser: argparse.ArgumentParser) -> None:
     several = "several bands go to OUT_PSW.fits and so on; FOLDER/ maps each field on its own"
     parser.add_argument("-o", "--output", required=True, metavar="OUT.fits", help=several)
+    _add_model(parser)
 
+    add = parser.add_argument_group("output").add_argument
+    add("--pixel", type=float, metavar="ARCSEC", help="default: an eighth to a twelfth of the beam")
+    add("--frame", type=str.lower, choices=("icrs", "galactic"), help=f"default: {FRAME}")
+    add("--like", metavar="MAP.fits", help="use this image's grid")
+    add("--unit", help="MJy/sr (default), Jy/beam, Jy/pixel, ...")
+    add("--keep-draws", type=int, metavar="N", help="store N posterior maps, for photometry")
+
+    add = parser.add_argument_group("run").add_argument
+    add("--quick", action="store_true", help="hold the hyperparameters at their fit; a few draws")
+    add("--min-ess", type=float, metavar="N", help=f"effective sample size to reach ({MIN_ESS})")
+    add("--max-draws", type=int, metavar="N", help=f"cap on the draws of each chain ({MAX_DRAWS})")
+    add("--chains", type=int, metavar="N", help=f"default: {Settings.chains}")
+    add("--seed", type=int, metavar="N", help=f"default: {Settings.seed}")
+    add("--precision", choices=PRECISIONS, help=f"default: {Settings.precision}")
+    add("--tile", type=float, metavar="ARCMIN", help="map in tiles (default: if memory is short)")
+    add("--no-cache", action="store_true", help="keep no compiled code for the next run")
+    add("--resume", action="store_true", help="go on from the checkpoint beside the output")
+    add("--no-checkpoint", action="store_true", help="write no checkpoint")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
     model = parser.add_argument_group("model")
     add = model.add_argument
+    add(
+        "--resolution",
+        type=_resolution,
+        metavar="ARCSEC",
+        help="give the sky in a Gaussian of this FWHM; auto: the finest that all sources have",
+    )
     add("--prior", choices=PRIORS, help=f"default: {Settings.prior}")
     add("--noise", choices=DRIFTS, help=f"default: {Settings.noise}")
     add(
@@ -135,28 +165,24 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
         help="hold a parameter, such as gamma_x=0.01; may be repeated",
     )
 
-    add = parser.add_argument_group("output").add_argument
-    add(
-        "--resolution", type=float, metavar="ARCSEC", help="give the sky in a Gaussian of this FWHM"
-    )
-    add("--pixel", type=float, metavar="ARCSEC", help="default: an eighth to a twelfth of the beam")
-    add("--frame", type=str.lower, choices=("icrs", "galactic"), help=f"default: {FRAME}")
-    add("--like", metavar="MAP.fits", help="use this image's grid")
-    add("--unit", help="MJy/sr (default), Jy/beam, Jy/pixel, ...")
-    add("--keep-draws", type=int, metavar="N", help="store N posterior maps, for photometry")
 
-    add = parser.add_argument_group("run").add_argument
-    add("--quick", action="store_true", help="hold the hyperparameters at their fit; a few draws")
-    add("--min-ess", type=float, metavar="N", help=f"effective sample size to reach ({MIN_ESS})")
-    add("--max-draws", type=int, metavar="N", help=f"cap on the draws of each chain ({MAX_DRAWS})")
-    add("--chains", type=int, metavar="N", help=f"default: {Settings.chains}")
+def _add_inject(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--flux",
+        dest="fluxes",
+        type=float,
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="JY",
+        help="of the points to add",
+    )
+    add("--points", type=int, metavar="N", help="of each flux, at least (default: 10)")
+    add("-o", "--output", type=Path, metavar="TABLE.ecsv", help="also write the table")
     add("--seed", type=int, metavar="N", help=f"default: {Settings.seed}")
-    add("--precision", choices=PRECISIONS, help=f"default: {Settings.precision}")
-    add("--tile", type=float, metavar="ARCMIN", help="map in tiles (default: if memory is short)")
-    add("--no-cache", action="store_true", help="keep no compiled code for the next run")
-    add("--resume", action="store_true", help="go on from the checkpoint beside the output")
-    add("--no-checkpoint", action="store_true", help="write no checkpoint")
-    add("--quiet", action="store_true", help="print only warnings and errors")
+    add("--quiet", action="store_true", help="report no progress")
+    _add_model(parser)
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
@@ -181,6 +207,14 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=SIZE",
         help=f"flight, or one of {', '.join(Flaws._fields)}; may be repeated",
     )
+
+
+def _resolution(text: str) -> float | str:
+    """Any other word than auto is refused with the rest of the settings."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _flaws(text: str) -> list[tuple[str, float]]:

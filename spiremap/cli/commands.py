@@ -1,5 +1,6 @@
 """The `spiremap` command: a thin layer on the Python calls."""
 
+import io
 import os
 import sys
 import warnings
@@ -8,12 +9,15 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from astropy.table import vstack
+
 import spiremap
+from spiremap.api.injection import inject
 from spiremap.api.mapmaking import make_map
 from spiremap.cli.arguments import make_parser
 from spiremap.cli.cache import keep_compilations
 from spiremap.cli.describe import describe
-from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
+from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning, printable
 from spiremap.core.parameters import Gaussian, Uniform
 from spiremap.files.atomic import ExistsError, atomic_write, check_writable
 from spiremap.files.checkpoint import read_checkpoint
@@ -35,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = vars(make_parser().parse_args(arguments))
     command = _COMMANDS[options.pop("command")]
-    if command in (_map, _demo) and not options.pop("no_cache", False):
+    if command in (_map, _inject, _demo) and not options.pop("no_cache", False):
         keep_compilations()
     with warnings.catch_warnings():
         warnings.simplefilter("default", SpiremapWarning)
@@ -198,6 +202,31 @@ def _result_at(path: Path) -> Result | None:
         return None
 
 
+def _inject(
+    inputs: list[str],
+    band: list[str] | None = None,
+    error: list[str] | None = None,
+    output: Path | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **options: Any,
+) -> None:
+    if output:
+        _protect([output], [*inputs, *(error or ()), options.get("beam")])
+        check_writable(output, overwrite)
+    options, tables = _with_priors(Namespace(**options)), []
+    for name, data in read_bands(inputs, band, error).items():
+        tables.append(inject(data, progress=not quiet, **options))
+        tables[-1].add_column(name, 0, "band")
+    table = vstack(tables, metadata_conflicts="silent")
+    if output:
+        text = io.StringIO()
+        table.write(text, format="ascii.ecsv")
+        with atomic_write(output, overwrite) as file:
+            file.write(text.getvalue().encode())
+    print(*map(printable, table.pformat(-1, -1)), sep="\n")
+
+
 def _info(
     inputs: list[str],
     band: list[str] | None = None,
@@ -249,6 +278,7 @@ def _demo(output: Path = Path("demo"), overwrite: bool = False) -> None:
 
 _COMMANDS: dict[str, Callable[..., None]] = {
     "map": _map,
+    "inject": _inject,
     "info": _info,
     "report": _report,
     "simulate": _simulate,

@@ -49,7 +49,7 @@ _DIAGNOSTIC_CARDS = {
     "glitches": ("GLITCHES", "unflagged outliers found"),
     "samples": ("SAMPLES", "samples or input pixels used"),
     "resolution_arcsec": ("RESOLUTN", "[arcsec] resolution of the map"),
-    "data_resolution_arcsec": ("DATARES", "[arcsec] the data decide the map down to this"),
+    "data_resolution_arcsec": ("DATARES", "[arcsec] finest beam that faint points have too"),
     "faint_resolution_arcsec": ("FAINTRES", "[arcsec] FWHM of a faint point"),
 }
 

@@ -37,7 +37,7 @@ CHAIN_UNITS = {
 _SKY_UNIT, _DATA_UNIT = "MJy/sr", "Jy/beam"  # unless the settings name others
 _WCSHDO_SIP = 0x80000  # the flag that keeps SIP distortions, which astropy.wcs does not export
 _MAPS = ("image", "error", "coverage", "naive")
-_ARRAYS = (*_MAPS, "diffuse", "draws", "offsets", "residual", "half_difference")
+_ARRAYS = (*_MAPS, "diffuse", "draws", "offsets", "residual", "half_difference", "resolution")
 _TABLES = ("sources", "detectors", "legs", "observations", "dropped", "tiles")
 _AT_RESOLUTION = ("image", "error", "diffuse", "draws")
 _LABEL_LENGTH = 48  # of a column's name, which leaves room on its card to make it unique
@@ -131,6 +131,7 @@ def _to_hdus(fields: Mapping[str, Any], verdict: tuple[str, str]) -> fits.HDULis
         hdus.append(hdu)
 
     units = {"coverage": "1", "half_difference": "1", "offsets": data_unit(settings)}
+    units["resolution"] = "arcsec"
     for name in _ARRAYS:
         if fields[name] is not None:
             hdu = fits.ImageHDU(np.asarray(fields[name]), None if name == "offsets" else grid)

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from spiremap.core.errors import InputError
+from spiremap.core.grid import Grid
+from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
@@ -23,6 +25,7 @@ from spiremap.results.result import Result
 from spiremap.sample.chains import StoppingRule
 from spiremap.sample.devices import Devices, explaining_exhaustion
 from spiremap.sample.fit import Options, Store, fit, plan_for
+from spiremap.sample.moments import View
 from spiremap.sample.progress import Progress
 
 _EXHAUSTED = "map in tiles (--tile ARCMIN), use --precision float32, or keep fewer --chains"
@@ -51,6 +54,9 @@ def map_whole(
     options = options_for(dataset, settings, output, request.rule, devices, store)
     with explaining_exhaustion(_EXHAUSTED):
         posterior = fit(dataset.observation, prior_for(dataset, settings), options, report)
+        if settings.resolution == "auto":
+            finest = output.window.finest(posterior.plan.grid, posterior.precision)
+            output = output.at(finest, dataset)
         with numerics():
             result = Products(dataset, settings, output, posterior).result()
     result.settings["data_digest"] = identity["data"]
@@ -84,6 +90,12 @@ def options_for(
         parts = _bytes(dataset, settings, output, plan, rule.keep_draws)
         return memory.shortage(parts, devices)
 
+    def view(grid: Grid, precision: ApproximatePrecision) -> View:
+        window = output.window
+        if settings.resolution == "auto":
+            window = window._replace(resolution=window.finest(grid, precision))
+        return window.view(grid)
+
     return Options(
         rule=rule,
         chains=settings.chains,
@@ -92,7 +104,7 @@ def options_for(
         point_sources=settings.point_sources,
         fixed=fixed,
         precision=settings.precision,
-        view=output.window.view,
+        view=view,
         shortage=shortage,
         store=store,
     )

@@ -12,7 +12,7 @@ from spiremap.core.units import unit_factor
 from spiremap.core.wcs import Shape, pixel_arcsec
 from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
 from spiremap.pipeline.output_grid import output_grid
-from spiremap.pipeline.rendering import Window
+from spiremap.pipeline.rendering import LEAST_SAMPLING, Window
 from spiremap.pipeline.settings import FRAME
 from spiremap.pipeline.telescope import gaussian_area_arcsec2
 
@@ -20,8 +20,7 @@ Path = str | os.PathLike[str]
 Like = Path | tuple[WCS, Shape] | None
 
 _PIXEL_RANGE_ARCSEC = (1e-6, 1e6)
-# Pixels per FWHM of a stated resolution. At the least, their sum still gives a flux to 0.2%.
-_USUAL_SAMPLING, _LEAST_SAMPLING = 3.0, 1.5
+_USUAL_SAMPLING = 3.0  # pixels per FWHM of a stated resolution
 
 
 class Output(NamedTuple):
@@ -47,26 +46,36 @@ class Output(NamedTuple):
         usual, area = telescope.pixel_arcsec, telescope.beam_area_arcsec2
         if resolution:
             usual = min(usual, resolution / _USUAL_SAMPLING)
-            area = gaussian_area_arcsec2(resolution, resolution)
         wcs, shape = choose_grid(dataset, pixel, usual, frame, like)
-        window = Window(pixel_arcsec(wcs), telescope.basis_step_arcsec, resolution)
+        window = Window(pixel_arcsec(wcs), telescope.basis_step_arcsec)
         dataset.footprint.check_pixel(window.pixel)
-        if resolution and resolution < _LEAST_SAMPLING * window.pixel:
+        if resolution and resolution < LEAST_SAMPLING * window.pixel:
             raise InputError(
                 f"pixels of {window.pixel:g} arcsec are too large for a resolution of "
                 f"{resolution:g}; ask for smaller pixels, or a resolution of "
-                f"{_LEAST_SAMPLING * window.pixel:.3g} or more"
+                f"{LEAST_SAMPLING * window.pixel:.3g} or more"
             )
         if dataset.sky_unit == SURFACE_BRIGHTNESS:
             wanted = SURFACE_BRIGHTNESS if unit is None else unit
             factor, name = unit_factor(wanted, wcs, area, telescope.wavelength_um)
-            return cls(wcs, shape, window, name, factor, area)
-        if unit is not None and str(unit) != dataset.sky_unit:
+        elif unit is not None and str(unit) != dataset.sky_unit:
             raise InputError(
                 f"the data's unit {dataset.sky_unit!r} cannot become {str(unit)!r}; "
                 "leave out --unit (unit=) to keep it"
             )
-        return cls(wcs, shape, window, dataset.sky_unit, 1.0, area)
+        else:
+            factor, name = 1.0, dataset.sky_unit
+        return cls(wcs, shape, window, name, factor, area).at(resolution, dataset)
+
+    def at(self, resolution: float | None, dataset: Dataset) -> "Output":
+        """The same pixels, through a Gaussian of this FWHM in arcsec, if any."""
+        if not resolution:
+            return self
+        area, per_sky = gaussian_area_arcsec2(resolution, resolution), self.per_sky
+        if dataset.sky_unit == SURFACE_BRIGHTNESS:
+            per_sky = unit_factor(self.unit, self.wcs, area, dataset.telescope.wavelength_um)[0]
+        window = self.window._replace(resolution=resolution)
+        return self._replace(window=window, per_sky=per_sky, beam_area_arcsec2=area)
 
 
 def choose_grid(

@@ -19,11 +19,12 @@ from spiremap.pipeline.rendering import OutputGrid
 from spiremap.pipeline.settings import Settings
 from spiremap.priors.adaptive.peaks import deepest_ring
 from spiremap.priors.base import Power, Unseen
+from spiremap.priors.point_sources.detection import LISTED_SIGMA
 from spiremap.results.result import Result
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.posterior import Posterior
 from spiremap.sample.problem import Sky
-from spiremap.sample.resolution import data_fwhm, faint_fwhm
+from spiremap.sample.resolution import FaintPoint
 from spiremap.spire.bands import NOMINAL_ETA
 
 _JY_PER_MJY_SR_ARCSEC2 = 1e6 / ARCSEC_PER_RADIAN**2
@@ -55,8 +56,11 @@ class Products:
         if self.settings.point_sources:
             sources = self._sources(posterior.mean.amplitudes, posterior.variance.amplitudes)
             image = diffuse + per_sky * self._points(sources)
-            if not self.settings.resolution:  # through a Gaussian, they are in the draws' variance
+            if not self.output.window.resolution:  # with one, they are in the draws' variance
                 error = np.hypot(error, per_sky * self._points_error(sources))
+            # The list was held while the errors were found; what they leave in doubt is diffuse.
+            listed = sources["flux"] > LISTED_SIGMA * sources["flux_error"]
+            diffuse, sources = diffuse + per_sky * self._points(sources[~listed]), sources[listed]
         kept = min(posterior.rule.keep_draws, len(posterior.chains.kept_index))
         draws = np.empty((kept, *image.shape), np.float32)
         for i in range(kept):
@@ -72,6 +76,7 @@ class Products:
             unit=self.output.unit,
             image=image,
             error=error,
+            resolution=self.pixels.smooth(self._faint_fwhm_arcsec).astype(np.float32),
             diffuse=None if sources is None else diffuse,
             sources=sources,
             chains=self._chains(),
@@ -109,6 +114,12 @@ class Products:
         return self.pixels.beyond_grid(
             lambda f: 1 / (values["gamma_x"] * self.prior.precision(values, f))
         )
+
+    @functools.cached_property
+    def _faint_fwhm_arcsec(self) -> np.ndarray:
+        step, window = self.grid.step_arcsec, self.output.window
+        sigma_arcsec = window.sigma or window.excess / np.sqrt(12)
+        return step * FaintPoint(self.posterior.precision).fwhm(sigma_arcsec / step)
 
     @functools.cached_property
     def _scale(self) -> np.ndarray | float:
@@ -207,6 +218,7 @@ class Products:
         dataset, rule = self.dataset, self.posterior.rule
         return {
             **self.settings.record(),
+            "resolution": self.output.window.resolution,
             "beam": dataset.telescope.label,
             "beam_source": dataset.telescope.source,
             "beam_area_arcsec2": self.output.beam_area_arcsec2,
@@ -222,14 +234,13 @@ class Products:
     def _diagnostics(self) -> dict[str, Scalar]:
         posterior, step, table = self.posterior, self.grid.step_arcsec, self.channels.table
         precision = posterior.precision
-        decided = step * data_fwhm(precision, np.asarray(posterior.mean.modes))
+        faint = self._faint_fwhm_arcsec[precision.covered]
         found: dict[str, Scalar] = {
             name.replace("beam_scale", "eta"): value
             for name, value in posterior.diagnostics().items()
         }
         if self.prior.local is not None:
-            roughest = precision.scale[precision.covered].max()
-            found["resolution_best_arcsec"] = step * faint_fwhm(precision, roughest)
+            found["resolution_best_arcsec"] = float(faint.min())
         if self.settings.fit_beam:
             found["narrowest_eta_served"] = NOMINAL_ETA * posterior.plan.narrowest
         if posterior.beam_scale_error is not None:
@@ -242,9 +253,9 @@ class Products:
             "ring_depth": depth,
             "ring_depth_at": self.dataset.footprint.place(*self.grid.to_arcsec(*np.array(pixel))),
             "beam_fwhm_arcsec": fwhm_arcsec(self.dataset.telescope.beam, float(scale)),
-            "resolution_arcsec": self.settings.resolution or decided,
-            "data_resolution_arcsec": decided,
-            "faint_resolution_arcsec": step * faint_fwhm(precision, precision.typical_scale),
+            "resolution_arcsec": self.output.window.resolution or float(np.median(faint)),
+            "data_resolution_arcsec": self.output.window.finest(self.grid, precision),
+            "faint_resolution_arcsec": float(np.median(faint)),
             "band_limit_per_arcsec": precision.band_limit(precision.typical_scale) / step,
             "samples": int(table["samples"].sum()),
             "glitches": int(table["glitches"].sum()),

@@ -11,10 +11,13 @@ from scipy import fft, ndimage, special
 from spiremap.core.errors import InputError
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
 from spiremap.core.plane import TangentPlane
+from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.wcs import Shape, pixel_arcsec, pixel_positions, world_to_pixel
 from spiremap.priors.base import Power
 from spiremap.sample.moments import View
+from spiremap.sample.resolution import FaintPoint
 
+LEAST_SAMPLING = 1.5  # pixels per FWHM of a stated resolution: their sum gives a flux to 0.2%
 _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a beam
 _HALF_DIAGONAL = 0.7  # of a pixel
 _ROWS_PER_BLOCK = 256  # bounds the memory that projecting takes
@@ -82,6 +85,11 @@ class Window(NamedTuple):
         if self.resolution:
             return np.outer(*(np.exp(-2 * (np.pi * self.sigma * f) ** 2) for f in (fy, fx)))
         return np.outer(np.sinc(self.excess * fy), np.sinc(self.excess * fx))
+
+    def finest(self, grid: Grid, precision: ApproximatePrecision) -> float:
+        """The least `resolution` that faint points have too, and these pixels hold, to 3 digits."""
+        fwhm = grid.step_arcsec * FaintPoint(precision).finest_gaussian()
+        return float(f"{max(fwhm, 1.01 * LEAST_SAMPLING * self.pixel):.3g}")
 
     def view(self, grid: Grid) -> View:
         return View(self.transfer(*grid.frequencies), self.sigma / grid.step_arcsec)

@@ -45,7 +45,7 @@ class Settings:
     chains: int = 2
     seed: int = 0
     precision: str = "auto"
-    resolution: float | None = None
+    resolution: float | str | None = None
     calibrate: bool = True
     turn_beam: bool = False
 
@@ -69,11 +69,22 @@ class Settings:
             "calibrate": bool(self.calibrate),
             "turn_beam": bool(self.turn_beam),
         }
-        if self.resolution is not None:
+        if isinstance(self.resolution, str):
+            if self.resolution.strip().lower() != "auto":
+                raise InputError(
+                    f"resolution is a FWHM in arcsec or 'auto', not {self.resolution!r}"
+                )
+            plain["resolution"] = "auto"
+        elif self.resolution is not None:
             plain["resolution"] = positive("resolution", self.resolution, "arcsec")
         for name, value in plain.items():
             object.__setattr__(self, name, value)
         _ = self.beam_scale, self.time_constant_s  # their priors are refused here, if at all
+
+    @property
+    def resolution_arcsec(self) -> float | None:
+        """None if there is none, or it is left to the data."""
+        return None if isinstance(self.resolution, str) else self.resolution
 
     @property
     def calibrating(self) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from astropy import units as u
 from astropy.table import Table
 from astropy.wcs import WCS
 
@@ -49,6 +50,7 @@ class Record:
     observations: Table | None = None
     dropped: Table | None = None
     tiles: Table | None = None
+    resolution: np.ndarray | None = None
 
 
 class Terms(NamedTuple):
@@ -110,6 +112,13 @@ def column(result: Record, name: str) -> np.ndarray:
     if name not in result.detectors.colnames:
         return np.full(len(result.detectors), np.nan)
     return np.asarray(result.detectors[name], dtype=float)
+
+
+def flux_per_arcsec2(result: Record) -> float:
+    """Return the flux of one arcsec^2 at a brightness of 1: in Jy, unless the unit is carried."""
+    if carried_unit(result.settings) is not None:
+        return 1.0
+    return float((u.MJy / u.sr * u.arcsec**2).to(u.Jy) / per_mjy_sr(result))
 
 
 def per_mjy_sr(result: Record) -> float:

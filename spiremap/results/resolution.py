@@ -2,13 +2,15 @@
 
 import math
 
+import numpy as np
+
 from spiremap.files.cards import resolution_arcsec
 from spiremap.results.record import Record, diagnostic
 
 # (name, size in arcsec, used from this many arcsec on). Beams are quoted in arcsec well past one
 # arcmin, and in arcmin past one degree.
 _ANGLE_UNITS = (("deg", 3600.0, 7200.0), ("arcmin", 60.0, 300.0), ("arcsec", 1.0, 0.1))
-# Angles are shown to three digits, and asking for the very figure shown must bring no warning.
+# Angles are shown to three digits, and asking for the very figure shown must count as that.
 _ROUNDING = 0.01
 
 
@@ -26,41 +28,43 @@ def angle(arcsec: float) -> str:
 
 
 def statements(result: Record) -> list[str]:
-    """Return paragraphs on the map's beam and on the scales that the data decide.
-
-    There are none for a result that does not record them.
-    """
-    asked = resolution_arcsec(result.settings)
-    data, faint, beam = (
-        diagnostic(result, f"{name}_arcsec")
-        for name in ("data_resolution", "faint_resolution", "beam_fwhm")
-    )
-    said = []
+    """Return paragraphs on how wide sources come out; none for a result that does not record it."""
+    asked, finest = resolution_arcsec(result.settings), finest_beam_arcsec(result)
+    faint, beam = (diagnostic(result, f"{n}_arcsec") for n in ("faint_resolution", "beam_fwhm"))
+    if not math.isfinite(faint):
+        return []
+    typical, spread = angle(faint), ""
+    if result.resolution is not None:
+        low, high = np.percentile(result.resolution[result.coverage > 0], (10, 90))
+        spread = f", and {angle(low)} to {angle(high)} over most of the field"
+    elif asked:
+        spread = ", before the Gaussian is applied"
+    beside = f" The input's beam is {angle(beam)}." if math.isfinite(beam) else ""
+    said = [f"A faint point comes out {typical} wide in a typical area{spread}.{beside}"]
     if asked:
         said.append(f"The map is the sky through a round Gaussian beam of {angle(asked)} FWHM.")
-    if math.isfinite(data):
-        beside = f" (the input's beam is {angle(beam)})" if math.isfinite(beam) else ""
+    if too_fine(result):
         said.append(
-            f"The data decide the map down to {angle(data)} FWHM{beside}. "
-            "Below that, the prior does."
+            "Only bright sources have that beam. Faint ones lose a part of their peak, which the "
+            f"errors allow for. With --resolution auto all have one beam, of {angle(finest)}."
         )
-    elif "data_resolution_arcsec" in result.diagnostics:
-        said.append("The resolution down to which the data decide the map could not be measured.")
-    if math.isfinite(faint):
-        smoothing = ", before the Gaussian is applied" if asked else ""
+    elif math.isfinite(finest) and not asked:
         said.append(
-            f"A faint point in a typical area comes out {angle(faint)} wide{smoothing}. "
-            "Brighter structure is sharper."
+            "Brighter structure is sharper. With --resolution auto all sources have one beam, of "
+            f"{angle(finest)}."
         )
     return said
 
 
-def too_fine(result: Record) -> str | None:
-    """Return a warning if the resolution asked for is finer than the data decide."""
-    asked, data = resolution_arcsec(result.settings), diagnostic(result, "data_resolution_arcsec")
-    if not (asked and math.isfinite(data) and asked < (1 - _ROUNDING) * data):
-        return None
-    return (
-        f"--resolution {asked:g} is finer than the {angle(data)} that the data decide, so the "
-        "finest detail is the prior's, and faint sources are wider than the stated beam"
-    )
+def finest_beam_arcsec(result: Record) -> float:
+    """Return the FWHM that `auto` takes; NaN if it is not known.
+
+    A result with no `resolution` image has another measure under that name.
+    """
+    return math.nan if result.resolution is None else diagnostic(result, "data_resolution_arcsec")
+
+
+def too_fine(result: Record) -> bool:
+    """Whether faint sources are wider than the stated beam."""
+    asked = resolution_arcsec(result.settings)
+    return bool(asked and asked < (1 - _ROUNDING) * finest_beam_arcsec(result))

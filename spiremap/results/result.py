@@ -12,7 +12,7 @@ from astropy.coordinates import SkyCoord
 
 from spiremap.core.checks import positive
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
-from spiremap.files.result_file import carried_unit, read_map, write_map
+from spiremap.files.result_file import read_map, write_map
 from spiremap.results.photometry import (
     Flux,
     Position,
@@ -22,7 +22,7 @@ from spiremap.results.photometry import (
     nearest_pixel,
     surroundings,
 )
-from spiremap.results.record import SAMPLER_STATISTICS, Record, parameters, per_mjy_sr, varies
+from spiremap.results.record import SAMPLER_STATISTICS, Record, flux_per_arcsec2, parameters, varies
 from spiremap.results.summary import headline, summary
 from spiremap.results.verdict import Verdict, overall
 
@@ -45,6 +45,8 @@ class Result(Record):
     image, error : (ny, nx) array
         Posterior mean and standard deviation of the sky; NaN far from any data. With
         ``settings["resolution"]``, of the sky through a round Gaussian of that FWHM in arcsec.
+    resolution : (ny, nx) array or None
+        The FWHM in arcsec at which a faint point comes out in `image`; bright ones are sharper.
     coverage : (ny, nx) array
         Samples, or weighted input pixels, per pixel; 0 far from any data.
     naive : (ny, nx) array
@@ -98,8 +100,8 @@ class Result(Record):
     def verdict(self) -> Verdict:
         """Whether to trust the map: a `grade`, and a `headline` with `findings` and `advice`.
 
-        The grade is "poor" if the fit is poor anywhere, the chains did not converge, or the
-        resolution asked for is too fine; "unknown" if there are no residuals; and else "good".
+        The grade is "poor" if the fit is poor anywhere, or the chains did not converge;
+        "unknown" if there are no residuals; and else "good".
         """
         return overall(self)
 
@@ -172,9 +174,7 @@ class Result(Record):
         if annulus is not None:
             ring = areas[2] - areas[1]
             weights, used = weights - ring * weights.sum() / ring.sum(), areas[2] > 0
-        weights = weights[used]
-        if carried_unit(self.settings) is None:
-            weights *= (u.MJy / u.sr * u.arcsec**2).to(u.Jy) / per_mjy_sr(self)
+        weights = weights[used] * flux_per_arcsec2(self)
         flux = self.image[window][used] @ weights
         fluxes = draws[:, window[0], window[1]][:, used] @ weights
         if not (np.isfinite(flux) and np.isfinite(fluxes).all()):

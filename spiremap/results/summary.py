@@ -90,8 +90,6 @@ def _parameter_table(result: Record) -> Iterator[str]:
 
 def _resolution(result: Record) -> Iterator[str]:
     if said := resolution.statements(result):
-        if warning := resolution.too_fine(result):
-            said.append(f"WARNING: {warning}.")
         for paragraph in said:
             yield from textwrap.wrap(paragraph, _WIDTH, break_on_hyphens=False)
         yield ""

@@ -1,4 +1,4 @@
-"""Whether a run converged, whether its model fits and what its data resolve, in plain words."""
+"""Whether a run converged, whether its model fits and how sharp it is, in plain words."""
 
 import math
 import re
@@ -8,7 +8,7 @@ import numpy as np
 
 from spiremap.results.checks import CHANCE_SIGMAS, bad_legs, inflated_noise, misfit_legs
 from spiremap.results.record import Record, column, diagnostic, from_maps, listed, terms
-from spiremap.results.resolution import angle, statements, too_fine
+from spiremap.results.resolution import statements, too_fine
 from spiremap.spire.bands import BANDS
 
 MAX_RHAT = 1.1  # the customary limit; the stopping rule is stricter
@@ -42,9 +42,9 @@ class Verdict(NamedTuple):
 
 
 def overall(result: Record) -> Verdict:
-    """Return the verdict on the fit, unless the chains or the resolution asked for are poor."""
-    judged = [fit(result), convergence(result), resolution(result)]
-    poor = [each for each in judged if each and each.grade == "poor"]
+    """Return the verdict on the fit, unless the chains are poor."""
+    judged = [fit(result), convergence(result)]
+    poor = [each for each in judged if each.grade == "poor"]
     if not poor:
         return fit(result)
     return Verdict(
@@ -120,17 +120,10 @@ def _chains(result: Record) -> Verdict:
 
 
 def resolution(result: Record) -> Verdict | None:
-    """Say down to which resolution the data decide the map; None if that is not recorded."""
-    findings, data = statements(result), diagnostic(result, "data_resolution_arcsec")
-    if not findings:
+    """Say how wide sources come out; None if that is not recorded."""
+    if not (findings := statements(result)):
         return None
-    if warning := too_fine(result):
-        advice = [f"For a beam that the data support, use --resolution {float(f'{data:.3g}'):g}."]
-        headline = "The stated beam is finer than the data support."
-        return Verdict("poor", headline, [*findings, f"{warning}."], advice)
-    if not math.isfinite(data):
-        return Verdict("unknown", "What the data resolve is not known.", findings, [])
-    return Verdict("good", f"The data resolve {angle(data)}.", findings, [])
+    return Verdict("unknown" if too_fine(result) else "good", findings[0], findings[1:], [])
 
 
 def fit(result: Record) -> Verdict:

@@ -13,7 +13,7 @@ from spiremap.observations.noise import NoiseState, factorised
 from spiremap.sample.criterion import DRAW, MEAN, Job, require_converged
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.diagnostics import Convergence
-from spiremap.sample.moments import Skies, View, add_draws
+from spiremap.sample.moments import Skies, Viewer, add_draws, whole_view
 from spiremap.sample.problem import Sky
 from spiremap.sample.state import Info, Model, State, ThetaInfo
 from spiremap.sample.sweep import CHUNK, Schedule
@@ -76,12 +76,15 @@ class _Sweeps(NamedTuple):
 class Sampler:
     """The chains of one fit."""
 
-    def __init__(self, workspace: Workspace, fit: Fit, chains: int, seed: int, view: View) -> None:
-        self.workspace, self.fit, self.seed, self.view = workspace, fit, seed, view
+    def __init__(
+        self, workspace: Workspace, fit: Fit, chains: int, seed: int, view: Viewer = whole_view
+    ) -> None:
+        self.workspace, self.fit, self.seed = workspace, fit, seed
         self.keys = np.stack([key_for(seed, Stream.CHAIN, chain) for chain in range(chains)])
         self.space = workspace.space(fit)
         self.problem, self.factors = workspace.update(fit)
         self.precision = workspace.precision(fit)
+        self.view = view(workspace.plan.grid, self.precision)
         self.solver = workspace.solver(fit, self.precision)
         trim_heap()
 

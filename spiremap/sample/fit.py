@@ -8,14 +8,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from spiremap.core.errors import SolverError, SpiremapWarning, TooLargeError
-from spiremap.core.grid import Grid
 from spiremap.core.parameters import Parameter, Space
 from spiremap.core.pytrees import numerics, to_host
 from spiremap.observations.base import Observation, Plan
 from spiremap.priors.base import Adapting, Prior
 from spiremap.sample.chains import Chains, Sampler, StoppingRule
 from spiremap.sample.devices import Devices
-from spiremap.sample.moments import View
+from spiremap.sample.moments import Viewer, whole_view
 from spiremap.sample.posterior import Posterior
 from spiremap.sample.problem import Problem
 from spiremap.sample.progress import Progress
@@ -57,7 +56,7 @@ class Options:
     point_sources: bool = False
     fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)  # the prior's parameters
     precision: str = "auto"
-    view: Callable[[Grid], View] = lambda grid: View(np.ones(grid.shape))
+    view: Viewer = whole_view
     shortage: Callable[[Plan], str | None] = lambda plan: None  # why a plan would not fit in memory
     store: Store | None = None
 
@@ -83,8 +82,7 @@ def fit(observation: Observation, prior: Prior, options: Options, report: Progre
 def _sample(planner: "_Planner", saved: Snapshot | None) -> Posterior:
     options, store = planner.options, planner.options.store
     workspace, fitted = planner.warm_start() if saved is None else planner.resume(saved)
-    view = options.view(workspace.plan.grid)
-    sampler = Sampler(workspace, fitted, options.chains, options.seed, view)
+    sampler = Sampler(workspace, fitted, options.chains, options.seed, options.view)
     rule = options.rule._replace(
         quick=options.rule.quick or not sampler.sampled,
         keep_draws=max(options.rule.keep_draws, len(saved.chains.kept_index) if saved else 0),

@@ -1,6 +1,6 @@
 """The running sums that stand in for the chains' skies. They stay on the devices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spiremap.core.compilation import jit
-from spiremap.core.grid import hartley
+from spiremap.core.grid import Grid, hartley
+from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, module_of
 from spiremap.sample.problem import Problem, Sky
 
@@ -18,6 +19,14 @@ class View(NamedTuple):
 
     transfer: Array  # (ny, nx), on the modes
     sigma_pixels: float = 0.0  # of a Gaussian in `transfer`; with one, point sources are in view
+
+
+Viewer = Callable[[Grid, ApproximatePrecision], View]
+"""A view may depend on what the warm start finds."""
+
+
+def whole_view(grid: Grid, _: ApproximatePrecision) -> View:
+    return View(np.ones(grid.shape))
 
 
 class Skies(NamedTuple):

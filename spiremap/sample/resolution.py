@@ -1,44 +1,55 @@
-"""How sharp a posterior is. Lengths are in pixels of the solver's grid."""
+"""How sharp a posterior is, place by place. Lengths are in pixels of the solver's grid."""
 
 import numpy as np
 from scipy import special
 
-from spiremap.core.grid import hartley
+from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.precision import ApproximatePrecision
 
-_HALF_POWER_CYCLES = 2 * np.log(2) / np.pi  # per FWHM, where a Gaussian's transfer is one half
-_RING_WIDTH = 0.1  # of its frequency: narrow, yet with many modes
-_BISECTIONS = 10  # to 1% in frequency
-_PROFILE_RINGS, _PROFILE_RADII = 400, 2000  # per cycle per pixel; across half the grid
+_RINGS, _RADII, _LEVELS = 400, 300, 24  # per cycle per pixel; of a profile; of the prior's strength
+_KEPT_PEAK = 0.93  # by a faint point, in a beam that is truly its own; its width is then 5% more
+_STIFFER_PERCENTILE = 10  # of the field, where even that beam may be too fine
+_FWHM_RANGE = (0.25, 8.0)  # in beams, of the Gaussians that are tried
 
 
-def data_fwhm(precision: ApproximatePrecision, mean: np.ndarray) -> float:
-    """The resolution down to which the data, not the prior, decide the map; NaN if nowhere.
+class FaintPoint:
+    """The mean's response to one: its transfer function is ``s / (1 + s)``.
 
-    It is the FWHM of the Gaussian that passes one half at the frequency where the sky's signal, on
-    average over the field, falls to the noise. At a signal-to-noise power s the `mean` (modes),
-    seen through the beam, has s^2 / (1 + s) of the noise's power: one half at s = 1.
+    s is the signal-to-noise power, with the prior's scale and the data's weight as they are there.
     """
-    seen, weight = precision.blur * mean, precision.smooth_weight * precision.covered
-    longest = 1 / min(mean.shape)
-    low, high = longest, 0.5
-    for _ in range(_BISECTIONS):
-        middle = np.sqrt(low * high)
-        ring = abs(precision.frequency - middle) < max(_RING_WIDTH * middle, longest) / 2
-        power = np.sum(weight * hartley(ring * seen) ** 2) / precision.covered.mean() / ring.sum()
-        low, high = (middle, high) if power > 1 / 2 else (low, middle)
-    return float(_HALF_POWER_CYCLES / low) if low > longest else np.nan
 
+    def __init__(self, precision: ApproximatePrecision) -> None:
+        self._precision, snr = precision, precision.signal_to_noise
+        if precision.stripes is not None:
+            snr = snr / (1 + precision.stripes(precision.frequency))
+        rings = np.rint(precision.frequency * _RINGS).astype(int).ravel()
+        counts = np.bincount(rings)
+        log_snr = np.bincount(rings, np.log(snr.ravel() + 1e-30))[counts > 0] / counts[counts > 0]
+        self._frequency = (np.arange(_RINGS // 2) + 0.5) / _RINGS
+        self._log_snr = np.interp(self._frequency, np.flatnonzero(counts) / _RINGS, log_snr)
+        weight = np.maximum(precision.smooth_weight / precision.typical_weight, 1e-12)
+        self._log_strength = np.log(precision.scale**2 * weight)
 
-def faint_fwhm(precision: ApproximatePrecision, scale: float) -> float:
-    """FWHM of the mean's response to a faint point, where the prior has this local `scale`.
+    def fwhm(self, sigma: float = 0.0) -> np.ndarray:
+        """(ny, nx), in a map that is smoothed by a Gaussian of this `sigma`."""
+        levels = np.linspace(self._log_strength.min(), self._log_strength.max() + 1e-9, _LEVELS)
+        radii = np.geomspace(0.1, max(self._log_strength.shape), _RADII)
+        rings = special.j0(2 * np.pi * np.outer(self._frequency, radii))
+        profiles = np.minimum.accumulate((self._passed(levels) * self._beam(sigma)) @ rings, axis=1)
+        widths = [2 * np.interp(-0.5, -each / each[0], radii) for each in profiles]
+        return np.exp(np.interp(self._log_strength, levels, np.log(widths)))
 
-    The response has the transfer function ``s / (1 + s)``, with s the signal-to-noise power.
-    """
-    snr = scale**2 * precision.signal_to_noise
-    rings = np.rint(precision.frequency * _PROFILE_RINGS).astype(int).ravel()
-    passed = np.bincount(rings, (snr / (1 + snr)).ravel())
-    radius = np.linspace(0, min(snr.shape) / 2, _PROFILE_RADII)
-    frequency = np.arange(len(passed)) / _PROFILE_RINGS
-    profile = special.j0(2 * np.pi * np.outer(radius, frequency)) @ passed
-    return float(2 * radius[np.argmax(np.append(profile[:-1] < profile[0] / 2, True))])
+    def finest_gaussian(self) -> float:
+        """The least FWHM of a beam that faint points have too, over nearly all of the field."""
+        stiff = np.percentile(self._log_strength[self._precision.covered], [_STIFFER_PERCENTILE])
+        tried = self._precision.fwhm_pixels * np.geomspace(*_FWHM_RANGE, _RADII)
+        beams = self._beam(tried[:, None] / FWHM_PER_SIGMA)
+        kept = beams @ self._passed(stiff)[0] / beams.sum(axis=1)
+        return float(np.interp(_KEPT_PEAK, np.maximum.accumulate(kept), tried))
+
+    def _passed(self, log_strength: np.ndarray) -> np.ndarray:
+        return special.expit(log_strength[:, None] + self._log_snr)
+
+    def _beam(self, sigma: float | np.ndarray) -> np.ndarray:
+        """Its transfer function, times each ring's number of modes."""
+        return self._frequency * np.exp(-2 * (np.pi * sigma * self._frequency) ** 2)

@@ -69,9 +69,11 @@ class WarmStart:
         prior, settled = self.fit.prior, False
         if isinstance(prior, Adapting):
             # A sky far from Gaussian can keep the stationary fit creeping, to no purpose.
-            brief = self.workspace.host.sources is None
+            host = self.workspace.host
+            rounds = _EARLY_ROUNDS if host.sources is None else _MOST_SEARCHES + 1
+            whole = host.sources is not None and bool(host.instrument_parameters)
             self._pool(True)
-            settled = self._climb(_EARLY_ROUNDS if brief else _MOST_ROUNDS) or not brief
+            settled = self._climb(_MOST_ROUNDS if whole else rounds) or whole
             settled &= not self._pool(False)
             if assessed := self._assessed(prior):
                 return assessed
@@ -102,8 +104,9 @@ class WarmStart:
             self._adopt(prior := prior.update(self._estimate(), final=False))
             gamma = self.fit.noise.gamma
             self._round(rebuild=True)
+            pruned = self._prune_sources()
             self.fit = self.fit._replace(settled=np.bool_(self._noise_settled(gamma)))
-            if self.fit.settled:
+            if self.fit.settled and not pruned:
                 break
         self.report("fitting the prior to the sky, last round")
         self._adopt(prior.update(self._estimate(), final=True))
@@ -145,7 +148,8 @@ class WarmStart:
             near = float(np.linalg.norm(moved)) < _SHORT_STEP
             sharp = bool(np.all(moved[self.problem.instrument_parameters] < _SHORT_STEP / 2))
             self._refit_nuisances(mean)
-            changed = searching and self._revise_sources(mean, sharp and number < _MOST_SEARCHES)
+            searched = mean if sharp and number < _MOST_SEARCHES else None
+            changed = searching and self._revise_sources(searched)
             if near and not no_sources_yet:
                 self._refit_noise(mean, fluctuation)
             steady = self._noise_settled(gamma)
@@ -258,9 +262,18 @@ class WarmStart:
         noise, scale = problem.noise.fit(fit.noise, np.asarray(fit.tuning.noise_scale), residual)
         self.fit = fit._replace(noise=noise, tuning=fit.tuning._replace(noise_scale=scale))
 
-    def _revise_sources(self, mean: Minimum, search: bool) -> bool:
+    def _prune_sources(self) -> bool:
+        """Drop those that a prior fitted to the sky can do without, and solve again. Any gone?"""
+        if not (before := len(self.fit.anchors)):
+            return False
+        self._revise_sources(None)
+        self._prepare(rebuild=True)
+        self._solve_pair(_UPDATE_TOLERANCE)
+        return len(self.fit.anchors) < before
+
+    def _revise_sources(self, searched: Minimum | None) -> bool:
         fit, amplitudes = self.fit, np.asarray(self.fit.mean.amplitudes)
-        back = to_host(mean.backprojection.modes) if search else None
+        back = None if searched is None else to_host(searched.backprojection.modes)
         revised = revise_sources(fit.anchors, amplitudes[: len(fit.anchors)], back, self.precision)
         anchors, changed = self.agreed(revised)
         self.fit = fit._replace(

@@ -112,12 +112,13 @@ def test_apertures_use_the_recorded_beam_area_or_the_carried_unit(beam):
 
 
 def test_the_summary_speaks_of_maps_and_of_what_was_assumed():
-    text = from_maps(carried="K", beam=0.02)[0].summary()
+    text = " ".join(from_maps(carried="K", beam=0.02)[0].summary().split())
     for part in (
         "pixels of 3.33 mas in K",
         "2 maps",
         "1/K2",
-        "The data decide the map down to 12 mas FWHM (the input's beam is 20 mas).",
+        "The input's beam is 20 mas.",
+        "all sources have one beam, of 12 mas",
         "comes out 15 mas wide",
         "beam: Gaussian of 0.02 arcsec (from BMAJ, BMIN, BPA)",
         "input unit: K (from SIGUNIT), carried through",
@@ -128,19 +129,18 @@ def test_the_summary_speaks_of_maps_and_of_what_was_assumed():
     assert "Jy" not in text and not re.search(NOT_OF_MAPS, text.lower())
 
 
-@pytest.mark.parametrize("asked, warned", [(None, False), (9.0, False), (7.17, False), (5.0, True)])
-def test_a_resolution_finer_than_the_data_is_warned_of(asked, warned):
+@pytest.mark.parametrize("asked, finer", [(None, False), (9.0, False), (7.17, False), (5.0, True)])
+def test_a_beam_that_only_bright_sources_have_is_called_so(asked, finer):
     result = from_maps(resolution=asked, size=16)[0]
     judged = verdict.resolution(result)
-    assert bool(too_fine(result)) == ("WARNING" in result.summary()) == warned
-    assert judged.grade == ("poor" if warned else "good")
-    assert ("--resolution 7.2." in "".join(judged.advice)) == warned
+    assert too_fine(result) == ("Only bright sources" in result.summary()) == finer
+    assert judged.headline.startswith("A faint point comes out 9 arcsec wide")
+    assert result.verdict.grade == "good"
 
 
-def test_an_unmeasured_or_unrecorded_resolution_is_not_described():
-    result = from_maps(resolution=5.0, size=16)[0]
-    result.diagnostics["data_resolution_arcsec"] = np.nan
-    assert verdict.resolution(result).grade == "unknown" and not too_fine(result)
+def test_a_measure_that_an_older_result_has_under_that_name_is_not_quoted():
+    result = replace(from_maps(resolution=5.0, size=16)[0], resolution=None)
+    assert not too_fine(result) and "7.2" not in result.summary()
     old = load(STORED / "format-1/adaptive.fits.gz")
     assert verdict.resolution(old) is None
     assert not re.search("decide|faint|input unit", old.summary())
@@ -178,7 +178,7 @@ def test_the_page_of_one_map_in_a_strange_unit(tmp_path):
     write_report(changed(result, target="", beam_source=text), tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert "em" not in page.tags and f"(from {text})" in page.text
-    assert "The data decide the map down to 7.2 arcsec" in page.text and "finer than" in page.text
+    assert "one beam, of 7.2 arcsec" in page.text and "Only bright sources" in page.text
     assert not re.search(NOT_OF_MAPS, page.text.partition("Settings")[0].lower())
     assert f"noise ({text})" in page.text and f"{text}2,400" in page.text
     assert figures.offsets(result)._repr_png_()

@@ -59,7 +59,6 @@ def test_the_error_is_the_scatter_about_the_smoothed_truth():
     assert abs(np.mean(found) - 1) < tolerance < 0.4
 
 
-@pytest.mark.filterwarnings("ignore:--resolution 36 is finer")  # of the faint diffuse sky
 @pytest.mark.parametrize("point_sources", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_point_source_peaks_at_its_flux_in_jy_per_beam(point_sources):
     faint, flux_jy, fwhm = cirrus(brightness=0.01), 2.0, 36.0

@@ -163,6 +163,7 @@ def from_maps(*, band="160um", count=2, beam=12.0, carried=None, resolution=None
         band=band,
         wcs=wcs,
         unit=unit,
+        resolution=0.75 * beam + 0 * result.image,
         chains=chains | {"gamma_n": np.full_like(chains["gamma_n"], 1100.0)},
         offsets=result.offsets[..., :count],
         detectors=detectors,

@@ -9,7 +9,7 @@ import pytest
 from spiremap import figures
 from spiremap.core.errors import InputError
 from spiremap.core.wcs import pixel_positions
-from spiremap.results.result import per_mjy_sr
+from spiremap.results.record import per_mjy_sr
 from tests.helpers.pages import images, lines
 from tests.helpers.results import grid, synthetic
 

@@ -29,7 +29,6 @@ from spiremap.sample import evidence
 from spiremap.sample.chains import Chains, Sampler, StoppingRule
 from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, TOLERANCE, Job
 from spiremap.sample.devices import all_chains, key_for
-from spiremap.sample.moments import View
 from spiremap.sample.posterior import Posterior
 from spiremap.sample.problem import Sky
 from spiremap.sample.state import State, Tuning
@@ -116,7 +115,7 @@ def case(name, dtype=np.float64):
         source_exponent=np.float64(1.2),
         tuning=Tuning(*scales, np.float64(0.1)),
     )
-    return dense, Sampler(workspace, fit, 2, 0, View(np.ones(SHAPE))), point
+    return dense, Sampler(workspace, fit, 2, 0), point
 
 
 def run_chains(sampler, draws, min_ess=np.inf):
@@ -323,7 +322,7 @@ def float32_chunk():
         prior=adapted(problem.prior, roughness),
         tuning=Tuning(np.eye(2), np.eye(2), np.float64(1)),
     )
-    sampler = Sampler(workspace, fit, 2, 0, View(np.ones(shape)))
+    sampler = Sampler(workspace, fit, 2, 0)
     state = State(fit.theta, fit.noise, fit.mean, fit.mean, 1.0)
     states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), state)
     model = sampler.model._replace(solver=sampler.solver._replace(max_steps=np.int32(3)))

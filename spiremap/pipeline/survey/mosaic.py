@@ -21,7 +21,7 @@ Piece = tuple[Tile, Result]
 
 BYTES_PER_PIXEL, BYTES_PER_DRAWN_PIXEL = 55.0, 9.0  # float32, in the tiles and again in the mosaic
 _LEVELLED = ("image", "naive", "diffuse")
-_LAYERS = (*_LEVELLED, "error", "coverage", "residual", "half_difference")
+_LAYERS = (*_LEVELLED, "error", "coverage", "residual", "half_difference", "resolution")
 _WORST: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("converged", "warm_start_converged"), np.all),
     **dict.fromkeys(("min_ess", "narrowest_peak"), np.min),

@@ -4,15 +4,21 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from spiremap.core.grid import Grid, hartley
+from spiremap.core.images import fill_from_nearest
 from spiremap.core.precision import ApproximatePrecision
 
 DETECTION_SIGMA = 5.0  # Gaussian noise passes it once in three million
 _KEEP_SIGMA = 4.3  # lower, so that a source near the threshold does not come and go
+LISTED_SIGMA = 3.0  # in the error that is stated, which allows for a rough sky under the source
 _SIDELOBE = 0.25  # a peak this much fainter than a neighbour waits for the next round
 _SIDELOBE_BOX_FWHM = 6  # the side of that neighbourhood; empirical
 _LONGEST_SHIFT_FWHM = 0.25  # in one round, as a shift is known only to first order
 _BLENDED_FWHM = 0.4  # two sources closer than this cannot be told from one
+_MAIN_LOBE_FWHM = 1.3  # within it such a faint one stands for the other's size, or a beam's error
 _SETTLED_FWHM = 0.03  # a shift for which the first order is exact to a part in a thousand
+_SURROUNDINGS_FWHM = 7  # the side of a box in which a source's own sidelobes are a small part
+_CHANCE_SCATTER = 1.3  # by this factor a Gaussian sky's scatter varies from one box to the next
+_RMS_PER_MEDIAN = 1.4826  # of the size of a Gaussian variable
 _LEVELS, _LEAST_LEVEL = 16, 1e-8  # of the table of information against weight over its largest
 
 
@@ -60,32 +66,51 @@ def revise_sources(
     fwhm = precision.fwhm_pixels
     flux = amplitudes[:, 0]
     sigmas = amplitudes * np.sqrt(information(precision, anchor))
-    strong = sigmas[:, 0] > _KEEP_SIGMA
+    new, new_flux = np.zeros((0, 2)), np.zeros(0)
+    if backprojection is not None:
+        flux_error = information(precision) ** -0.5
+        score = hartley(backprojection) * flux_error
+        scatter = _local_scatter(score, precision)
+        sigmas /= ndimage.map_coordinates(scatter, anchor.T, order=1, mode="grid-wrap")[:, None]
+        new = _peaks(score, scatter, precision)
+        new_flux = ndimage.map_coordinates(score * flux_error, new.T, order=1, mode="grid-wrap")
+    strong = sigmas[:, 0] > (_KEEP_SIGMA if precision.local is None else LISTED_SIGMA)
     longest = _LONGEST_SHIFT_FWHM * fwhm
     shift = np.clip(amplitudes[strong, 1:] / flux[strong, None], -longest, longest)
     old = (anchor[strong] + shift)[np.argsort(-flux[strong])]
 
-    new = np.zeros((0, 2)) if backprojection is None else _peaks(backprojection, precision)
-
     # Of two blended sources, the earlier in the list stays.
-    both = np.concatenate([old, new])
+    both, fluxes = np.concatenate([old, new]), np.append(-np.sort(-flux[strong]), new_flux)
+    pairs = spatial.KDTree(both).query_pairs(_MAIN_LOBE_FWHM * fwhm, output_type="ndarray")
+    first, second = pairs.T
+    blended = np.linalg.norm(both[first] - both[second], axis=1) < _BLENDED_FWHM * fwhm
     kept = np.ones(len(both), bool)
-    for first, second in sorted(spatial.KDTree(both).query_pairs(_BLENDED_FWHM * fwhm)):
-        kept[second] &= ~kept[first]
+    kept[second[blended | (fluxes[second] < _SIDELOBE * fluxes[first])]] = False
     changed = kept[len(old) :].any() or kept.sum() != len(anchor)
     moved = (abs(shift) > _SETTLED_FWHM * fwhm) & (abs(sigmas[strong, 1:]) > 1)
     return both[kept], bool(changed or moved.any())
 
 
-def _peaks(backprojection: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
+def _local_scatter(score: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
+    """The rms that `score` has round each pixel, or 1 where that may be the expected one.
+
+    A stationary prior would have a galaxy paved with points, and none found on the dark sky.
+    """
+    step = max(int(precision.fwhm_pixels / 2), 1)
+    sizes = abs(fill_from_nearest(score, ~precision.covered))[::step, ::step]
+    box = round(_SURROUNDINGS_FWHM * precision.fwhm_pixels / step) | 1
+    rms = _RMS_PER_MEDIAN * ndimage.median_filter(sizes, box, mode="wrap")
+    rms = ndimage.map_coordinates(rms, np.indices(score.shape) / step, order=1, mode="grid-wrap")
+    return np.clip(1, rms / _CHANCE_SCATTER, rms * _CHANCE_SCATTER) + 1e-12
+
+
+def _peaks(score: np.ndarray, scatter: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
     """Fractional pixels, (n, 2), of the significant peaks, the tallest first."""
-    score = hartley(backprojection) / np.sqrt(information(precision))
     tallest = ndimage.maximum_filter(
         abs(score), int(_SIDELOBE_BOX_FWHM * precision.fwhm_pixels), mode="wrap"
     )
-    peak = (score == ndimage.maximum_filter(score, 3, mode="wrap")) & (score > DETECTION_SIGMA)
-    peak &= score > _SIDELOBE * tallest
-    peak &= precision.sampled
+    peak = (score == ndimage.maximum_filter(score, 3, mode="wrap")) & precision.sampled
+    peak &= (score > DETECTION_SIGMA * scatter) & (score > _SIDELOBE * tallest)
     found = np.argwhere(peak)[np.argsort(-score[peak])]
     return found + np.stack([_vertex(score, found, axis) for axis in (0, 1)], axis=1)
 
