@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from spiremap.core.checks import positive
 from spiremap.core.errors import InputError, SpiremapWarning, TooLargeError
 from spiremap.core.parameters import Gaussian, Uniform
+from spiremap.core.pytrees import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.images.objects import as_maps
@@ -173,7 +174,8 @@ def make_map(
     request = Request(settings, rule, checkpoint or None, resume, overwrite, progress, own_legs)
     if own_legs:
         shares.require_shares(data, mesh)
-    dataset = dataset_of(data, settings, mesh.line_shards)
+    with numerics():
+        dataset = dataset_of(data, settings, mesh.line_shards)
     if own_legs:
         dataset.footprint = shares.joint_footprint(dataset.footprint)
     output = Output.of(dataset, pixel, frame, like, unit, settings.resolution_arcsec)
