@@ -89,14 +89,16 @@ def recoveries(data: Any, fluxes: Any, points: int, options: dict[str, Any]) -> 
     )
     options = {"quick": True} | options | {"keep_draws": _DRAWS}
     given = {f.name: options[f.name] for f in dataclasses.fields(Settings) if options.get(f.name)}
-    dataset = dataset_of(data, Settings(**given | {"beam": beam_name(options.get("beam"))}))
+    given["beam"] = beam_name(options.get("beam"))
+    dataset = dataset_of(data, Settings(**given))
     unit = column_units({"sky_unit": dataset.sky_unit})["sources"]["flux"]
     fluxes = _checked_fluxes(fluxes, unit)
     plain = make_map(data, **options)
     options["resolution"] = resolution_arcsec(plain.settings)
     options |= {"like": (plain.wcs, plain.image.shape), "pixel": None, "frame": FRAME}
-    random, found = np.random.default_rng(options.get("seed", 0)), []
-    while (done := sum(map(len, found))) < points * len(fluxes):
+    random = np.random.default_rng(options.get("seed", 0))
+    found: list[Table] = []
+    while (done := sum(len(each) for each in found)) < points * len(fluxes):
         where = injection.places(plain, random)
         own = fluxes[(done + np.arange(len(where))) % len(fluxes)]
         richer = injection.with_points(data, dataset, where, own / flux_per_arcsec2(plain))

@@ -9,7 +9,7 @@ from spiremap.core.pytrees import Array, Operator
 _BITS = 44  # below the largest term, which leaves room in float64 for a sum of hundreds such
 
 
-def gathered(gather: Operator, array: Array) -> jax.Array:
+def gathered(gather: Operator, array: Array) -> Array:
     """``gather(array)``, for a `gather` that only picks elements.
 
     Its adjoint adds terms into their places, on a GPU in any order. So there they are first rounded

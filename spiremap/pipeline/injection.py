@@ -1,7 +1,6 @@
 """Adding points to real data, and measuring what two maps then make of them."""
 
 import dataclasses
-from typing import TypeVar
 
 import numpy as np
 from astropy import units as u
@@ -21,8 +20,6 @@ from spiremap.pipeline.from_maps import MapDataset
 from spiremap.pipeline.telescope import gaussian_area_arcsec2
 from spiremap.results.record import diagnostic, flux_per_arcsec2
 from spiremap.results.result import Result
-
-Data = TypeVar("Data", Timelines, Maps)
 
 # In FWHMs of the input's beam, or of the map's if that is wider.
 _APERTURE, _ANNULUS = 1.25, (1.75, 2.5)  # a faint point's dark ring lies between them
@@ -49,7 +46,9 @@ def places(plain: Result, random: np.random.Generator) -> SkyCoord:
     return plain.wcs.pixel_to_world(*random.uniform(-0.5, 0.5, (2, len(rows))) + [columns, rows])
 
 
-def with_points(data: Data, dataset: Dataset, where: SkyCoord, fluxes: np.ndarray) -> Data:
+def with_points(
+    data: Timelines | Maps, dataset: Dataset, where: SkyCoord, fluxes: np.ndarray
+) -> Timelines | Maps:
     """The data as if the sky also held these points. Fluxes are in its unit times arcsec^2."""
     footprint, fwhm = dataset.footprint, dataset.telescope.fwhm_arcsec
     grid = Grid.covering(footprint.y_arcsec, footprint.x_arcsec, _STEP * fwhm, _MARGIN * fwhm)

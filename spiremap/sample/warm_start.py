@@ -32,9 +32,11 @@ from spiremap.sample.evidence import Auxiliary, backproject, evaluate
 from spiremap.sample.problem import Problem, Sky
 from spiremap.sample.workspace import FIRST_SCALE, Fit, Workspace
 from spiremap.solve.draw import Minimum
+from spiremap.solve.tiles import spare_variance
 
 _MOST_ROUNDS = 25  # empirical
 _EARLY_ROUNDS = 6  # after these the sky's model is as near as a stationary prior brings it
+_LOOSEST_LOOK, _SPARE_MARGIN = 50.0, 1.1  # in variance; more finds no sharper peak
 _MOST_DRAFTS = 8  # of the prior; one, unless the noise or the calibration is still moving
 _MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go for ever
 _FIT_TOLERANCE, _UPDATE_TOLERANCE = 5.0, 50.0  # times the sampler's: these solves give no draws
@@ -84,9 +86,13 @@ class WarmStart:
     def first_look(self, prior: Adapting) -> Adapting | None:
         """As `fit_stationary`, but at the first guess of the spectrum, and with no more to fit."""
         self.report("looking at the sky")
-        space = self.workspace.space(self.fit)
-        self._adopt(prior.flat(space.values(self.fit.theta), self.workspace.plan.grid.shape))
+        values = dict(self.workspace.space(self.fit).values(self.fit.theta))
+        self._adopt(prior.flat(values, shape := self.workspace.plan.grid.shape))
         self._pool(True)
+        # That guess blunts the peaks by which a beam is judged, so it is as loose as is cheap.
+        spare = spare_variance(self.workspace.precision(self.fit)) / _SPARE_MARGIN
+        values["gamma_x"] = values["gamma_x"] / np.clip(spare, 1, _LOOSEST_LOOK)
+        self._adopt(prior.flat(values, shape))
         for number in range(_EARLY_ROUNDS):
             self._round(rebuild=number == 0)
             if self.workspace.observation.settled(self.fit.nuisances):

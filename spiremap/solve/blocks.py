@@ -17,6 +17,7 @@ from spiremap.solve.tiles import Tiling
 
 _FEWEST_CYCLES = 1  # across a tile; longer waves are left to the coarse tiling
 _MODES_PER_STRIPED = 6  # more would cost as much as the inverse itself
+_LEAST_STRIPES = 0.3  # over the white noise's power; less costs no step
 _ENTRIES_AT_ONCE = 2**24  # of the matrices: a GPU holds about eight such arrays, in float64
 
 
@@ -87,15 +88,20 @@ def _multipliers(tiling: Tiling, outline: Outline, modes: Array) -> tuple[Array,
 def with_stripes(matrix: jax.Array, power: jax.Array, typical_weight: Scalar) -> jax.Array:
     """The data's precision G once stripes, of this `power` in each mode, are integrated out.
 
-    With S^2 their variance it is ``G - G S (1 + S G S)^-1 S G``, by Woodbury's identity. That is
-    done for the longest waves; the others are scaled as if the weight were even.
+    With S^2 their variance it is ``G - G S (1 + S G S)^-1 S G``, by Woodbury's identity. Unless the
+    drift is strong, only the longest waves need it.
     """
-    count = len(matrix) // _MODES_PER_STRIPED
-    size = jnp.sqrt(jnp.maximum(power[:count], 0) / typical_weight)
-    scaled = size[:, None] * matrix[:count]
-    half = solve_triangular(cholesky(scaled[:, :count] * size + jnp.eye(count)), scaled, lower=True)
-    rest = jnp.where(jnp.arange(len(matrix)) < count, 1, (1 + power) ** -0.5)
-    return rest[:, None] * (matrix - half.T @ half) * rest
+
+    def on_first(count: int) -> jax.Array:
+        size = jnp.sqrt(jnp.maximum(power[:count], 0) / typical_weight)
+        scaled = size[:, None] * matrix[:count]
+        root = cholesky(scaled[:, :count] * size + jnp.eye(count))
+        half = solve_triangular(root, scaled, lower=True)
+        return matrix - half.T @ half
+
+    few = len(matrix) // _MODES_PER_STRIPED
+    strong = power[few] > _LEAST_STRIPES
+    return jax.lax.cond(strong, lambda: on_first(len(matrix)), lambda: on_first(few))
 
 
 def _spans(tiling: Tiling, image: Array, shape: tuple[int, ...], halo: int) -> list[np.ndarray]:

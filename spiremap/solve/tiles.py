@@ -89,11 +89,22 @@ class Tiling:
 
 def plan_tiles(precision: ApproximatePrecision) -> tuple[float, float]:
     """All that the tiles depend on: the beam in pixels, and the cut in cycles per pixel."""
-    steps = round(np.log(precision.fwhm_pixels / _USUAL_FWHM_PIXELS) / np.log(_FWHM_STEP))
-    fwhm = _USUAL_FWHM_PIXELS * _FWHM_STEP**steps
+    fwhm = _rounded_fwhm(precision)
     informed = precision.broad_variance * precision.signal_to_noise > _DENSE_ABOVE
     beyond = precision.frequency[informed].max(initial=0) * fwhm / (_CUT_SLACK * _CUT_CYCLES)
     return fwhm, _CUT_CYCLES * rounded_up(max(beyond, 1), _CUT_STEP) / fwhm
+
+
+def spare_variance(precision: ApproximatePrecision) -> float:
+    """The factor by which the prior's variance may grow before the tiles must hold more modes."""
+    beyond = precision.frequency * _rounded_fwhm(precision) > _CUT_SLACK * _CUT_CYCLES
+    most = precision.broad_variance * precision.signal_to_noise[beyond].max(initial=1e-30)
+    return float(_DENSE_ABOVE / most)
+
+
+def _rounded_fwhm(precision: ApproximatePrecision) -> float:
+    steps = round(np.log(precision.fwhm_pixels / _USUAL_FWHM_PIXELS) / np.log(_FWHM_STEP))
+    return float(_USUAL_FWHM_PIXELS * _FWHM_STEP**steps)
 
 
 def tilings(shape: tuple[int, ...], fwhm_pixels: float, cut: float) -> tuple[Tiling, Tiling | None]:

@@ -90,7 +90,8 @@ def test_error_bars_are_neither_narrow_nor_wide():
     result = make_map(sky.timelines, **QUICK)
     assert 0.55 < score(result.image, result.error, result.wcs, sky).within_1 < 0.85
     sky = grainy()
-    result = make_map(sky.timelines, resolution=18, **QUICK)
+    # With 16 draws this share scatters by 0.03.
+    result = make_map(sky.timelines, resolution=18, keep_draws=64, **QUICK)
     seen = dataclasses.replace(sky, truth=ndimage.gaussian_filter(sky.truth, 18 / 2.355 / 2))
     assert 0.55 < score(result.image, result.error, result.wcs, seen).within_1 < 0.85
 

@@ -20,6 +20,7 @@ import spiremap
 from spiremap import Gaussian, InputError, SpiremapWarning, make_map
 from spiremap.cli import commands as cli
 from spiremap.files.checkpoint import read_checkpoint
+from spiremap.pipeline.pits import without_pits
 from spiremap.pipeline.settings import Settings
 from spiremap.sample.chains import Sampler
 from spiremap.sample.warm_start import WarmStart
@@ -296,7 +297,7 @@ def test_the_migration_from_format_1_loses_no_array(name):
 )
 @pytest.mark.slow
 def test_saved_runs_open_and_go_on(folder, name, tmp_path):
-    then = spiremap.load(folder / f"{name}.fits.gz")
+    then = without_pits(spiremap.load(folder / f"{name}.fits.gz"))
     data = read_input(folder, RUNS[name][0])
     options = RUNS[name][1] | {"checkpoint": shutil.copy(folder / f"{name}.npz", tmp_path)}
     again = make_map(data, **options, resume=True, max_draws=20, keep_draws=2)

@@ -74,9 +74,10 @@ def test_a_block_inverts_the_data_and_the_prior():
     np.testing.assert_allclose(found @ exact, np.eye(len(exact)), atol=1e-7)
 
 
-def test_stripes_are_integrated_out_of_long_waves_and_of_an_even_weight():
+def test_stripes_are_integrated_out_whether_weak_or_strong():
     rows, power = np.random.default_rng(0).normal(size=(60, 90)), np.geomspace(30, 0.1, 60)
-    for matrix, own in ((rows @ rows.T, power * (np.arange(60) < 10)), (7 * np.eye(60), power)):
+    matrix = rows @ rows.T
+    for own in (power * (np.arange(60) < 10), power):
         exact = np.linalg.inv(np.linalg.inv(matrix) + np.diag(own / 7))
         np.testing.assert_allclose(jit(blocks.with_stripes)(matrix, own, 7.0), exact, atol=1e-9)
 
