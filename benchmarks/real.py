@@ -26,6 +26,7 @@ from spiremap.spire.beams import spire_beam
 
 _FINE_ARCSEC, _COLOUR_ARCSEC = 60.0, 150.0  # FWHMs: structure under the first is scored
 _RIM_ARCSEC, _BLANK_PIXELS = 120.0, 3  # not scored: so near to the edge, or to a saturated pixel
+_LEAST_TRANSFER = 0.01  # of a map's own beam; the band passes nothing where it is less
 _OVERSAMPLING, _PADDING = 2, 32  # of the grid on which a map is put through the beam
 
 
@@ -45,6 +46,7 @@ class Referee:
         step = self._pixel / _OVERSAMPLING
         fy, fx = fft.fftfreq(shape[0], step), fft.rfftfreq(shape[1], step)
         window = np.outer(np.sinc(self._pixel * fy), np.sinc(self._pixel * fx))
+        self._frequency = np.hypot(fy[:, None], fx)
         self._transfer = host_transfer(spire_beam(BANDS["PSW"]), fy, fx) * window
         self._fine, self._coarse = self._split(fill_from_nearest(reference.image, blank))
         rim = round(_RIM_ARCSEC / self._pixel)
@@ -54,14 +56,16 @@ class Referee:
         self._latest: WCS | None = None
         self.error = np.inf  # the least so far
 
-    def offer(self, image: np.ndarray, wcs: WCS, note: str = "") -> float:
-        """Return the map's error."""
+    def offer(self, image: np.ndarray, wcs: WCS, note: str = "", fwhm_arcsec: float = 0) -> float:
+        """Return the map's error. One that has a Gaussian beam already is blurred only further."""
         if wcs is not self._latest:
             self._latest, self._where = wcs, wcs.world_to_pixel(self._positions)[::-1]
         filled = fill_from_nearest(image, np.isnan(image))
         sky = ndimage.map_coordinates(filled, self._where, mode="nearest")
         centres = (slice(_PADDING, -_PADDING, _OVERSAMPLING),) * 2
-        fine, coarse = self._split(fft.irfft2(fft.rfft2(sky) * self._transfer, sky.shape)[centres])
+        own = np.exp(-2 * (np.pi * fwhm_arcsec / FWHM_PER_SIGMA * self._frequency) ** 2)
+        transfer = self._transfer / np.maximum(own, _LEAST_TRANSFER)
+        fine, coarse = self._split(fft.irfft2(fft.rfft2(sky) * transfer, sky.shape)[centres])
         fine *= np.sqrt(self._coarse / coarse)
         wanted, found, *slopes = (
             self._root * each[self._scored] for each in (self._fine, fine, *np.gradient(fine))

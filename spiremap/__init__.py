@@ -12,6 +12,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from spiremap._version import __version__
+from spiremap.api.dust import fit_dust
 from spiremap.api.injection import inject
 from spiremap.api.inversion import Inversion, invert
 from spiremap.api.mapmaking import make_map, naive_map
@@ -20,7 +21,10 @@ from spiremap.core.parameters import Gaussian, Uniform
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.inputs import read
-from spiremap.results.result import Result, load
+from spiremap.results.dust import DustResult
+from spiremap.results.loading import load
+from spiremap.results.result import Result
+from spiremap.simulator.dust import DustSimulation
 from spiremap.simulator.simulation import Simulation, simulate
 
 if TYPE_CHECKING:
@@ -28,6 +32,8 @@ if TYPE_CHECKING:
     from spiremap.report.page import write_report
 
 __all__ = [
+    "DustResult",
+    "DustSimulation",
     "Gaussian",
     "InputError",
     "Inversion",
@@ -41,6 +47,7 @@ __all__ = [
     "Uniform",
     "__version__",
     "figures",
+    "fit_dust",
     "inject",
     "invert",
     "load",

@@ -1,4 +1,4 @@
-"""Figures of a `Result`.
+"""Figures of a `Result`, and two of a `DustResult`.
 
 Each function returns a matplotlib `Figure`, which shows itself in a notebook and is written with
 ``savefig``; pyplot and its backend are left alone. A `truth` is an (array, WCS) pair on any grid,
@@ -8,6 +8,7 @@ also smoothed to the map's resolution, if one was asked for.
 """
 
 from spiremap.report.plots.curves import profile, spectra
+from spiremap.report.plots.dust import dust, dust_spectrum
 from spiremap.report.plots.sampler import chains, correlations, detectors, offsets
 from spiremap.report.plots.sky import coverage, error, maps, residuals
 
@@ -16,6 +17,8 @@ __all__ = [
     "correlations",
     "coverage",
     "detectors",
+    "dust",
+    "dust_spectrum",
     "error",
     "maps",
     "offsets",

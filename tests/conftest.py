@@ -7,7 +7,7 @@ from spiremap.core.pytrees import numerics
 
 pytest.register_assert_rewrite("tests.helpers")
 
-SLOWEST = "posterior calibration devices flawed_maps resume maps adaptive mapmaking survey".split()
+SLOWEST = "posterior calibration dust devices flawed_maps resume maps adaptive mapmaking".split()
 
 
 @pytest.fixture

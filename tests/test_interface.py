@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import spiremap
-from spiremap import Maps, Result, Simulation, Timelines, figures
+from spiremap import DustResult, Maps, Result, Simulation, Timelines, figures
 from spiremap.cli.arguments import make_parser
 from spiremap.data.timelines import Leg
 from spiremap.pipeline.settings import Settings
@@ -28,6 +28,12 @@ CALLS = {
         "keep_draws=0, chains=2, seed=0, precision='auto', devices=None, checkpoint=None, "
         "resume=False, overwrite=False, progress=True, resolution=None, calibrate=True, "
         "turn_beam=False, tile=None, own_legs=False"
+    ),
+    spiremap.fit_dust: (
+        "maps, *, band=None, beam=None, error=None, resolution=None, beta=2.0, opacity=0.1, "
+        "with_70um=False, pixel=None, frame='icrs', like=None, quick=False, keep_draws=None, "
+        "seed=0, tile=None, devices=None, checkpoint=None, resume=False, overwrite=False, "
+        "progress=True"
     ),
     spiremap.naive_map: (
         "timelines, *, offsets='leg', pixel=None, frame='icrs', like=None, beam=None"
@@ -58,6 +64,13 @@ CALLS = {
     Result.to_arviz: "self",
     Result.aperture: "self, centre, radius, annulus=None",
     Result.correlation: "self, *items",
+    DustResult.save: "self, path, overwrite=False",
+    DustResult.summary: "self",
+    DustResult.mass: "self, centre, radius, distance, annulus=None",
+    DustResult.predict: "self, band",
+    spiremap.DustSimulation.save: "self, folder, overwrite=False",
+    figures.dust: "result, errors=False",
+    figures.dust_spectrum: "result",
     figures.maps: "result, truth=None",
     figures.error: "result",
     figures.coverage: "result",
@@ -75,6 +88,11 @@ ATTRIBUTES = {
         "draw_index settings diagnostics residual half_difference legs observations dropped tiles "
         "resolution"
     ),
+    DustResult: (
+        "wcs column column_error temperature temperature_error residuals bands draws "
+        "temperature_draws settings diagnostics"
+    ),
+    spiremap.DustSimulation: "maps column temperature wcs scored parameters",
     spiremap.Inversion: "image error chains diagnostics",
     Simulation: "timelines truth wcs scored sources noise offsets parameters",
     Timelines: "band legs dropped target obs_ids beam unit date_obs planck_map",
@@ -87,6 +105,10 @@ FLAGS = {
         "time-constant time-constant-range fix pixel frame like unit keep-draws quick min-ess "
         "max-draws chains seed precision resume no-checkpoint quiet error resolution "
         "no-calibration turn-beam tile no-cache"
+    ),
+    "dust": (
+        "output band beam error overwrite resolution beta opacity with-70um pixel frame like "
+        "keep-draws quick seed tile no-cache resume no-checkpoint quiet"
     ),
     "inject": (
         "output band overwrite beam prior noise offsets point-sources fit-beam eta-prior eta-range "
@@ -105,6 +127,7 @@ LAYERS = [
     "cli",
     "report",
     "api",
+    "dust",
     "pipeline",
     "simulator",
     "results",

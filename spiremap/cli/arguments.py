@@ -1,10 +1,12 @@
 """The flags of the `spiremap` command. Those not given take the defaults of the Python calls."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from spiremap._version import __version__
+from spiremap.core.greybody import BETA, OPACITY_CM2_G
 from spiremap.observations.timelines.drift import DRIFTS
 from spiremap.observations.timelines.noise import OFFSETS
 from spiremap.pipeline.settings import (
@@ -39,7 +41,7 @@ def make_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(
             name, help=summary, description=summary[0].upper() + summary[1:] + "."
         )
-        if name in ("map", "inject", "info"):
+        if name in ("map", "dust", "inject", "info"):
             added.add_argument(
                 "inputs",
                 nargs="+",
@@ -52,10 +54,12 @@ def make_parser() -> argparse.ArgumentParser:
                 help="such as PSW, PMW, PLW, 70um, 100um or 160um; once, or once for each input; "
                 "default: every band present",
             )
+            by_band = {"action": "append", "type": _band_beam, "metavar": "BAND=BEAM"}
             added.add_argument(
                 "--beam",
                 help="a Gaussian's FWHM in arcsec, a FITS image of the beam, or Herschel's: spire, "
                 "pacs or gaussian; default: the one that a map states, or else the band's",
+                **cast(dict[str, Any], by_band if name == "dust" else {}),
             )
             added.add_argument(
                 "--error",
@@ -68,6 +72,7 @@ def make_parser() -> argparse.ArgumentParser:
         return added
 
     _add_map(command("map", "make a deconvolved map with error bars"))
+    _add_dust(command("dust", "fit column density and temperature to all the bands at once"))
     _add_inject(command("inject", "add points to the data, and tabulate what the map recovers"))
     command("info", "list what the input holds, and the memory a run would need")
     report = command("report", "write a one-page HTML report of a map")
@@ -83,26 +88,52 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
     several = "several bands go to OUT_PSW.fits and so on; FOLDER/ maps each field on its own"
     parser.add_argument("-o", "--output", required=True, metavar="OUT.fits", help=several)
     _add_model(parser)
-
-    add = parser.add_argument_group("output").add_argument
-    add("--pixel", type=float, metavar="ARCSEC", help="default: an eighth to a twelfth of the beam")
-    add("--frame", type=str.lower, choices=("icrs", "galactic"), help=f"default: {FRAME}")
-    add("--like", metavar="MAP.fits", help="use this image's grid")
+    add = _add_output(parser, "an eighth to a twelfth of the beam")
     add("--unit", help="MJy/sr (default), Jy/beam, Jy/pixel, ...")
     add("--keep-draws", type=int, metavar="N", help="store N posterior maps, for photometry")
-
-    add = parser.add_argument_group("run").add_argument
-    add("--quick", action="store_true", help="hold the hyperparameters at their fit; a few draws")
+    add = _add_run(parser, "hold the hyperparameters at their fit; a few draws")
     add("--min-ess", type=float, metavar="N", help=f"effective sample size to reach ({MIN_ESS})")
     add("--max-draws", type=int, metavar="N", help=f"cap on the draws of each chain ({MAX_DRAWS})")
     add("--chains", type=int, metavar="N", help=f"default: {Settings.chains}")
-    add("--seed", type=int, metavar="N", help=f"default: {Settings.seed}")
     add("--precision", choices=PRECISIONS, help=f"default: {Settings.precision}")
+
+
+def _add_dust(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="DUST.fits")
+    add: Callable[..., object] = parser.add_argument_group("model").add_argument
+    add(
+        "--resolution",
+        type=float,
+        metavar="ARCSEC",
+        help="give the maps in a Gaussian of this FWHM",
+    )
+    add("--beta", type=_number_or_word, help=f"the opacity's index, or fit (default: {BETA:g})")
+    add("--opacity", type=float, metavar="CM2_G", help=f"at 300 um (default: {OPACITY_CM2_G:g})")
+    add("--with-70um", action="store_true", help="also fit 70 um, which one temperature does not")
+    add = _add_output(parser, "a quarter of the narrowest beam")
+    add("--keep-draws", type=int, metavar="N", help="posterior maps to store, for masses (32)")
+    _add_run(parser, "take fewer draws for the errors")
+
+
+def _add_output(parser: argparse.ArgumentParser, pixel: str) -> Callable[..., object]:
+    """Returns what adds more to the group, as does `_add_run`."""
+    add = parser.add_argument_group("output").add_argument
+    add("--pixel", type=float, metavar="ARCSEC", help=f"default: {pixel}")
+    add("--frame", type=str.lower, choices=("icrs", "galactic"), help=f"default: {FRAME}")
+    add("--like", metavar="MAP.fits", help="use this image's grid")
+    return add
+
+
+def _add_run(parser: argparse.ArgumentParser, quick: str) -> Callable[..., object]:
+    add = parser.add_argument_group("run").add_argument
+    add("--quick", action="store_true", help=quick)
+    add("--seed", type=int, metavar="N", help=f"default: {Settings.seed}")
     add("--tile", type=float, metavar="ARCMIN", help="map in tiles (default: if memory is short)")
     add("--no-cache", action="store_true", help="keep no compiled code for the next run")
     add("--resume", action="store_true", help="go on from the checkpoint beside the output")
     add("--no-checkpoint", action="store_true", help="write no checkpoint")
     add("--quiet", action="store_true", help="print only warnings and errors")
+    return add
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
@@ -110,7 +141,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add = model.add_argument
     add(
         "--resolution",
-        type=_resolution,
+        type=_number_or_word,
         metavar="ARCSEC",
         help="give the sky in a Gaussian of this FWHM; auto: the finest that all sources have",
     )
@@ -187,7 +218,8 @@ def _add_inject(parser: argparse.ArgumentParser) -> None:
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("sky", nargs="?", default="cirrus", help=f"a FITS image, or one of {', '.join(PRESETS)}")
+    skies = f"a FITS image; one of {', '.join(PRESETS)}; or dust, for maps in four bands"
+    add("sky", nargs="?", default="cirrus", help=skies)
     add("-o", "--output", type=Path, required=True, metavar="FOLDER")
     add("--band", type=str.upper, choices=BANDS, help="default: PMW")
     add("--size", dest="size_arcmin", type=float, metavar="ARCMIN", help="side of the field")
@@ -209,8 +241,15 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _resolution(text: str) -> float | str:
-    """Any other word than auto is refused with the rest of the settings."""
+def _band_beam(text: str) -> tuple[str, str]:
+    band, _, beam = map(str.strip, text.partition("="))
+    if not (band and beam):
+        raise argparse.ArgumentTypeError(f"expected BAND=BEAM, such as 850um=14, not {text!r}")
+    return band, beam
+
+
+def _number_or_word(text: str) -> float | str:
+    """A wrong word is refused with the rest of the settings."""
     try:
         return float(text)
     except ValueError:

@@ -5,30 +5,35 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from astropy.table import vstack
 
 import spiremap
+from spiremap.api.dust import fit_dust, usual_draws
 from spiremap.api.injection import inject
 from spiremap.api.mapmaking import make_map
 from spiremap.cli.arguments import make_parser
 from spiremap.cli.cache import keep_compilations
 from spiremap.cli.describe import describe
+from spiremap.cli.outputs import named, protect, result_at, save
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning, printable
 from spiremap.core.parameters import Gaussian, Uniform
-from spiremap.files.atomic import ExistsError, atomic_write, check_writable
-from spiremap.files.checkpoint import read_checkpoint
-from spiremap.files.discover import files_under, input_paths
+from spiremap.files.atomic import atomic_write, check_writable, make_folder
+from spiremap.files.checkpoint import read_arrays
+from spiremap.files.discover import input_paths
 from spiremap.files.fields import fields_of
 from spiremap.files.inputs import read_bands
 from spiremap.files.truth_file import CASE_FILES
 from spiremap.pipeline.mapping import memory_needed_gib
 from spiremap.pipeline.survey.mapping import made_in_tiles
 from spiremap.pipeline.telescope import NoBeamError
-from spiremap.results.result import Result, load
+from spiremap.results.dust import DustResult
+from spiremap.results.loading import load
+from spiremap.results.result import Result
+from spiremap.simulator.dust import DustSimulation
 from spiremap.simulator.scoring import score
 from spiremap.simulator.simulation import simulate
 
@@ -39,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = vars(make_parser().parse_args(arguments))
     command = _COMMANDS[options.pop("command")]
-    if command in (_map, _inject, _demo) and not options.pop("no_cache", False):
+    if command in (_map, _dust, _inject, _demo) and not options.pop("no_cache", False):
         keep_compilations()
     with warnings.catch_warnings():
         warnings.simplefilter("default", SpiremapWarning)
@@ -57,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say("error: out of memory; `spiremap info` estimates what a run needs")
             return 1
         except KeyboardInterrupt:
-            resumable = command is _map and "no_checkpoint" not in options
+            resumable = command in (_map, _dust) and "no_checkpoint" not in options
             _say("interrupted" + ("; add --resume to go on" if resumable else ""))
             return 130
     return 0
@@ -75,8 +80,8 @@ def _map(inputs: list[str], output: str, **options: Any) -> None:
     if "error" in options or len(options.get("band", ())) > 1:
         raise InputError(f"{output}: is a folder for many fields; give one --band, and no --error")
     fields, failed = fields_of(input_paths(inputs), folder), 0
-    _protect([folder / f"{name}.fits" for name in fields], inputs)
-    _make_folder(folder)
+    protect([folder / f"{name}.fits" for name in fields], inputs)
+    make_folder(folder)
     for name, paths in fields.items():
         try:
             _map_field([*map(str, paths)], folder / f"{name}.fits", **options)
@@ -85,13 +90,6 @@ def _map(inputs: list[str], output: str, **options: Any) -> None:
             failed += 1
     if failed:
         raise SpiremapError(f"{failed} of {len(fields)} fields were not mapped")
-
-
-def _make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from None
 
 
 def _map_field(
@@ -105,25 +103,23 @@ def _map_field(
     error: list[str] | None = None,
     **options: Any,
 ) -> None:
-    if resume and no_checkpoint:
-        raise InputError("--resume cannot go with --no-checkpoint")
     options = _with_priors(Namespace(**options))
     bands = read_bands(inputs, band, error)
     paths = {
-        name: output if len(bands) == 1 else _named(output, f"_{name or 'other'}") for name in bands
+        name: output if len(bands) == 1 else named(output, f"_{name or 'other'}") for name in bands
     }
-    checkpoints = {name: _named(path, "", ".checkpoint.npz") for name, path in paths.items()}
+    checkpoints = {name: _checkpoint_for(at, resume, no_checkpoint) for name, at in paths.items()}
+    earlier_maps = {name: result_at(path) if resume else None for name, path in paths.items()}
     # A resumed run may replace the map that its own checkpoint stands beside, and no other file.
     replace = {
-        name: overwrite or (resume and _is_map_of(paths[name], checkpoints[name])) for name in bands
+        name: overwrite or _is_map_of(earlier_maps[name], checkpoints[name]) for name in bands
     }
-    _protect(paths.values(), [*inputs, *(error or ()), options.get("beam"), options.get("like")])
+    protect(paths.values(), [*inputs, *(error or ()), options.get("beam"), options.get("like")])
     for name, path in paths.items():
         check_writable(path, replace[name])
     asked_draws, reports = options.pop("keep_draws", 0), []
     for name, data in bands.items():
-        path, checkpoint = paths[name], None if no_checkpoint else checkpoints[name]
-        earlier = _result_at(path) if resume else None
+        path, checkpoint, earlier = paths[name], checkpoints[name], earlier_maps[name]
         held = 0 if earlier is None or earlier.draws is None else len(earlier.draws)
         result = make_map(
             data,
@@ -137,31 +133,50 @@ def _map_field(
         # Of a tiled run, the digest is known only now.
         if earlier and not overwrite and "tiles" in result.settings:
             replace[name] = earlier.settings["data_digest"] == result.settings["data_digest"]
-        try:
-            result.save(path, overwrite=replace[name])
-        except SpiremapError as failure:
-            advice = "make room and add --resume"
-            if isinstance(failure, ExistsError):
-                advice = "add --resume --overwrite to put it in that file's place"
-                if not earlier:
-                    failure = ExistsError(f"{path}: another run wrote it while this one was going")
-            kept = f"; this run is in its checkpoint: {advice}"
-            raise SpiremapError(
-                f"{failure}{kept if checkpoint and checkpoint.exists() else ''}"
-            ) from None
+        save(result, path, replace[name], bool(earlier), checkpoint)
         reports.append(f"{result.summary()}\nwrote {path}")
     if not quiet:  # last, so that a closed pipe costs no map
         print("\n".join(reports))
 
 
-def _protect(outputs: Iterable[Path], inputs: Iterable[object]) -> None:
-    """Refuse an output that is an input under any name. A result in an input folder is none."""
-    named = [path for each in inputs if each for path in input_paths(str(each)) if path.exists()]
-    for output in filter(Path.exists, map(Path.expanduser, outputs)):
-        for path in named:
-            is_there = any(each.exists() and each.samefile(output) for each in files_under(path))
-            if is_there and not (path.is_dir() and _result_at(output)):
-                raise InputError(f"{output}: is an input of this command; write to another name")
+def _dust(
+    inputs: list[str],
+    output: Path,
+    overwrite: bool = False,
+    resume: bool = False,
+    no_checkpoint: bool = False,
+    quiet: bool = False,
+    beam: Sequence[tuple[str, str]] = (),
+    **options: Any,
+) -> None:
+    checkpoint = _checkpoint_for(output, resume, no_checkpoint)
+    protect(
+        [output], [*inputs, *options.get("error", ()), *dict(beam).values(), options.get("like")]
+    )
+    earlier = result_at(output) if resume else None
+    check_writable(output, overwrite or isinstance(earlier, DustResult))
+    if earlier and earlier.draws is not None:
+        usual = usual_draws(options.get("quick", False))[1]
+        options["keep_draws"] = max(options.get("keep_draws", usual), len(earlier.draws))
+    options |= {"checkpoint": checkpoint, "resume": resume, "overwrite": overwrite}
+    result = fit_dust(inputs, beam=dict(beam), progress=not quiet, **options)
+    # A resumed run may replace the maps that it improves on, and no other file.
+    same = (
+        earlier
+        and all(
+            earlier.settings[key] == result.settings[key] for key in ("data_digest", "resolution")
+        )
+        and float(earlier.diagnostics["draws"] or 0) <= result.diagnostics["draws"]
+    )
+    save(result, output, overwrite or bool(same), bool(earlier), checkpoint)
+    if not quiet:
+        print(f"{result.summary()}\nwrote {output}")
+
+
+def _checkpoint_for(output: Path, resume: bool, no_checkpoint: bool) -> Path | None:
+    if resume and no_checkpoint:
+        raise InputError("--resume cannot go with --no-checkpoint")
+    return None if no_checkpoint else named(output, "", ".checkpoint.npz")
 
 
 def _with_priors(options: Namespace) -> dict[str, Any]:
@@ -177,29 +192,14 @@ def _with_priors(options: Namespace) -> dict[str, Any]:
     return given | {"fixed": dict(given.get("fixed", ()))}
 
 
-def _named(path: Path, tag: str, suffix: str | None = None) -> Path:
-    """`path` with `tag` before its FITS suffix, which `suffix` replaces if given."""
-    name = path.name
-    own = next((s for s in (".fits.gz", ".fits", ".fit") if name.lower().endswith(s)), "")
-    stem, own = name[: len(name) - len(own)], name[len(name) - len(own) :]
-    return path.parent / (stem + tag + (own if suffix is None else suffix))
-
-
-def _is_map_of(path: Path, checkpoint: Path) -> bool:
-    """Whether `path` may hold a map of the data that `checkpoint` was made from."""
-    if not (result := _result_at(path)):
+def _is_map_of(result: Result | DustResult | None, checkpoint: Path | None) -> bool:
+    """Whether it may be a map of the data that `checkpoint` was made from."""
+    if not (isinstance(result, Result) and checkpoint):
         return False
     if made_in_tiles(checkpoint):  # each tile's checkpoint has a digest of its own
         return "tiles" in result.settings
-    digest = os.path.exists(checkpoint) and read_checkpoint(checkpoint).record["identity"]["data"]
+    digest = os.path.exists(checkpoint) and read_arrays(checkpoint)[0]["identity"]["data"]
     return bool(result.settings.get("data_digest") == digest)
-
-
-def _result_at(path: Path) -> Result | None:
-    try:
-        return load(path)
-    except SpiremapError:
-        return None
 
 
 def _inject(
@@ -212,7 +212,7 @@ def _inject(
     **options: Any,
 ) -> None:
     if output:
-        _protect([output], [*inputs, *(error or ()), options.get("beam")])
+        protect([output], [*inputs, *(error or ()), options.get("beam")])
         check_writable(output, overwrite)
     options, tables = _with_priors(Namespace(**options)), []
     for name, data in read_bands(inputs, band, error).items():
@@ -243,8 +243,8 @@ def _info(
 
 
 def _report(result: Path, output: Path | None = None, overwrite: bool = False) -> None:
-    output = output or _named(result, "", ".html")
-    _protect([output], [result])
+    output = output or named(result, "", ".html")
+    protect([output], [result])
     check_writable(output, overwrite)
     spiremap.write_report(load(result), output, overwrite)
     print(f"wrote {output}")
@@ -252,15 +252,16 @@ def _report(result: Path, output: Path | None = None, overwrite: bool = False) -
 
 def _simulate(output: Path, overwrite: bool = False, **options: Any) -> None:
     written = [output / name for name in CASE_FILES]
-    _protect(written, [options.get("sky"), options.get("beam")])
+    protect(written, [options.get("sky"), options.get("beam")])
     simulation = simulate(flaws=dict(options.pop("flaws", ())), **options)
     simulation.save(output, overwrite)
-    print(f"{describe(simulation.timelines)}\nwrote {output}")
+    data = simulation.maps if isinstance(simulation, DustSimulation) else [simulation.timelines]
+    print(*map(describe, data), f"wrote {output}", sep="\n")
 
 
 def _demo(output: Path = Path("demo"), overwrite: bool = False) -> None:
     paths = output / "demo.fits", output / "demo.png"
-    _make_folder(output)
+    make_folder(output)
     for path in paths:
         check_writable(path, overwrite)
     simulation = simulate("small")
@@ -278,6 +279,7 @@ def _demo(output: Path = Path("demo"), overwrite: bool = False) -> None:
 
 _COMMANDS: dict[str, Callable[..., None]] = {
     "map": _map,
+    "dust": _dust,
     "inject": _inject,
     "info": _info,
     "report": _report,

@@ -121,6 +121,18 @@ def to_half_spectrum(modes: Array) -> jax.Array:
     return lax.complex(own + other, other - own) * (modes.size**0.5 / 2)
 
 
+def resized(modes: Array, shape: tuple[int, int]) -> Array:
+    """The modes of the same periodic images on a grid of this shape, over the last two axes."""
+    xp, factor = module_of(modes), (shape[0] * shape[1] / modes.shape[-2] / modes.shape[-1]) ** 0.5
+    for axis, size in zip((-2, -1), shape, strict=True):
+        if size != (old := modes.shape[axis]):
+            half, between = (min(size, old) - 1) // 2, list(modes.shape)
+            low, _, high = xp.split(modes, [half + 1, old - half], axis)
+            between[axis] = size - 2 * half - 1
+            modes = xp.concatenate([low, xp.zeros(between, modes.dtype), high], axis)
+    return float(factor) * modes
+
+
 def _mirrored(modes: Array) -> Array:
     """At minus each frequency."""
     return module_of(modes).roll(modes[::-1, ::-1], (1, 1), axis=(0, 1))

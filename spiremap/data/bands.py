@@ -7,8 +7,10 @@ import re
 from astropy import units as u
 
 from spiremap.core.errors import InputError
+from spiremap.core.greybody import Passband
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
+from spiremap.spire.passbands import PASSBANDS
 from spiremap.spire.sampling import BAND_NAMES
 
 _UNITS = dict.fromkeys(("um", "\u03bcm", "mu", "mic", "micron", "microns", "micrometer"), "um") | {
@@ -64,6 +66,13 @@ def wavelength_um(label: str) -> float | None:
     if not (found := _QUANTITY.fullmatch(label.lower())) or not float(found[1]):
         return None
     return u.Quantity(float(found[1]), _UNITS[found[2]] or "um").to_value(u.um, u.spectral())
+
+
+def passband(label: str) -> Passband:
+    """That of a Herschel band; any other is taken at its one wavelength."""
+    if not (um := wavelength_um(label.rpartition("-")[2])):
+        raise InputError(f"band {label!r} is no wavelength; give one such as PSW, 160um or 850um")
+    return PASSBANDS.get(label) or Passband.of([um])
 
 
 def same_band(one: str, other: str) -> bool:

@@ -90,3 +90,10 @@ def _sync_folder(folder: Path) -> None:
 
 def _cause(error: OSError) -> str:
     return error.strerror or " ".join(str(error).split())
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made a folder ({error.strerror})") from None

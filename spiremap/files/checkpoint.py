@@ -1,12 +1,13 @@
 """Checkpoints: named plain arrays and one JSON record in a NumPy .npz file, with no pickle."""
 
+import contextlib
 import json
 import os
 import tokenize
 import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,8 +54,8 @@ class Checkpoint(NamedTuple):
     chains: Chains
 
 
-class CheckpointFile:
-    """The `Store` of one run, whose data and settings are its `identity`.
+class RunFile:
+    """The checkpoint of one run, whose data and settings are its `identity`.
 
     `defaults` gives the settings that an older checkpoint may lack.
     """
@@ -70,7 +71,7 @@ class CheckpointFile:
         self.path, self.identity, self.defaults = os.path.expanduser(path), identity, defaults
         self.resume, self.overwrite = resume, overwrite
 
-    def load(self, prior: Prior) -> Snapshot | None:
+    def read(self) -> tuple[Record, Arrays] | None:
         """What to go on from, if anything. An unfinished run is discarded only if asked."""
         check_writable(self.path, overwrite=True)
         if not os.path.exists(self.path) or (self.overwrite and not self.resume):
@@ -78,28 +79,20 @@ class CheckpointFile:
         if not self.resume:
             require_no_unfinished_run(self.path)
             return None
-        record, fit, chains = read_checkpoint(self.path)
+        record, arrays = read_arrays(self.path)
         self._require_same(self.defaults | record["identity"])
-        shape, step, origin = record["plan"].pop("grid")
-        plan = Plan(Grid(tuple(shape), step, tuple(origin)), **record["plan"])
-        return Snapshot(plan, fit._replace(prior=prior.restored(fit.prior)), chains)
+        return record, arrays
 
-    def save(self, snapshot: Snapshot, finished: bool) -> None:
+    def write(self, record: Record, fields: Mapping[str, Any], finished: bool) -> None:
         """Replace the file in one step. If that fails the last one stands, and the run goes on."""
-        plan, fit, chains = snapshot
-        record = {"identity": self.identity, "plan": plan._asdict(), "finished": finished}
-        fields = {
-            "fit": fit._asdict() | {"prior": fit.prior.fitted()},
-            "chains": chains,
-            "spiremap_checkpoint": FORMAT_VERSION,
-            "record": json.dumps(record),
-        }
+        record = {"identity": self.identity, **record, "finished": finished}
+        fields = {**fields, "spiremap_checkpoint": FORMAT_VERSION, "record": json.dumps(record)}
         try:
             with atomic_write(self.path, overwrite=True) as file:
                 np.savez(file, **_flattened("", fields))
         except SpiremapError as error:
             message = f"{error}; going on without a new checkpoint"
-            warnings.warn(message, SpiremapWarning, stacklevel=5)
+            warnings.warn(message, SpiremapWarning, stacklevel=6)
 
     def _require_same(self, then: Record) -> None:
         now = self.defaults | self.identity
@@ -116,16 +109,38 @@ class CheckpointFile:
                 )
 
 
+class CheckpointFile(RunFile):
+    """The `Store` of a map's chains."""
+
+    def load(self, prior: Prior) -> Snapshot | None:
+        if not (found := self.read()):
+            return None
+        record, fit, chains = _checkpoint(self.path, *found)
+        shape, step, origin = record["plan"].pop("grid")
+        plan = Plan(Grid(tuple(shape), step, tuple(origin)), **record["plan"])
+        return Snapshot(plan, fit._replace(prior=prior.restored(fit.prior)), chains)
+
+    def save(self, snapshot: Snapshot, finished: bool) -> None:
+        plan, fit, chains = snapshot
+        fields = {"fit": fit._asdict() | {"prior": fit.prior.fitted()}, "chains": chains}
+        self.write({"plan": plan._asdict()}, fields, finished)
+
+
 def require_no_unfinished_run(path: str | os.PathLike[str]) -> None:
-    if os.path.exists(path) and not read_checkpoint(path).record["finished"]:
+    if os.path.exists(path) and not read_arrays(path)[0]["finished"]:
         raise InputError(
             f"{path}: holds an unfinished run; resume it (--resume) or start afresh (--overwrite)"
         )
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
+    """Read that of a map."""
+    return _checkpoint(path, *read_arrays(path))
+
+
+def read_arrays(path: str | os.PathLike[str]) -> tuple[Record, Arrays]:
     """Read a checkpoint of this format or of any earlier one."""
-    try:
+    with reading(path):
         with open(path, "rb") as raw, np.load(raw, allow_pickle=False) as file:
             arrays = dict(file)
         version = int(arrays["spiremap_checkpoint"])
@@ -133,12 +148,24 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
             record = json.loads(str(arrays["record"]))
             for older in range(version, FORMAT_VERSION):
                 record, arrays = MIGRATIONS[older](record, arrays)
-            return Checkpoint(record, _rebuilt("fit", arrays), _rebuilt("chains", arrays))
+            return record, arrays
+    raise InputError(f"{path}: has checkpoint format {version}; upgrade spiremap to open it")
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Blame the file for whatever goes wrong in this block."""
+    try:
+        yield
     except PermissionError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except _DAMAGED:
         raise InputError(f"{path}: is damaged, or is not a spiremap checkpoint") from None
-    raise InputError(f"{path}: has checkpoint format {version}; upgrade spiremap to open it")
+
+
+def _checkpoint(path: str | os.PathLike[str], record: Record, arrays: Arrays) -> Checkpoint:
+    with reading(path):
+        return Checkpoint(record, _rebuilt("fit", arrays), _rebuilt("chains", arrays))
 
 
 def _flattened(name: str, value: Any) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from spiremap.core.errors import InputError, printable, warn
@@ -15,6 +15,7 @@ from spiremap.files.discover import DataFile, Inputs, data_files, input_paths, s
 from spiremap.files.grouping import by_band
 from spiremap.files.images.image import open_fits
 from spiremap.files.images.maps import MapFile, read_map_files, with_error_file
+from spiremap.files.level1.leg_file import read_leg_file
 from spiremap.files.level1.reader import find_timelines, timelines_over_maps
 from spiremap.files.reductions import independent_maps
 from spiremap.files.table import (
@@ -64,6 +65,24 @@ def read_bands(
     return _read(inputs, band, error, only_one=False)
 
 
+def read_together(inputs: Inputs, band: Bands, error: Inputs | None) -> list[Timelines | Maps]:
+    """Every band, as timelines where it has them and else as maps.
+
+    One `band` for many inputs names the map that states none, and leaves out no other.
+    """
+    paths = input_paths(inputs)
+    given = [band] if isinstance(band, str) else list(band or ())
+    label = band_label(given.pop()) if len(given) == 1 else ""
+    found = _read(paths, given or None, error, only_one=False, beside=True)
+    if label and "" in found:
+        if label in found:
+            raise InputError(
+                f"{source_label(paths)}: holds {label} too; give one band for each input"
+            )
+        found[label] = replace(found.pop(""), band=label)
+    return list(found.values())
+
+
 @dataclass
 class _Found:
     """What the inputs hold besides Level-1 legs, each with the number of its input."""
@@ -77,8 +96,9 @@ class _Found:
 
 
 def _read(
-    inputs: Inputs, band: Bands, error: Inputs | None, only_one: bool
+    inputs: Inputs, band: Bands, error: Inputs | None, only_one: bool, beside: bool = False
 ) -> dict[str, Timelines | Maps]:
+    """If `beside`, timelines displace only the maps of their own bands."""
     paths = input_paths(inputs)
     errors = [] if error is None else input_paths(error)
     given = [*map(band_label, band)] if isinstance(band, list | tuple) else [band_label(band)]
@@ -86,41 +106,44 @@ def _read(
         raise InputError(f"{len(given)} bands for {len(paths)} inputs; give one, or one for each")
     source, asked = source_label(paths), given * (len(paths) // len(given))
     # Legs are looked for in a pass of their own, which holds no other file in memory.
-    timelines = find_timelines(paths, asked, only_one)
-    if not timelines:
-        found = _find(paths, errors)
-        if not found.tables:
+    timelines, maps = find_timelines(paths, asked, only_one, beside), {}
+    if beside or not timelines:
+        found = _find(paths, errors, among_legs=bool(timelines))
+        if found.tables:
+            if found.maps and not beside:
+                warn(timelines_over_maps([file.sky_map.origin for file in found.maps]))
+            tables = by_band({file: asked[n] for file, n in found.tables.items()}, only_one, source)
+            timelines |= {name: timelines_of(name, each, source) for name, each in tables.items()}
+        if found.maps and (beside or not timelines):
             numbers = {sky: found.maps[file] for file, sky in skies_among(list(found.maps)).items()}
             bands = by_band({file: asked[n] for file, n in numbers.items()}, only_one, source)
             inputs_used = list(numbers.values())
             named = {f for f, n in numbers.items() if len(given) > 1 == inputs_used.count(n)}
             for files in bands.values():
                 _require_alike(files, named)
-            return dict(independent_maps(_with_errors(bands, list(numbers), errors)))
-        if found.maps:
-            warn(timelines_over_maps([file.sky_map.origin for file in found.maps]))
-        tables = by_band({file: asked[n] for file, n in found.tables.items()}, only_one, source)
-        timelines = {name: timelines_of(name, each, source) for name, each in tables.items()}
-    if errors:
+            maps = dict(independent_maps(_with_errors(bands, list(numbers), errors)))
+    if errors and not maps:
         raise InputError(f"{source}: holds timelines, and an error image is for maps; leave it out")
-    return dict(timelines)
+    return {**maps, **timelines}
 
 
-def _find(paths: Sequence[Path], errors: Sequence[Path]) -> _Found:
+def _find(paths: Sequence[Path], errors: Sequence[Path], among_legs: bool) -> _Found:
     found = _Found()
     error_files = {path.resolve() for path in errors}
     for number, path in enumerate(paths):
         before = len(found)
         for file in data_files(path):
             is_named = file.label == printable(path)
-            if is_named or not errors or Path(file.label).resolve() not in error_files:
+            if among_legs and file.is_fits and read_leg_file(file, ()).bands:
+                before = -1
+            elif is_named or not errors or Path(file.label).resolve() not in error_files:
                 _add(found, file, number, is_named)
         if len(found) == before:
             found.passed_over.append(
                 f"{printable(path)}: holds no SPIRE Level-1 timelines, no map, and no table with "
                 f"the columns {', '.join(REQUIRED)}"
             )
-    if not found.tables and not found.maps:
+    if not (found.tables or found.maps or among_legs):
         raise InputError(found.passed_over[0])
     for message in found.passed_over:
         warn(f"passed over {message}")

@@ -1,9 +1,10 @@
-"""A SPIRE map as a FITS file in the layout of the archive's Level-2 products."""
+"""A map as a FITS file in the layout of the archive's Level-2 products."""
 
 from astropy.io import fits
 from astropy.wcs import WCSHDO_P17, WCSHDO_safe
 
 from spiremap._version import __version__
+from spiremap.data.bands import wavelength_um
 from spiremap.data.maps import Maps
 from spiremap.spire.bands import BANDS
 
@@ -13,11 +14,12 @@ def level2_hdus(maps: Maps) -> fits.HDUList:
     (only,) = maps.maps
     header = fits.Header()
     header["TELESCOP"] = "Herschel Space Observatory"
-    header["INSTRUME"] = "SPIRE"
+    header["INSTRUME"] = "SPIRE" if maps.band in BANDS else "PACS"
     header["CREATOR"] = f"spiremap {__version__}"
-    header["TYPE"] = "PMP", "photometer map, calibrated for point sources"
+    if only.unit == "Jy/beam":
+        header["TYPE"] = "PMP", "photometer map, calibrated for point sources"
     header["DETECTOR"] = maps.band, "band"
-    header["WAVELNTH"] = BANDS[maps.band].wavelength_um, "[um] wavelength"
+    header["WAVELNTH"] = wavelength_um(maps.band), "[um] wavelength"
     header["OBJECT"] = maps.target
     hdus = fits.HDUList([fits.PrimaryHDU(header=header)])
     grid = only.wcs.to_header(relax=WCSHDO_safe | WCSHDO_P17)
@@ -26,6 +28,8 @@ def level2_hdus(maps: Maps) -> fits.HDUList:
         ("error", only.error, only.unit),
         ("coverage", only.coverage, "1"),
     ):
+        if values is None:
+            continue
         hdu = fits.ImageHDU(values, grid)
         hdu.header.update(EXTNAME=name, BUNIT=unit)  # the name in lower case, as in the archive
         hdus.append(hdu)

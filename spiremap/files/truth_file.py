@@ -9,47 +9,47 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
 from astropy.wcs import WCS
 
-from spiremap.core.errors import InputError
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
-from spiremap.files.atomic import atomic_write, check_writable
+from spiremap.files.atomic import atomic_write, check_writable, make_folder
 from spiremap.files.level1.writer import write_legs
 from spiremap.files.level2_writer import level2_hdus
 
 CASE_FILES = "level2.fits.gz", "truth.fits.gz", "truth.json"
 
 
-def truth_hdus(diffuse: np.ndarray, scored: np.ndarray, wcs: WCS, sources: Table) -> fits.HDUList:
-    """The extensions `diffuse` (MJy/sr), `scored` and `sources`."""
-    sky = fits.ImageHDU(diffuse.astype(np.float32), wcs.to_header(), name="diffuse")
-    sky.header["BUNIT"] = "MJy/sr"
-    mask = fits.ImageHDU(scored.astype(np.uint8), wcs.to_header(), name="scored")
-    table = fits.BinTableHDU(sources, name="sources")
-    return fits.HDUList([fits.PrimaryHDU(), sky, mask, table])
+def truth_hdus(
+    skies: Mapping[str, tuple[np.ndarray, str]], scored: np.ndarray, wcs: WCS
+) -> fits.HDUList:
+    """An extension for each sky, given with its unit, and `scored`."""
+    hdus = fits.HDUList([fits.PrimaryHDU()])
+    for name, (values, unit) in skies.items():
+        hdus.append(fits.ImageHDU(values.astype(np.float32), wcs.to_header(), name=name))
+        hdus[name].header["BUNIT"] = unit
+    hdus.append(fits.ImageHDU(scored.astype(np.uint8), wcs.to_header(), name="scored"))
+    return hdus
 
 
 def write_case(
     folder: str | os.PathLike[str],
-    timelines: Timelines,
-    maps: Maps,
+    timelines: Timelines | None,
+    maps: Mapping[str, Maps],
     truth: fits.HDUList,
     record: Mapping[str, object],
     overwrite: bool,
 ) -> None:
-    """Write level1/, level2.fits.gz, truth.fits.gz and truth.json; none if any is in the way."""
+    """Write any level1/, the maps under their names, and the truth; none if any is in the way."""
     folder = Path(folder).expanduser()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be made a folder ({error.strerror})") from None
-    parts = _gzipped(level2_hdus(maps)), _gzipped(truth), json.dumps(record, indent=1).encode()
-    contents = {folder / name: part for name, part in zip(CASE_FILES, parts, strict=True)}
+    contents = {folder / name: _gzipped(level2_hdus(each)) for name, each in maps.items()}
+    contents[folder / CASE_FILES[1]] = _gzipped(truth)
+    contents[folder / CASE_FILES[2]] = json.dumps(record, indent=1).encode()
     for path in contents:
+        make_folder(path.parent)
         check_writable(path, overwrite)
-    write_legs(timelines, folder / "level1", overwrite)
+    if timelines:
+        write_legs(timelines, folder / "level1", overwrite)
     for path, content in contents.items():
         with atomic_write(path, overwrite) as file:
             file.write(content)

@@ -41,6 +41,7 @@ class Dataset(Protocol):
     sky_unit: str  # MJy/sr, or the data's own if they cannot become that
     sky_per_data: float  # from the observation's unit to `sky_unit`
     samples: int  # with any padding
+    sample_positions_arcsec: Sequence[np.ndarray]  # y and x, each shaped like the data
     cores: Sequence[Core] = ()  # that saturation left blank
 
     @property

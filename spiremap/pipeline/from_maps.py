@@ -44,7 +44,7 @@ _WIDEST_FIELD_DEG = 30.0  # from its centre; the plane's scale is then a third o
 class MapDataset(Dataset):
     """All the maps are brought to one unit and laid on one plane."""
 
-    def __init__(self, data: Maps, settings: Settings) -> None:
+    def __init__(self, data: Maps, settings: Settings, plane: TangentPlane | None = None) -> None:
         if settings.time_constant is not None:
             raise InputError("a map has no time response; leave out --time-constant")
         if settings.turn_beam:
@@ -66,7 +66,7 @@ class MapDataset(Dataset):
         seen = [
             [a[np.isfinite(m.image)] for a in at] for m, at in zip(maps, positions, strict=True)
         ]
-        plane = TangentPlane.around(*np.hstack(seen))
+        plane = plane or TangentPlane.around(*np.hstack(seen))
         parts = zip(maps, positions, self.telescopes, self.factors, strict=True)
         images = [_on_plane(plane, *part) for part in parts]
         self._observation = observation = MapObservation(
@@ -89,6 +89,7 @@ class MapDataset(Dataset):
         )
         coarsest = max(each.image.pixel_arcsec for each in observation.maps)
         self.footprint = Footprint(plane, y, x, max(self.telescope.fwhm_arcsec, coarsest))
+        self.sample_positions_arcsec = tuple(observation.positions_arcsec)
         self.samples = observation.positions_arcsec.shape[1]
         self.on_planck_level = np.array([each.provenance.on_planck_level for each in maps])
 

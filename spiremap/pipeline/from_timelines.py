@@ -6,6 +6,7 @@ import numpy as np
 
 from spiremap.core.checks import number
 from spiremap.core.errors import InputError
+from spiremap.core.plane import TangentPlane
 from spiremap.core.wcs import Shape
 from spiremap.data.timelines import Timelines
 from spiremap.files.cards import Scalar
@@ -42,7 +43,13 @@ _ZERO_LEVELS = {True: "offsets average to zero over the samples", False: "as in 
 class TimelineDataset(Dataset):
     """`shards` is the number of devices between which the lines are split."""
 
-    def __init__(self, timelines: Timelines, settings: Settings, shards: int = 1) -> None:
+    def __init__(
+        self,
+        timelines: Timelines,
+        settings: Settings,
+        shards: int = 1,
+        plane: TangentPlane | None = None,
+    ) -> None:
         self.timelines, self.band, asked = timelines, timelines.band, settings.beam
         if asked is None:
             asked = beam_name(timelines.beam)
@@ -55,8 +62,9 @@ class TimelineDataset(Dataset):
             response = SINGLE_POLE
             if not beams_per_s:
                 raise InputError(f"{timelines.legs[0].origin}: the detectors never move")
-        self.lines = lines = pack(timelines, beams_per_s).padded(shards)
+        self.lines = lines = pack(timelines, beams_per_s, plane).padded(shards)
         self.samples = lines.good.size
+        self.sample_positions_arcsec = lines.y_arcsec, lines.x_arcsec
         self.footprint = Footprint(lines.plane, *lines.positions_arcsec, telescope.fwhm_arcsec)
 
         # Timelines have no pixel, so a flux per pixel is carried through like any other unit.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from spiremap.core.errors import InputError
 from spiremap.core.grid import Grid
+from spiremap.core.plane import TangentPlane
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import numerics
 from spiremap.data.maps import Maps
@@ -64,10 +65,12 @@ def map_whole(
     return result
 
 
-def dataset_of(data: Timelines | Maps, settings: Settings, shards: int = 1) -> Dataset:
+def dataset_of(
+    data: Timelines | Maps, settings: Settings, shards: int = 1, plane: TangentPlane | None = None
+) -> Dataset:
     if isinstance(data, Timelines):
-        return TimelineDataset(data, settings, shards)
-    return MapDataset(data, settings)
+        return TimelineDataset(data, settings, shards, plane)
+    return MapDataset(data, settings, plane)
 
 
 def prior_for(dataset: Dataset, settings: Settings) -> Prior:

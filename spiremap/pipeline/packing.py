@@ -17,9 +17,11 @@ _FEWEST_SAMPLES = 8  # fewer say nothing once an offset and a noise level are ta
 _CENTRE_STRIDE = 16  # the plane's centre needs only some of the samples
 
 
-def pack(timelines: Timelines, beams_per_s: float = BEAMS_PER_S) -> Lines:
+def pack(
+    timelines: Timelines, beams_per_s: float = BEAMS_PER_S, plane: TangentPlane | None = None
+) -> Lines:
     """Project the pointing and lay the timelines out as lines, given the scan's speed."""
-    plane = TangentPlane.around(
+    plane = plane or TangentPlane.around(
         np.concatenate([leg.ra_deg[leg.good][::_CENTRE_STRIDE] for leg in timelines.legs]),
         np.concatenate([leg.dec_deg[leg.good][::_CENTRE_STRIDE] for leg in timelines.legs]),
     )

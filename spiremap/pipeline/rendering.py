@@ -125,10 +125,15 @@ class OutputGrid:
         A `peaked` sky may hold a source in one pixel of the grid. Filled in as a band-limited
         function that would ring along its whole row and column, so the kernel is kept short.
         """
-        ny, nx = modes.shape
-        fy, fx = Grid((2 * ny, 2 * nx), self.grid.step_arcsec / 2).frequencies
-        fine = np.outer(*(_interpolation(size, peaked) for size in modes.shape))
-        fine *= self.window.transfer(fy, fx)
+        return self._read(modes, np.outer(*(_interpolation(size, peaked) for size in modes.shape)))
+
+    def blobs(self, modes: np.ndarray) -> np.ndarray:
+        """The same, with each pixel a point in the window's Gaussian: positive if they all are."""
+        return self._read(modes, np.ones(2 * np.array(modes.shape)))
+
+    def _read(self, modes: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        """Through the kernel whose transfer function on twice as many pixels is `fine`."""
+        fine *= self.window.transfer(*Grid(fine.shape, self.grid.step_arcsec / 2).frequencies)
         fine *= np.tile(2 * modes, (2, 2))
         fine = hartley(fine)
         return self._filled(
@@ -138,6 +143,11 @@ class OutputGrid:
     def smooth(self, field: np.ndarray) -> np.ndarray:
         """A field on the solver's grid, interpolated linearly, so that it stays positive."""
         return self._filled(ndimage.map_coordinates(field, self._where, order=1, mode="grid-wrap"))
+
+    def nearest(self, image: np.ndarray) -> np.ndarray:
+        """An image on any grid with the solver's period, in blocks."""
+        at = self._where * len(image) / self.grid.shape[0]
+        return self._filled(ndimage.map_coordinates(image, at, order=0, mode="grid-wrap"))
 
     def points(self, ra_deg: np.ndarray, dec_deg: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
         """Point sources as flux per arcsec^2, keeping each one's sum and centroid.

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
+from spiremap.core.checks import positive
 from spiremap.core.errors import InputError
 from spiremap.core.wcs import pixel_arcsec
 from spiremap.files.cards import Scalar, is_pacs
@@ -16,6 +17,8 @@ from spiremap.spire import bands, pacs
 from spiremap.spire.beams import SPIRE_PROFILES
 
 Position: TypeAlias = SkyCoord | tuple[int, int]
+Angle: TypeAlias = float | u.Quantity
+Annulus: TypeAlias = tuple[Angle, Angle] | None
 
 # Wedges cancel outside the disc only to rounding: less than this share of radius^2 is nothing.
 _ROUNDING = 1e-10
@@ -63,6 +66,44 @@ class Flux(tuple[float, float]):
             f"<Flux {self.flux:.5g} +- {self.error:.2g}, and +- {self.calibration_error:.2g} of "
             f"calibration; {self.unobserved:.0%} unobserved>"
         )
+
+
+class Aperture(NamedTuple):
+    """A circle, less the mean of any annulus round it, on a `window` of a map."""
+
+    radii_arcsec: list[float]
+    window: tuple[slice, slice]
+    areas: np.ndarray  # arcsec^2 of each pixel within the circle
+    weights: np.ndarray  # the same, less its part in the annulus
+
+    @classmethod
+    def of(
+        cls, wcs: WCS, shape: tuple[int, ...], centre: SkyCoord, radius: Angle, annulus: Annulus
+    ) -> "Aperture":
+        if not isinstance(centre, SkyCoord) or not centre.isscalar:
+            raise InputError("the centre of an aperture must be one SkyCoord")
+        radii = [positive("radius", radius, "arcsec")]
+        if annulus is not None:
+            if not np.iterable(annulus) or len(annulus) != 2:
+                raise InputError("annulus must be a pair of radii, (inner, outer)")
+            radii += [positive("annulus", edge, "arcsec") for edge in annulus]
+            if not radii[0] <= radii[1] < radii[2]:
+                raise InputError("an annulus needs radius <= inner < outer")
+        window, areas = disc_areas(wcs, shape, centre, radii)
+        weights = areas[0]
+        if annulus is not None:
+            ring = areas[2] - areas[1]
+            weights = weights - ring * weights.sum() / ring.sum()
+        return cls(radii, window, areas[0], weights)
+
+    def sum(self, maps: np.ndarray) -> np.ndarray:
+        """Over the last two axes, in the maps' unit times arcsec^2."""
+        used = self.weights != 0
+        found = maps[..., *self.window][..., used] @ self.weights[used]
+        if not np.isfinite(found).all():
+            widest = max(self.radii_arcsec)
+            raise InputError(f"a radius of {widest:g} arcsec reaches off the observed area")
+        return found
 
 
 def calibration_share(band: str, settings: Mapping[str, Scalar]) -> float:

@@ -10,14 +10,13 @@ import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 
-from spiremap.core.checks import positive
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
-from spiremap.files.result_file import read_map, write_map
+from spiremap.files.result_file import write_map
 from spiremap.results.photometry import (
+    Aperture,
     Flux,
     Position,
     calibration_share,
-    disc_areas,
     far_wings,
     nearest_pixel,
     surroundings,
@@ -160,26 +159,9 @@ class Result(Record):
             `unobserved`, the share of the circle without data.
         """
         draws = self._kept_draws("an aperture's error")
-        if not isinstance(centre, SkyCoord) or not centre.isscalar:
-            raise InputError("the centre of an aperture must be one SkyCoord")
-        radii = [positive("radius", radius, "arcsec")]
-        if annulus is not None:
-            if not np.iterable(annulus) or len(annulus) != 2:
-                raise InputError("annulus must be a pair of radii, (inner, outer)")
-            radii += [positive("annulus", edge, "arcsec") for edge in annulus]
-            if not radii[0] <= radii[1] < radii[2]:
-                raise InputError("an annulus needs radius <= inner < outer")
-        window, areas = disc_areas(self.wcs, self.image.shape, centre, radii)
-        weights, used = areas[0], areas[0] > 0
-        if annulus is not None:
-            ring = areas[2] - areas[1]
-            weights, used = weights - ring * weights.sum() / ring.sum(), areas[2] > 0
-        weights = weights[used] * flux_per_arcsec2(self)
-        flux = self.image[window][used] @ weights
-        fluxes = draws[:, window[0], window[1]][:, used] @ weights
-        if not (np.isfinite(flux) and np.isfinite(fluxes).all()):
-            raise InputError(f"a radius of {max(radii):g} arcsec reaches off the observed area")
-        unobserved = float(np.average(self.coverage[window] <= 0, weights=areas[0]))
+        disc = Aperture.of(self.wcs, self.image.shape, centre, radius, annulus)
+        flux, fluxes = (flux_per_arcsec2(self) * disc.sum(each) for each in (self.image, draws))
+        unobserved = float(np.average(self.coverage[disc.window] <= 0, weights=disc.areas))
         if unobserved > _MOST_UNOBSERVED:
             message = (
                 f"{unobserved:.0%} of the aperture was not observed; its flux there is inferred"
@@ -187,8 +169,10 @@ class Result(Record):
             warnings.warn(message, SpiremapWarning, stacklevel=2)
         # Wings move flux only between a place and its surroundings.
         share, sigma = far_wings(self.band, self.settings)
-        level = surroundings(self.image, self.wcs, centre, math.hypot(sigma, radii[0] / 2))
-        wings = share * abs(flux - level * weights.sum())
+        level = surroundings(
+            self.image, self.wcs, centre, math.hypot(sigma, disc.radii_arcsec[0] / 2)
+        )
+        wings = share * abs(flux - level * flux_per_arcsec2(self) * disc.weights.sum())
         calibration = abs(flux) * calibration_share(self.band, self.settings)
         return Flux(*map(float, (flux, fluxes.std(ddof=1), wings, calibration, unobserved)))
 
@@ -238,8 +222,3 @@ class Result(Record):
                 f"{purpose} needs posterior draws; map again with --keep-draws 100 (keep_draws=100)"
             )
         return self.draws
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a result written by `Result.save` or by ``spiremap map``."""
-    return Result(**read_map(path))

@@ -4,23 +4,26 @@ import functools
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
+from astropy.io import fits
 from astropy.table import Table
 from astropy.units import Quantity
 from astropy.wcs import WCS
 
 from spiremap.core.checks import choice, count, number
+from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
 from spiremap.data.bands import band_name
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Leg, Timelines
 from spiremap.files.images.beam import load_beam
-from spiremap.files.truth_file import truth_hdus, write_case
+from spiremap.files.truth_file import CASE_FILES, truth_hdus, write_case
 from spiremap.observations.timelines.noise import OFFSETS
 from spiremap.simulator import observing, skies
 from spiremap.simulator.binning import level2_map, square_wcs
+from spiremap.simulator.dust import DustSimulation, simulate_dust
 from spiremap.simulator.flaws import Flaws, Instrument, bad_data, coloured
 from spiremap.simulator.presets import SETUPS, USUAL_SIZE_ARCMIN, Preset
 from spiremap.simulator.scene import (
@@ -93,11 +96,16 @@ class Simulation:
         """Write ``level1/``, ``level2.fits.gz``, ``truth.fits.gz`` and ``truth.json``."""
         offsets = {name: values.tolist() for name, values in self.offsets.items()}
         record = self.parameters | {"white_noise_jy": self.noise, "offsets_jy": offsets}
-        truth = truth_hdus(self.truth, self.scored, self.wcs, self.sources)
-        write_case(folder, self.timelines, self.maps, truth, record, overwrite)
+        truth = truth_hdus({"diffuse": (self.truth, "MJy/sr")}, self.scored, self.wcs)
+        truth.append(fits.BinTableHDU(self.sources, name="sources"))
+        write_case(folder, self.timelines, {CASE_FILES[0]: self.maps}, truth, record, overwrite)
 
 
-def simulate(
+@overload
+def simulate(sky: Literal["dust"], **options: Any) -> DustSimulation: ...  # type: ignore[overload-overlap]
+@overload
+def simulate(sky: Sky = ..., **options: Any) -> Simulation: ...
+def simulate(  # type: ignore[misc]
     sky: Sky = "cirrus",
     *,
     setup: str | None = None,
@@ -115,7 +123,7 @@ def simulate(
     offsets: str | None = None,
     seed: int = 0,
     flaws: str | Mapping[str, float] | None = None,
-) -> Simulation:
+) -> Simulation | DustSimulation:
     """Observe a sky with crossed scans. Numbers may also be astropy quantities.
 
     Parameters
@@ -123,6 +131,7 @@ def simulate(
     sky : str, path or (array, WCS)
         "cirrus", "small", "sources", "filaments", "nebula", "bright", "prior" or "paper"; or
         an image, taken as the sky before any beam. A plain array is in MJy/sr.
+        "dust" gives a `DustSimulation`, and takes only `size_arcmin`, `centre` and `seed`.
     setup : {"archive", "paper"}, optional
         The scan, and the defaults of `beam`, `time_constant`, `noise` and `offsets`: those of
         archive Level-1 data, or of Orieux et al. (2013). "paper" is the default for that sky only.
@@ -156,6 +165,12 @@ def simulate(
         ``detector_shift_arcsec``, ``jitter_arcsec``, ``common_knee_hz``, ``colour``, ``bursts``,
         ``jumps`` and ``wanders``. Each scan direction is then an observation of its own.
     """
+    if isinstance(sky, str) and sky == "dust":
+        given, usual_values = locals(), simulate.__kwdefaults__ or {}
+        for name in sorted(usual_values.keys() - {"size_arcmin", "centre", "seed"}):
+            if given[name] not in (usual_values[name], {}):
+                raise InputError(f"a field of dust takes a size, a centre and a seed, not {name}")
+        return simulate_dust(size_arcmin, centre, count("seed", seed, 0))
     array = BANDS[band_name(band)]
     if brightness is not None:
         brightness = number("brightness", brightness, "MJy/sr", 1e-12, 1e12)

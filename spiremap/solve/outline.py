@@ -78,6 +78,6 @@ class Outline:
 
 def gaussian_filter(image: Array, sigma_down: Scalar, sigma_across: Scalar) -> jax.Array:
     """Periodic, with the lattice's own kernel, which is positive at any width."""
-    fy, fx = jnp.fft.fftfreq(image.shape[0])[:, None], jnp.fft.rfftfreq(image.shape[1])
+    fy, fx = jnp.fft.fftfreq(image.shape[-2])[:, None], jnp.fft.rfftfreq(image.shape[-1])
     exponent = (sigma_down * jnp.sin(np.pi * fy)) ** 2 + (sigma_across * jnp.sin(np.pi * fx)) ** 2
-    return jnp.fft.irfft2(jnp.fft.rfft2(image) * jnp.exp(-2 * exponent), image.shape)
+    return jnp.fft.irfft2(jnp.fft.rfft2(image) * jnp.exp(-2 * exponent), image.shape[-2:])

@@ -16,8 +16,8 @@ from spiremap.files.result_file import CHAIN_UNITS, chain_units
 from spiremap.report.page import write_report
 from spiremap.report.plots.common import truth_on_grid, well_covered
 from spiremap.results import verdict
+from spiremap.results.loading import load
 from spiremap.results.resolution import too_fine
-from spiremap.results.result import load
 from tests.helpers import STORED
 from tests.helpers.pages import Page, images, lines
 from tests.helpers.result_files import JY_PER_MJY_SR_ARCSEC2, assert_same, assert_verifies

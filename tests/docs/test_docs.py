@@ -11,9 +11,11 @@ from spiremap.cli import commands as cli
 from spiremap.cli.arguments import make_parser
 from spiremap.pipeline.settings import Settings
 from tests.helpers import ROOT
+from tests.helpers.dust import cloud, fitted
 from tests.helpers.fields import PAPER, cirrus
 
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
+SLOW = ("README.md", "dust.md", "maps.md", "usage.md")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -51,7 +53,12 @@ def small_map(timelines, **options):
 
 def small_sky(*arguments, **options):
     inspect.signature(spiremap.simulator.simulation.simulate).bind(*arguments, **options)
-    return cirrus()
+    return cloud() if "dust" in (*arguments, options.get("sky")) else cirrus()
+
+
+def small_dust(*arguments, **options):
+    inspect.signature(spiremap.api.dust.fit_dust).bind(*arguments, **options)
+    return fitted()
 
 
 @pytest.fixture
@@ -60,6 +67,7 @@ def folder(tmp_path, monkeypatch):
     for module in (spiremap, cli):
         monkeypatch.setattr(module, "make_map", small_map)
         monkeypatch.setattr(module, "simulate", small_sky)
+        monkeypatch.setattr(module, "fit_dust", small_dust)
     return tmp_path
 
 
@@ -80,10 +88,7 @@ def provide(folder, text):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.name in ("maps.md", "usage.md")))
-        for page in PAGES
-    ],
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW)) for page in PAGES],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, folder):

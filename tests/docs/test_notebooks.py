@@ -14,7 +14,7 @@ from spiremap import figures, load
 from spiremap.results import verdict
 from tests.helpers import ROOT
 
-FIRST, CALIBRATION, YOUR_OWN = NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+FIRST, CALIBRATION, YOUR_OWN, DUST = NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def code(path):
@@ -91,3 +91,9 @@ def test_sources_beam_and_time_constant_are_found_together():
 def test_your_data_and_instrument():
     width = execute(YOUR_OWN)["width"]
     assert abs(width.mean() - 1.5) < 4 * width.std() < 0.5
+
+
+@pytest.mark.slow
+def test_dust(tmp_path):
+    mass = execute(DUST)["mass"]
+    assert 0 < mass.error < 0.2 * mass.mass and load(tmp_path / "dust.fits").draws is not None

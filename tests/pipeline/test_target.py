@@ -11,7 +11,7 @@ from spiremap.core.errors import InputError
 from spiremap.core.units import unit_factor
 from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
 from spiremap.pipeline.output_grid import output_grid
-from spiremap.results.result import load
+from spiremap.results.loading import load
 from spiremap.spire.bands import BANDS
 from tests.helpers.map_files import PLATE
 from tests.helpers.results import DEC, RA, grid, synthetic

@@ -7,7 +7,7 @@ from astropy.io import fits
 from spiremap.core.errors import InputError
 from spiremap.report.page import write_report
 from spiremap.results import verdict
-from spiremap.results.result import load
+from spiremap.results.loading import load
 from tests.helpers.pages import Page
 from tests.helpers.results import synthetic
 

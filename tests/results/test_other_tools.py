@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.wcs import WCS
 
-from spiremap.results.result import load
+from spiremap.results.loading import load
 from tests.helpers.results import from_maps, with_sources
 
 FWHM, PIXEL, FLUX = 9.0, 2.0, 2.5

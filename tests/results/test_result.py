@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.files.atomic import atomic_write, check_writable
+from spiremap.results.loading import load
 from spiremap.results.record import per_mjy_sr
-from spiremap.results.result import load
 from tests.helpers.result_files import JY_PER_MJY_SR_ARCSEC2, assert_same, assert_verifies
 from tests.helpers.results import DEC, RA, synthetic, with_sources
 

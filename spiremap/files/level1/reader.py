@@ -21,11 +21,11 @@ MAX_SAMPLES = 500_000_000
 
 
 def find_timelines(
-    paths: Sequence[Path], asked: Sequence[str], only_one: bool
+    paths: Sequence[Path], asked: Sequence[str], only_one: bool, beside: bool = False
 ) -> dict[str, Timelines]:
     """The timelines of each band, shortest wavelength first; empty if there is no leg.
 
-    `asked` is the band wanted of each path, or "" for all.
+    `asked` is the band wanted of each path, or "" for all. If `beside`, the caller reads maps too.
     Other products among the legs are passed over, and a leg given twice counts once. Legs come
     in order of time and detectors in order of name, however the files were arranged.
 
@@ -63,13 +63,14 @@ def find_timelines(
             without_legs.append(path)
     if not present:
         return {}
-    for band in filter(None, asked):
-        if not any(legs and same_band(name, band) for name, legs in found.items()):
-            raise InputError(f"{source}: holds no {band} data, only {_listed(present)}")
-    for path in without_legs:
-        warn(f"{printable(path)}: holds no SPIRE Level-1 timelines")
-    if maps:
-        warn(timelines_over_maps(maps))
+    if not beside:
+        for band in filter(None, asked):
+            if not any(legs and same_band(name, band) for name, legs in found.items()):
+                raise InputError(f"{source}: holds no {band} data, only {_listed(present)}")
+        for path in without_legs:
+            warn(f"{printable(path)}: holds no SPIRE Level-1 timelines")
+        if maps:
+            warn(timelines_over_maps(maps))
     assembled = {
         name: _assemble(name, sorted(legs.values(), key=_order), source)
         for name, legs in found.items()

@@ -90,6 +90,11 @@ class PixelNoise(Noise):
     def exposure(self, gamma: np.ndarray) -> np.ndarray | None:
         return _reciprocal(self.white / np.repeat(gamma, self.sizes)) if self.excess.any() else None
 
+    def loosened(self, gamma: np.ndarray, factor: np.ndarray) -> "PixelNoise":
+        """On the host, with each pixel's variance multiplied by its `factor`."""
+        total = self.white / np.repeat(gamma, self.sizes) + self.excess
+        return dataclasses.replace(self, excess=self.excess + (factor - 1) * total)
+
     def factorise(self, state: NoiseState) -> PixelFactors:
         inverse_sigma = self.good * self._variance(state.gamma) ** -0.5
         flat = self._unwhiten(inverse_sigma, self._whiten(inverse_sigma, self.good))

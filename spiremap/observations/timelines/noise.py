@@ -114,6 +114,15 @@ class LineNoise(Noise):
         good = np.asarray(self.good)
         return None if np.array_equal(good, self.weight) else good * gamma[self.detector, None]
 
+    def loosened(self, gamma: np.ndarray, factor: np.ndarray) -> "LineNoise":
+        """On the host, with each sample's variance multiplied by its `factor`."""
+        return self.weighted(np.asarray(self.weight) / factor)
+
+    def levelled(self, factors: LineFactors, residual: Array) -> Array:
+        """r less its offsets and drifts."""
+        weight = factors.precision[:, None] * self.weight
+        return self.weigh(factors, residual) / jnp.where(weight > 0, weight, 1)
+
     def factorise(self, state: NoiseState) -> LineFactors:
         precision = state.gamma[self.detector].astype(self.weight.dtype)
         if self.drift is None:

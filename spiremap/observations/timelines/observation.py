@@ -136,7 +136,11 @@ class TimelineObservation(Observation):
 
         def power(cycles_per_pixel: np.ndarray) -> np.ndarray:
             """A wave's weight is the mean over the angles at which it may be scanned."""
-            hz = np.multiply.outer(_COSINES, cycles_per_pixel) * speed_arcsec_s / plan.grid.step_arcsec
+            hz = (
+                np.multiply.outer(_COSINES, cycles_per_pixel)
+                * speed_arcsec_s
+                / plan.grid.step_arcsec
+            )
             noise = 1 + (hz < drift.highest_hz) * np.asarray(drift.power(values, hz + 1e-9))
             return 1 / np.mean(1 / noise, axis=0) - 1
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -70,3 +71,17 @@ def overlap(one: Tile, other: Tile) -> tuple[Box, Box] | None:
         return rows, columns
 
     return within(one), within(other)
+
+
+def blended(
+    tiles: Iterable[Tile], layers: Iterable[np.ndarray], shape: Shape, independent: bool = False
+) -> np.ndarray:
+    """The weighted mean; `independent` noise is scaled so that it keeps its variance."""
+    total, norm = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+    for tile, layer in zip(tiles, layers, strict=True):
+        weight = tile.weight() * np.isfinite(layer)
+        total[tile.drawn] += weight * np.nan_to_num(layer)
+        norm[tile.drawn] += weight**2 if independent else weight
+    with np.errstate(invalid="ignore"):
+        total /= np.sqrt(norm) if independent else norm
+    return total

@@ -18,6 +18,7 @@ from spiremap.core.wcs import world_to_pixel
 from spiremap.data.cutouts import Cutter
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
+from spiremap.files.atomic import make_folder
 from spiremap.files.checkpoint import require_no_unfinished_run
 from spiremap.pipeline import memory
 from spiremap.pipeline.dataset import Dataset
@@ -100,7 +101,7 @@ def map_in_tiles(
 
     failure = None
     try:
-        _on_each(work, devices.local)
+        on_each(work, devices.local)
     except SpiremapError as error:  # the other processes must hear of it, or they wait for ever
         failure = error
     if devices.span_processes:
@@ -118,7 +119,7 @@ def map_in_tiles(
     return whole
 
 
-def _on_each(work: Callable[[Any], None], devices: list[Any]) -> None:
+def on_each(work: Callable[[Any], None], devices: list[Any]) -> None:
     if len(devices) == 1:  # in this thread, where Ctrl-C arrives
         return work(devices[0])
     with numerics(), ThreadPoolExecutor(len(devices)) as pool:
@@ -129,17 +130,19 @@ def _request_of(number: int, tile: Tile, request: Request) -> Request:
     """With a seed and a checkpoint of its own."""
     seed = int(key_for(request.settings.seed, Stream.TILE, number)[0])
     request = request._replace(settings=dataclasses.replace(request.settings, seed=seed))
-    if request.checkpoint is None:
-        return request
-    folder = _checkpoint_folder(request.checkpoint)
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from None
+    checkpoint = tile_checkpoint(tile, request.checkpoint, request.resume or request.overwrite)
+    return request._replace(checkpoint=checkpoint)
+
+
+def tile_checkpoint(tile: Tile, checkpoint: Path | None, may_replace: bool) -> Path | None:
+    """That of one tile. An unfinished run is refused now, before any other tile is made again."""
+    if checkpoint is None:
+        return None
+    make_folder(folder := _checkpoint_folder(checkpoint))
     path = folder / f"{tile.name}.npz"
-    if not (request.resume or request.overwrite):  # now, before any other tile is made again
+    if not may_replace:
         require_no_unfinished_run(path)
-    return request._replace(checkpoint=path)
+    return path
 
 
 def _map_tile(

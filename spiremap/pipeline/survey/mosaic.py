@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
-from spiremap.core.wcs import Shape, sky_positions, world_to_pixel
+from spiremap.core.wcs import sky_positions, world_to_pixel
 from spiremap.data.cutouts import in_box
 from spiremap.files.cards import Scalar
 from spiremap.pipeline.output import Output
-from spiremap.pipeline.survey.layout import Tile, overlap
+from spiremap.pipeline.survey.layout import Tile, blended, overlap
 from spiremap.results import verdict
 from spiremap.results.record import PLANCK_LEVEL, blank_cores, diagnostic, parameters
 from spiremap.results.result import Result
@@ -43,7 +43,7 @@ def compact(result: Result) -> Result:
 def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
     """Chains and detectors are those of the tile with most data; diagnostics are the worst."""
     levels, seams = _matched(pieces, free_level)
-    results = [result for _, result in pieces]
+    tiles, results = zip(*pieces, strict=True)
     main = max(results, key=lambda result: int(result.diagnostics["samples"] or 0))
     fields: dict[str, Any] = {"draws": None}
     if any(absolute := [each.settings["zero_level"] == PLANCK_LEVEL for each in results]):
@@ -53,13 +53,13 @@ def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
         if getattr(main, name) is not None:
             shifts = levels * (name in _LEVELLED)
             layers = (getattr(each, name) + s for each, s in zip(results, shifts, strict=True))
-            fields[name] = _blended(pieces, layers, output.shape)
+            fields[name] = blended(tiles, layers, output.shape)
     np.nan_to_num(fields["coverage"], copy=False)
     if kept := min(0 if each.draws is None else len(each.draws) for each in results):
         fields["draws"] = np.empty((kept, *output.shape), np.float32)
         for i, draw in enumerate(fields["draws"]):
             departures = (np.asarray(each.draws)[i] - each.image for each in results)
-            draw[:] = fields["image"] + _blended(pieces, departures, output.shape, independent=True)
+            draw[:] = fields["image"] + blended(tiles, departures, output.shape, independent=True)
     if main.sources is not None:
         sources = _stacked(_in_core(*piece, output) for piece in pieces)
         fields["sources"] = sources[np.argsort(-sources["flux"])]
@@ -100,20 +100,6 @@ def _matched(pieces: Sequence[Piece], free_level: bool) -> tuple[np.ndarray, np.
         seam = np.sqrt(scatter + typical * (mean + levels[i] - levels[j]) ** 2)
         seams[[i, j]] = np.maximum(seams[[i, j]], seam)
     return levels, seams
-
-
-def _blended(
-    pieces: Sequence[Piece], layers: Iterable[np.ndarray], shape: Shape, independent: bool = False
-) -> np.ndarray:
-    """The weighted mean; `independent` noise is scaled so that it keeps its variance."""
-    total, norm = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    for (tile, _), layer in zip(pieces, layers, strict=True):
-        weight = tile.weight() * np.isfinite(layer)
-        total[tile.drawn] += weight * np.nan_to_num(layer)
-        norm[tile.drawn] += weight**2 if independent else weight
-    with np.errstate(invalid="ignore"):
-        total /= np.sqrt(norm) if independent else norm
-    return total
 
 
 def _in_core(tile: Tile, result: Result, output: Output) -> Table:

@@ -1,27 +1,18 @@
 """Images on sky axes."""
 
 import numpy as np
-from astropy.visualization.wcsaxes import WCSAxes
-from matplotlib import colormaps
 from matplotlib.colors import FuncNorm, Normalize
 from matplotlib.figure import Figure
 
 from spiremap.core.errors import InputError
 from spiremap.core.wcs import world_to_pixel
 from spiremap.files.cards import resolution_arcsec
-from spiremap.report.plots.common import Truth, literal, new_figure, truth_on_grid, well_covered
+from spiremap.report.plots.common import Truth, truth_on_grid, well_covered
+from spiremap.report.plots.panels import panels, show
 from spiremap.results.record import from_maps, terms
 from spiremap.results.resolution import angle
 from spiremap.results.result import Result
 
-_AXIS_LABELS = {
-    "RA": "Right ascension",
-    "DEC": "Declination",
-    "GLON": "Galactic longitude",
-    "GLAT": "Galactic latitude",
-    "ELON": "Ecliptic longitude",
-    "ELAT": "Ecliptic latitude",
-}
 # Colour scales end at percentiles, so that a few wild pixels do not set them.
 _TOP_PERCENTILE = 99.5
 _SKY_PERCENTILES = (0.2, 99.98)  # nearly to the top, since the peaks are what one looks at
@@ -41,33 +32,33 @@ def maps(result: Result, truth: Truth | None = None) -> Figure:
     fwhm = resolution_arcsec(result.settings)
     ours = f"Deconvolved to {angle(fwhm)}" if fwhm else "Deconvolved map"
     skies |= {f"{terms(result).naive.capitalize()} map": result.naive, ours: result.image}
-    figure, axes = _panels(result, [*skies, "Error (1 sigma)"])
+    figure, axes = panels(result.wcs, result.image.shape, [*skies, "Error (1 sigma)"])
     # A point source fills a pixel or two, so its height would leave the rest of the map black.
     scale = result.image if result.diffuse is None else result.diffuse
     norm = _sky_norm(scale[well_covered(result)])
-    _show(axes[:-1], list(skies.values()), norm, "inferno", result.unit)
+    show(axes[:-1], list(skies.values()), norm, "inferno", result.unit)
     if result.sources is not None and len(result.sources):
         row, column = world_to_pixel(result.wcs, result.sources["ra"], result.sources["dec"])
         axes[-2].autoscale(False)
         axes[-2].plot(column, row, "o", ms=9, mfc="none", mec="cyan", mew=0.7)
-    _show(axes[-1:], [result.error], _error_norm(result), "viridis", result.unit)
+    show(axes[-1:], [result.error], _error_norm(result), "viridis", result.unit)
     return figure
 
 
 def error(result: Result) -> Figure:
     """Draw the posterior standard deviation of each pixel."""
-    figure, axes = _panels(result, ["Error (1 sigma)"])
-    _show(axes, [result.error], _error_norm(result), "viridis", result.unit)
+    figure, axes = panels(result.wcs, result.image.shape, ["Error (1 sigma)"])
+    show(axes, [result.error], _error_norm(result), "viridis", result.unit)
     return figure
 
 
 def coverage(result: Result) -> Figure:
     """Draw the number of samples, or of weighted input pixels, in each pixel."""
-    figure, axes = _panels(result, ["Coverage"])
+    figure, axes = panels(result.wcs, result.image.shape, ["Coverage"])
     counts = np.where(np.isfinite(result.image), result.coverage, np.nan)
     top = np.percentile(counts[counts > 0], _TOP_PERCENTILE) if np.any(counts > 0) else 1
     counted = "input pixels" if from_maps(result) else "samples"
-    _show(axes, [counts], Normalize(0, top), "cividis", f"{counted} per pixel")
+    show(axes, [counts], Normalize(0, top), "cividis", f"{counted} per pixel")
     return figure
 
 
@@ -83,12 +74,10 @@ def residuals(result: Result, truth: Truth) -> Figure:
         f"Deconvolved - truth (rms {np.nanstd(ours[inside]):.3g})",
         f"In errors ({np.mean(abs(score[inside & np.isfinite(sky)]) < 2):.0%} within 2)",
     ]
-    figure, axes = _panels(result, titles)
+    figure, axes = panels(result.wcs, result.image.shape, titles)
     top = float(np.nanpercentile(np.abs([naive[inside], ours[inside]]), _TOP_PERCENTILE))
-    _show(axes[:2], [naive, ours], Normalize(-top, top), "RdBu_r", result.unit)
-    _show(
-        axes[2:], [score], Normalize(-_SCORE_RANGE, _SCORE_RANGE), "RdBu_r", "standard deviations"
-    )
+    show(axes[:2], [naive, ours], Normalize(-top, top), "RdBu_r", result.unit)
+    show(axes[2:], [score], Normalize(-_SCORE_RANGE, _SCORE_RANGE), "RdBu_r", "standard deviations")
     return figure
 
 
@@ -97,57 +86,15 @@ def checks(result: Result) -> Figure:
     if result.residual is None:
         raise InputError("this result has no residual map")
     halves = [] if result.half_difference is None else [result.half_difference]
-    figure, axes = _panels(result, ["Residual"] + ["Half less half"] * len(halves))
+    figure, axes = panels(
+        result.wcs, result.image.shape, ["Residual"] + ["Half less half"] * len(halves)
+    )
     top = float(np.nanpercentile(abs(result.residual), _TOP_PERCENTILE))
-    _show(axes[:1], [result.residual], Normalize(-top, top), "RdBu_r", result.unit)
+    show(axes[:1], [result.residual], Normalize(-top, top), "RdBu_r", result.unit)
     norm = Normalize(-_SCORE_RANGE, _SCORE_RANGE)
     if halves:
-        _show(axes[1:], halves, norm, "RdBu_r", "standard deviations")
+        show(axes[1:], halves, norm, "RdBu_r", "standard deviations")
     return figure
-
-
-def _panels(result: Result, titles: list[str]) -> tuple[Figure, list[WCSAxes]]:
-    rows, columns = result.image.shape
-    width = 3.4 if len(titles) > 1 else 4.4
-    figure = new_figure(width * len(titles) + 1, width * np.clip(rows / columns, 0.4, 1.6) + 1.5)
-    axes = []
-    for index, title in enumerate(titles):
-        panel: WCSAxes = figure.add_subplot(1, len(titles), index + 1, projection=result.wcs)
-        panel.set_title(title)
-        for axis, kind in enumerate(result.wcs.wcs.ctype):
-            coordinate = panel.coords[axis]
-            coordinate.set_axislabel(_AXIS_LABELS.get(kind[:4].rstrip("-"), kind), fontsize=9)
-            coordinate.set_ticks(number=4)
-            coordinate.set_ticklabel(size=8, exclude_overlapping=True)
-        if index:  # latitudes are read off the first panel
-            panel.coords[1].set_ticklabel_visible(False)
-        axes.append(panel)
-    return figure, axes
-
-
-def _show(
-    axes: list[WCSAxes], images: list[np.ndarray], norm: Normalize, colours: str, label: str
-) -> None:
-    """Draw images side by side over one colour bar."""
-    palette = colormaps[colours].with_extremes(bad="0.88")
-    for panel, image in zip(axes, images, strict=True):
-        shown = panel.imshow(image, norm=norm, cmap=palette, origin="lower")
-    bar = axes[0].figure.colorbar(
-        shown,
-        ax=axes,
-        location="bottom",
-        label=literal(label),
-        aspect=24 * len(axes),
-        pad=0.02,
-        shrink=0.92,
-    )
-    bar.ax.tick_params(labelsize=8)
-    if isinstance(norm, FuncNorm):
-        # Evenly spaced along the bar, each rounded as far as its neighbours allow.
-        ticks = np.asarray(norm.inverse(np.linspace(0.06, 0.94, 7)))
-        quantum = 10 ** np.floor(np.log10(np.gradient(ticks) / 2))
-        ticks = np.round(ticks / quantum) * quantum + 0.0
-        bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
 
 
 def _sky_norm(values: np.ndarray) -> Normalize:

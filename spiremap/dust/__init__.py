@@ -1,0 +1,1 @@
+"""Column density and temperature from all the bands at once."""

@@ -1,0 +1,188 @@
+"""Each band's gain and zero level, beta, and the beams' far wings, from the bands in one beam.
+
+    image_b = g_b N kappa B_b(T) + z_b
+
+N and T are free in every beam, so the sky's prior has no say. In a joint maximum it would drive the
+gains and levels far from their priors, as that flattens the logarithms.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from spiremap.core.greybody import BETA, Passband
+from spiremap.core.grid import smoothed
+from spiremap.dust.bands import Input
+from spiremap.dust.look import Look
+from spiremap.dust.model import NUDGE
+
+DRAWS_PER_BLOCK = 16  # the draws of each block have just the posterior's covariance
+# Errors of a gain: shared by an instrument's bands, and a band's own. SPIRE's are from Bendo et al.
+# (2013), with 1% of beam area, and PACS's from Balog et al. (2014).
+_GAIN_ERRORS = {"SPIRE": (0.04, 0.018), "PACS": (0.05, 0.02)}
+_OTHER_GAIN_ERRORS = (0.0, 0.1)
+# Real dust is no exact greybody, and its departure in each band passes for a gain. Without this,
+# most real fields pull the gains 3 deviations, and their masses up by a third.
+_SPECTRUM_ERROR = 0.06
+_LEVEL_SHARE, _LEVEL_MJY_SR = 0.015, 0.5  # errors of Planck's level: of the faintest sky, and least
+_BETA_ERROR, _WINGS_ERROR = 0.4, 0.5
+_FAINTEST_PERCENTILE = 2
+# Where no band tells it, the faintest sky is this share of the median's height, and so many sigmas.
+_PEDESTAL_SHARE, _PEDESTAL_SIGMAS = 0.3, 3.0
+_FREE_LEVEL = 30.0  # pedestals: the width of a prior that says nothing
+# A beam that holds structure holds several temperatures. Its error is this share of the detail
+# within so many pixels: on simulations, the least that leaves PACS's level unbiased.
+_MIXING, _DETAIL_PIXELS = 0.1, 2.0
+_MOST_PLACES = 600
+_INDEPENDENT_PLACES = 40  # a misfit is the same over much of a field, and does not average down
+_TEMPERATURE_K, _TEMPERATURE_ERROR = 18.0, 0.5  # in ln T; it tells only where the bands cannot
+_EVEN_TEMPERATURE = 0.3  # of ln T about its mean, for the same
+_LOG_T_RANGE, _LOG_T_STEP, _NEWTON_STEPS = (1.5, 5.0), 0.3, 8
+_FIRST_MISFIT, _MISFIT_RANGE, _ROUNDS = 0.02, (0.003, 0.3), 3
+_MEAN_CHI = 0.85  # of one or two degrees of freedom, over their root
+_FAR_FROM_DATA = 0.01  # in the fourth power of a share, whose inverse widens a band's error
+
+
+class Calibration(NamedTuple):
+    """Over any leading axes."""
+
+    log_gains: np.ndarray  # (bands,)
+    levels: np.ndarray  # (bands,), MJy/sr: what the data hold beyond the dust's emission
+    beta: np.ndarray
+    wings: np.ndarray  # of the beams, over those that are assumed
+
+
+class Calibrated(NamedTuple):
+    best: Calibration
+    nudged: Calibration  # `NUDGE` of the way to each draw of its posterior
+    common: np.ndarray  # (draws, 2): what each adds to the mean ln N and ln T
+    logs: np.ndarray  # (2, ny, nx): ln N and ln T in the common beam
+    misfit: float  # rms share of a band's brightness that one temperature leaves unexplained
+    strain: float  # the farthest that any part of `best` is from its prior, in deviations
+
+
+def greybodies(
+    curves: Sequence[Passband], skies: np.ndarray, errors: np.ndarray, beta: float, opacity: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The likeliest (2, ...) ln N and ln T of (bands, ...) skies in MJy/sr, and their model."""
+    log_t, weights = np.full(skies.shape[1:], np.log(_TEMPERATURE_K)), errors**-2.0
+    for _ in range(_NEWTON_STEPS):
+        shape, slope = np.stack([each.emission(log_t, beta, opacity) for each in curves], 1)
+        information = np.sum(weights * shape**2, axis=0) + 1e-300
+        column = np.sum(weights * shape * skies, axis=0) / information
+        model, found = column * shape, log_t
+        lever = model * (slope - np.sum(weights * shape**2 * slope, axis=0) / information)
+        pull = np.sum(weights * lever * (skies - model), axis=0)
+        pull += (np.log(_TEMPERATURE_K) - log_t) / _TEMPERATURE_ERROR**2
+        step = pull / (np.sum(weights * lever**2, axis=0) + _TEMPERATURE_ERROR**-2)
+        log_t = np.clip(log_t + np.clip(step, -_LOG_T_STEP, _LOG_T_STEP), *_LOG_T_RANGE)
+    return np.stack([np.log(np.maximum(column, information**-0.5)), found]), model
+
+
+def calibrate(
+    inputs: Sequence[Input],
+    look: Look,
+    beta: float | None,
+    opacity: float,
+    random: np.random.Generator,
+    draws: int,
+) -> Calibrated:
+    """`beta` is fitted if it is None."""
+    whole, count, curves = look.whole, len(inputs), [each.passband for each in inputs]
+    places = np.flatnonzero(whole.sum(axis=0) >= min(2, whole.sum(axis=0).max()))
+    places = places[:: len(places) // _MOST_PLACES + 1 | 1]
+    details = (_MIXING * (each - smoothed(each, _DETAIL_PIXELS)) for each in look.images)
+    mixing = [smoothed(each**2, _DETAIL_PIXELS).clip(0) for each in details]
+    everywhere = np.reshape([look.images, look.by_wings, mixing], (3, count, -1))
+    images, seen = everywhere[..., places], whole.reshape(count, -1)[:, places]
+    (centre, widths), gain_root = _level_priors(look), _gain_root(inputs)
+
+    def calibration(unit: np.ndarray) -> Calibration:
+        """From numbers whose prior is a unit Gaussian."""
+        return Calibration(
+            unit[..., :count] @ gain_root.T,
+            centre + widths * unit[..., count:-2],
+            BETA + _BETA_ERROR * unit[..., -1] if beta is None else beta + 0 * unit[..., -1],
+            1 + _WINGS_ERROR * unit[..., -2],
+        )
+
+    def fitted(unit: np.ndarray, images: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, ...]:
+        log_gains, levels, own_beta, wings = calibration(unit)
+        gains = np.exp(log_gains)[:, None]
+        skies = (images[0] + (wings - 1) * images[1] - levels[:, None]) / gains
+        logs, model = greybodies(curves, skies, errors / gains, float(own_beta), opacity)
+        return logs, gains * (skies - model) / errors
+
+    def errors_of(unit: np.ndarray, images: np.ndarray) -> np.ndarray:
+        skies = images[0] - calibration(unit).levels[:, None]
+        return np.sqrt((misfit * skies) ** 2 + look.noise[:, None] ** 2 + images[2])
+
+    def residuals(unit: np.ndarray) -> np.ndarray:
+        logs, left = fitted(unit, images, errors)
+        uneven = (logs[1] - logs[1].mean()) / _EVEN_TEMPERATURE
+        weight = min(_INDEPENDENT_PLACES / len(places), 1) ** 0.5
+        # An outlier, such as a saturated core, counts as its logarithm.
+        return np.concatenate([unit, weight * 2 * np.arcsinh(left / 2).ravel(), weight * uneven])
+
+    unit, misfit = np.zeros(2 * count + 2), _FIRST_MISFIT
+    freedom = np.maximum(seen.sum(axis=0) - 2, 0)
+    for _ in range(_ROUNDS):
+        errors = np.where(seen, errors_of(unit, images), np.inf)
+        found = optimize.least_squares(residuals, unit, method="lm", ftol=1e-4)
+        unit = found.x
+        if freedom.any():
+            squares = np.sum(fitted(unit, images, errors)[1] ** 2, axis=0)[freedom > 0]
+            size = np.mean(np.sqrt(squares / freedom[freedom > 0])) / _MEAN_CHI
+            misfit = float(np.clip(misfit * size, *_MISFIT_RANGE))
+
+    unit, covariance = _above(unit, np.linalg.inv(found.jac.T @ found.jac), -2, -1 / _WINGS_ERROR)
+    spread = np.linalg.cholesky(covariance)
+    steps = NUDGE * _even_normals(random, draws, len(unit)) @ spread.T
+    means = np.array([fitted(unit + step, images, errors)[0].mean(axis=1) for step in steps])
+    common = (means - fitted(unit, images, errors)[0].mean(axis=1)) / NUDGE
+    doubt = 1 / (look.shares.reshape(count, -1) ** 4 + _FAR_FROM_DATA)
+    logs = fitted(unit, everywhere, doubt * errors_of(unit, everywhere))[0]
+    logs, strain = logs.reshape(2, *look.grid.shape), float(abs(unit[:-2]).max())
+    return Calibrated(calibration(unit), calibration(unit + steps), common, logs, misfit, strain)
+
+
+def _above(
+    mean: np.ndarray, covariance: np.ndarray, index: int, least: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moments of a Gaussian, given that one of its variables is no less than this."""
+    sigma = np.sqrt(covariance[index, index])
+    cut, pull = (least - mean[index]) / sigma, covariance[index] / sigma
+    moved = np.sqrt(2 / np.pi) / special.erfcx(cut / np.sqrt(2))
+    return mean + moved * pull, covariance - moved * (moved - cut) * np.outer(pull, pull)
+
+
+def _gain_root(inputs: Sequence[Input]) -> np.ndarray:
+    """Of the covariance of the gains' logarithms."""
+    makers = [each.instrument for each in inputs]
+    shared, own = np.transpose([_GAIN_ERRORS.get(each, _OTHER_GAIN_ERRORS) for each in makers])
+    alike = np.equal.outer(makers, makers)
+    return np.linalg.cholesky(
+        alike * np.outer(shared, shared) + np.diag(own**2 + _SPECTRUM_ERROR**2)
+    )
+
+
+def _level_priors(look: Look) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and deviations. If no band has a level, the longest is held at its guess."""
+    pairs, known = zip(look.images, look.whole, strict=True), look.on_planck_level
+    faint, middle = np.transpose(
+        [np.percentile(image[whole], (_FAINTEST_PERCENTILE, 50)) for image, whole in pairs]
+    )
+    pedestal = _PEDESTAL_SHARE * (middle - faint) + _PEDESTAL_SIGMAS * look.noise
+    centre = np.where(known, 0, faint - pedestal)
+    held = known if known.any() else np.arange(len(known)) == len(known) - 1
+    narrow = np.hypot(_LEVEL_SHARE * (faint - centre), _LEVEL_MJY_SR * known)
+    return centre, np.where(held, narrow, _FREE_LEVEL * pedestal)
+
+
+def _even_normals(random: np.random.Generator, draws: int, size: int) -> np.ndarray:
+    """(draws, size), whose mean squares over each block are 1 with no Monte-Carlo error."""
+    normal = random.standard_normal((-(-draws // DRAWS_PER_BLOCK), DRAWS_PER_BLOCK, size))
+    left, _, right = np.linalg.svd(normal, full_matrices=False)
+    return (left @ right).reshape(-1, size)[:draws] * max(DRAWS_PER_BLOCK, size) ** 0.5
