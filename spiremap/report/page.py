@@ -69,7 +69,7 @@ def _dust_sections(result: DustResult) -> Iterable[str]:
     columns = {"name": ("band", ""), "beam": ("beam", ""), "gain": ("gain", ".3f")}
     columns |= {"gain_error": ("its error", ".3f"), "level": ("zero level (MJy/sr)", ".4g")}
     columns |= {"level_error": ("its error", ".2g"), **_SHIFTS}
-    yield html.rows(result.bands, columns | {"residual": ("residual (ideal: 1)", ".2f")})
+    yield html.rows(result.bands, columns | {"residual": ("residual (ideal: 1 or less)", ".2f")})
 
 
 def _sections(result: Result) -> Iterable[str]:

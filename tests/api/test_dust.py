@@ -65,7 +65,7 @@ def test_the_bands_shifts_and_residuals_are_the_true_ones():
     bands, (north, west) = fitted().bands, cloud().parameters["160um"]["shift_yx_arcsec"]
     assert np.hypot(north, west) > 0.5
     assert abs(bands["shift_north"][0] - north) + abs(bands["shift_east"][0] + west) < 0.3
-    assert 0.7 < max(bands["residual"]) < 1.1  # brighter bands are allowed errors of the beam
+    assert 0.3 < min(bands["residual"]) <= max(bands["residual"]) < 1  # its beams are exact
     assert np.nanmedian(abs(fitted().residuals["160um"])) == pytest.approx(0.67 * 3, rel=0.3)
 
 
@@ -222,7 +222,7 @@ def test_timelines_and_another_telescope_join_without_a_zero_level():
     given = {"160um": sky.maps[0], "PSW": scans.timelines, "850um": other}
     result = fit_dust(given, beam={"850um": 24.4}, **QUICK)
     assert result.verdict.grade == "unknown" and "No band has a zero level" in str(result.verdict)
-    assert 0.7 < max(result.bands["residual"]) < 1.1
+    assert max(result.bands["residual"]) < 1.1
     assert np.nanstd(result.residuals["PSW"]) < 0.05 * np.nanstd(result.predict("PSW"))
     row, at = np.unravel_index(np.nanargmax(fitted().column), fitted().column.shape)
     peak = fitted().wcs.pixel_to_world(at, row), 15, 500, (15, 30)

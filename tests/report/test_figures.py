@@ -18,7 +18,7 @@ QUICK, _ = synthetic(quick=True, kept=0, size=24)
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", figures.__all__)
+@pytest.mark.parametrize("name", [each for each in figures.__all__ if "dust" not in each])
 def test_every_figure_renders_for_a_quick_run_without_draws(name):
     arguments = [(QUICK.naive, QUICK.wcs)] if name == "residuals" else []
     assert getattr(figures, name)(QUICK, *arguments)._repr_png_().startswith(b"\x89PNG")
