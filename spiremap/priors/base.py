@@ -117,6 +117,10 @@ class Adapting(Prior, Protocol):
     def pixels_per_fwhm(self) -> float:
         """How fine a grid it asks for."""
 
+    @property
+    def doubts_beam(self) -> bool:
+        """Whether `assess` met a peak that may be too sharp for the beam."""
+
     def flat(self, values: Values, shape: tuple[int, int]) -> "Adapting":
         """The stationary prior at these values, in a fitted one's arrays, to share its code."""
 

@@ -89,16 +89,22 @@ class WarmStart:
         values = dict(self.workspace.space(self.fit).values(self.fit.theta))
         self._adopt(prior.flat(values, shape := self.workspace.plan.grid.shape))
         self._pool(True)
-        # That guess blunts the peaks by which a beam is judged, so it is as loose as is cheap.
-        spare = spare_variance(self.workspace.precision(self.fit)) / _SPARE_MARGIN
-        values["gamma_x"] = values["gamma_x"] / np.clip(spare, 1, _LOOSEST_LOOK)
-        self._adopt(prior.flat(values, shape))
         for number in range(_EARLY_ROUNDS):
             self._round(rebuild=number == 0)
             if self.workspace.observation.settled(self.fit.nuisances):
                 break
+        assessed = self._assessed(prior)
+        looser = self.agreed(min(spare_variance(self.precision) / _SPARE_MARGIN, _LOOSEST_LOOK))
+        if assessed and assessed.doubts_beam and looser > 1:
+            # That guess blunts the peaks. A looser one ripples, so it serves only to judge them.
+            before = self.fit, self.fluctuation
+            self._adopt(prior.flat(values | {"gamma_x": values["gamma_x"] / looser}, shape))
+            self._prepare(rebuild=True)
+            self._solve_pair(_UPDATE_TOLERANCE)
+            assessed = self._assessed(prior) or assessed
+            self.fit, self.fluctuation = before
         self._pool(False)
-        return self._assessed(prior)
+        return assessed
 
     def update_prior(self, prior: Adapting) -> None:
         """Fit the nuisances and the noise under drafts of the prior, and then the prior itself."""

@@ -2,20 +2,20 @@
 
 import functools
 
-import spiremap
 from benchmarks.dust import scores, true_dust
+from spiremap import fit_dust, simulate
 
 QUICK = {"resolution": 12, "quick": True, "progress": False}
 
 
 @functools.cache
 def cloud(size_arcmin=5):
-    return spiremap.simulate("dust", size_arcmin=size_arcmin, seed=21)
+    return simulate("dust", size_arcmin=size_arcmin, seed=21)
 
 
 @functools.cache
 def fitted():
-    return spiremap.fit_dust(cloud().maps, **QUICK)
+    return fit_dust(cloud().maps, **QUICK)
 
 
 def scored(result, sky):

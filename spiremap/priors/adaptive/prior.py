@@ -21,6 +21,7 @@ PIXELS_PER_FWHM = 6.0  # holds a point source, and is what the network has seen 
 _REFERENCE_PERCENTILE = 99.8  # of the scale, which `gamma_x` then describes
 _PIVOT = 0.15  # cycles per pixel, about the band's edge: there a fixed slope meets the network's
 _SAFE_PEAK = 1.1  # in beams: a point measures 1.05 under the right beam, and must not be sharper
+_BLUNTING = 1.1  # by which a prior that was only guessed widens a peak
 _FINE_BAND = (0.3, 1.0)  # cycles per pixel: past any beam, and an octave past the grid
 
 
@@ -47,6 +48,10 @@ class Adaptive(LocalPowerLaw):
     @property
     def pixels_per_fwhm(self) -> float:
         return PIXELS_PER_FWHM
+
+    @property
+    def doubts_beam(self) -> bool:
+        return self.narrowest_peak < _BLUNTING * _SAFE_PEAK
 
     def flat(self, values: Values, shape: tuple[int, int]) -> "Adaptive":
         held = {name: np.float64(values[name]) for name in ("gamma_x", "slope")}
