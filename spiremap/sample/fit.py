@@ -23,7 +23,7 @@ from spiremap.sample.workspace import Fit, Workspace
 
 _SERVED_BELOW_NARROWEST = 0.92  # the grid still reads a beam this much narrower than planned
 _WORTH_REFINING = 1.1  # in the grid's step; less would not repay a compilation
-_PLAINLY_UNEVEN = 1.5  # a Gaussian sky's `unevenness` is 1, and a real field's 3 or far more
+_PLAINLY_UNEVEN = 2.0  # a Gaussian sky's `unevenness` is 1 to 1.7, and a real field's 3 or far more
 _INFLATION = 10.0  # of the noise at each fall-back, which eases a solve about as much
 _LOWEST_CAP = 10.0  # on a peak's signal to noise: below it there is nothing left to sharpen
 
