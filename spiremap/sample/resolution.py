@@ -22,9 +22,10 @@ class FaintPoint:
         self._precision, snr = precision, precision.signal_to_noise
         if precision.stripes is not None:
             snr = snr / (1 + precision.stripes(precision.frequency))
-        rings = np.rint(precision.frequency * _RINGS).astype(int).ravel()
-        counts = np.bincount(rings)
-        log_snr = np.bincount(rings, np.log(snr.ravel() + 1e-30))[counts > 0] / counts[counts > 0]
+        # The mean is left out: a drift's power there is arbitrary.
+        rings = np.rint(precision.frequency * _RINGS).astype(int).ravel()[1:]
+        counts, sums = np.bincount(rings), np.bincount(rings, np.log(snr.ravel()[1:] + 1e-30))
+        log_snr = sums[counts > 0] / counts[counts > 0]
         self._frequency = (np.arange(_RINGS // 2) + 0.5) / _RINGS
         self._log_snr = np.interp(self._frequency, np.flatnonzero(counts) / _RINGS, log_snr)
         weight = np.maximum(precision.smooth_weight / precision.typical_weight, 1e-12)

@@ -64,11 +64,8 @@ def assert_same_sky(found, plain, angle, time):
     np.testing.assert_allclose(error, plain.error[inside], rtol=0.05)
     assert found.diagnostics["glitches"] == plain.diagnostics["glitches"] > 0
     assert time * found.chains["knee"].mean() == pytest.approx(plain.chains["knee"].mean(), 0.02)
-    for name in ("grid_step_arcsec", "resolution_arcsec", "beam_fwhm_arcsec"):
+    for name in ("grid_step_arcsec", "data_resolution_arcsec", "beam_fwhm_arcsec"):
         assert found.diagnostics[name] == pytest.approx(angle * plain.diagnostics[name], 0.01), name
-    # The finest beam is set by long waves, so it is known as well as the drift's knee.
-    finest = (each.diagnostics["data_resolution_arcsec"] for each in (found, plain))
-    assert np.divide(*finest) == pytest.approx(angle, 0.02)
 
 
 @pytest.mark.parametrize("angle, time", [(100, 1e-3), (0.01, 300)])
