@@ -81,7 +81,7 @@ class Fitter:
         look, grid, count = self.look, self.grid, len(self.bands)
         logs = np.array([look.on(grid, each) for each in self.found.logs])
         far = [smoothed(each, look.fwhm_arcsec / grid.step_arcsec) for each in logs]
-        distance = np.min([each.distance_arcsec(grid) for each in self.bands], axis=0)
+        distance = np.min([each.distance_arcsec for each in self.bands], axis=0)
         inside = np.exp(-2 * (distance / look.fwhm_arcsec) ** 2)
         misfits = np.zeros((count - 2, *self.prior.misfit_root.shape))
         fields = Fields(hartley(inside * logs + (1 - inside) * far), misfits, np.zeros((count, 2)))

@@ -1,6 +1,7 @@
 """A first look at the bands: each one's sky in a common, coarse beam."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,12 +60,12 @@ class Look:
             raise no_overlap(names[shared.argmin()])
         return look
 
-    @property
+    @functools.cached_property
     def overlap(self) -> np.ndarray:
         """Where two bands or more have data."""
         return np.sum(self.shares > 0.5, axis=0) > 1
 
-    @property
+    @functools.cached_property
     def footprint(self) -> Footprint:
         """Of the overlap."""
         second, step = np.sort(self.shares, axis=0)[-2], self.grid.step_arcsec / _OUTLINE_FINER
@@ -72,7 +73,7 @@ class Look:
         cells = fine.to_arcsec(*np.nonzero(self.on(fine, second, 1) > 0.5))
         return Footprint(self.plane, *cells, 2 * step)
 
-    @property
+    @functools.cached_property
     def whole(self) -> np.ndarray:
         """Where each band's image owes least to what lies beyond its data."""
         return is_whole(self.shares * self.overlap)

@@ -67,7 +67,8 @@ class Observed:
 
         # The level is that of the common beam's image, where that is sure.
         sigma = look.fwhm_arcsec / FWHM_PER_SIGMA / fields.step_arcsec
-        covered = 1.0 * (self.distance_arcsec(fields) < given.fwhm_arcsec / 2)
+        self.distance_arcsec = given.dataset.footprint.distance_arcsec(fields)
+        covered = 1.0 * (self.distance_arcsec < given.fwhm_arcsec / 2)
         whole = is_whole(smoothed(covered, sigma)) * look.on(
             fields, 1.0 * look.whole[self.number], 1
         )
@@ -89,12 +90,6 @@ class Observed:
     def loosened(self, excess: np.ndarray) -> PixelNoise | LineNoise:
         """Its noise, with this much more variance in each sample, over its own."""
         return self.noise.loosened(np.asarray(self.state.gamma), 1 + np.maximum(excess, 0))
-
-    def distance_arcsec(self, grid: Grid) -> np.ndarray:
-        """From each pixel to the nearest that holds data."""
-        empty = np.ones(grid.shape, bool)
-        empty[tuple(np.rint(grid.to_pixels(*self.given.dataset.footprint[1:3])).astype(int))] = 0
-        return ndimage.distance_transform_edt(empty, grid.step_arcsec)
 
     def binned(self, samples: np.ndarray) -> np.ndarray:
         """Values shaped like the data, in MJy/sr on the band's grid; NaN far from any."""

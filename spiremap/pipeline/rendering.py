@@ -45,6 +45,12 @@ class Footprint(NamedTuple):
         row, column = np.array(np.nonzero(seen)) - margin_cells
         return self.plane.deproject(y.min() + row * cell, x.min() + column * cell)
 
+    def distance_arcsec(self, grid: Grid) -> np.ndarray:
+        """From each pixel to the nearest that holds data."""
+        empty = np.ones(grid.shape, bool)
+        empty[tuple(np.rint(grid.to_pixels(self.y_arcsec, self.x_arcsec)).astype(int))] = False
+        return ndimage.distance_transform_edt(empty) * grid.step_arcsec
+
     def place(self, y_arcsec: ArrayLike, x_arcsec: ArrayLike) -> str:
         """A position on the plane, in words."""
         ra, dec = self.plane.deproject(np.asarray(y_arcsec), np.asarray(x_arcsec))
@@ -103,10 +109,7 @@ class OutputGrid:
     ) -> None:
         self.wcs, self.grid, self.window, self.plane = wcs, grid, window, footprint.plane
         self.pixel = pixel_arcsec(wcs)
-        empty = np.ones(grid.shape, bool)
-        samples = grid.to_pixels(footprint.y_arcsec, footprint.x_arcsec)
-        empty[tuple(np.rint(samples).astype(int))] = False
-        distance = ndimage.distance_transform_edt(empty) * grid.step_arcsec
+        distance = footprint.distance_arcsec(grid)
         radius = max(footprint.radius_arcsec, _HALF_DIAGONAL * self.pixel)
         ra, dec = pixel_positions(wcs, shape)
         self.near, blocks = np.zeros(shape, bool), []
