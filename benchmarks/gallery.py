@@ -62,9 +62,8 @@ PARTS = {part.__name__: part for part in (rival, timelines, level2, smoothed)}
 
 def aperture_misses(result: spiremap.Result, made: spiremap.Simulation) -> np.ndarray:
     """Flux less the true one, over its stated error, in apertures that tile the scored area."""
-    true = dataclasses.replace(
-        result, image=made.truth, wcs=made.wcs, draws=np.stack([made.truth] * 2)
-    )
+    layers = {"image": made.truth, "draws": np.stack([made.truth] * 2), "coverage": made.scored}
+    true = dataclasses.replace(result, wcs=made.wcs, **layers)
     pixel = pixel_arcsec(made.wcs)
     step = round(2 * _RADIUS_ARCSEC / pixel)
     inside = ndimage.distance_transform_edt(np.pad(made.scored, 1))[1:-1, 1:-1] * pixel

@@ -19,6 +19,7 @@ from spiremap.sample.resolution import FaintPoint
 
 LEAST_SAMPLING = 1.5  # pixels per FWHM of a stated resolution: their sum gives a flux to 0.2%
 _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a beam
+_ORDER = 5  # of the spline that reads the sky: a cubic's aliases would take 2% of a point's flux
 _HALF_DIAGONAL = 0.7  # of a pixel
 _ROWS_PER_BLOCK = 256  # bounds the memory that projecting takes
 _POSITION_NODES = 101  # equally likely positions of a source, along each axis
@@ -90,7 +91,12 @@ class Window(NamedTuple):
         """On the grid of these frequencies per arcsec."""
         if self.resolution:
             return np.outer(*(np.exp(-2 * (np.pi * self.sigma * f) ** 2) for f in (fy, fx)))
-        return np.outer(np.sinc(self.excess * fy), np.sinc(self.excess * fx))
+        if not self.excess:
+            return np.ones((len(fy), len(fx)))
+        # A sinc of the excess would not vanish where the pixels alias, and so lose a peak's flux.
+        cycles = (np.minimum(abs(f) * self.basis_step, 0.5) for f in (fy, fx))
+        down, across = (np.exp((np.pi * each) ** 2 / 6) for each in cycles)
+        return np.outer(down * np.sinc(self.pixel * fy), across * np.sinc(self.pixel * fx))
 
     def finest(self, grid: Grid, precision: ApproximatePrecision) -> float:
         """The least `resolution` that faint points have too, and these pixels hold, to 3 digits."""
@@ -138,9 +144,8 @@ class OutputGrid:
         """Through the kernel whose transfer function on twice as many pixels is `fine`."""
         fine *= self.window.transfer(*Grid(fine.shape, self.grid.step_arcsec / 2).frequencies)
         fine *= np.tile(2 * modes, (2, 2))
-        fine = hartley(fine)
         return self._filled(
-            ndimage.map_coordinates(fine, 2 * self._where, order=3, mode="grid-wrap")
+            ndimage.map_coordinates(hartley(fine), 2 * self._where, None, _ORDER, "grid-wrap")
         )
 
     def smooth(self, field: np.ndarray) -> np.ndarray:

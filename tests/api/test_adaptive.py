@@ -169,20 +169,23 @@ def test_the_rings_of_a_wrong_beam_stay_small_and_are_reported():
     assert verdict.fit(result).grade == "poor"
 
 
-@pytest.mark.parametrize("pixel_arcsec", [2.0, 6.0])
-def test_a_peak_in_one_pixel_of_the_grid_is_drawn_whole_and_without_tails(pixel_arcsec):
+@pytest.mark.parametrize("pixel_arcsec", [2.0, 2.3, 2.67, 3.0, 4.0, 6.0, 10.0])
+@pytest.mark.parametrize("basis_arcsec", [2.0, 2.67])
+def test_a_peak_in_one_pixel_of_the_grid_is_drawn_whole_and_without_tails(
+    pixel_arcsec, basis_arcsec
+):
     lines, band = pack(simulate("cirrus", **FIELD).timelines), BANDS["PMW"]
     grid = Grid.covering(lines.y_arcsec, lines.x_arcsec, 4.0, 40.0)
     footprint = Footprint(lines.plane, *lines.positions_arcsec, band.fwhm_arcsec)
     wcs, shape = output_grid(*footprint.outline(), pixel_arcsec=pixel_arcsec)
     peak = np.zeros(grid.shape)
     peak[tuple(np.rint(grid.to_pixels(0, 0)).astype(int))] = 1
-    pixels = OutputGrid(wcs, shape, footprint, grid, Window(pixel_arcsec, band.basis_step_arcsec))
+    pixels = OutputGrid(wcs, shape, footprint, grid, Window(pixel_arcsec, basis_arcsec))
     image = np.nan_to_num(pixels.sky(hartley(peak), peaked=True))
     far = ndimage.distance_transform_edt(image < image.max()) * pixel_arcsec > 25
     assert abs(image[far]).max() < 1e-3 * image.max()
-    if pixel_arcsec == 2:
-        assert image.sum() * pixel_arcsec**2 == pytest.approx(grid.step_arcsec**2, rel=1e-3)
+    aliases = 1e-3 if pixel_arcsec == 2 else 4e-3  # the spline's, at worst 0.14% from each side
+    assert image.sum() * pixel_arcsec**2 == pytest.approx(grid.step_arcsec**2, rel=aliases)
 
 
 @pytest.mark.parametrize("flux_error, spread_arcsec", [(0.3, 0.0), (0.0, 0.4), (0.2, 3.0)])
