@@ -20,6 +20,7 @@ _AGAINST_LUCY = "--only richardson-lucy spiremap"
 # The module and its arguments. A word with a slash is a pattern under --data.
 STEPS = {
     "real": "real fields/",
+    "injection": "injection fields/[AC]*_500.fits* --band PLW",
     "gallery": "gallery gallery/*.fits",
     "nifty": f"accuracy {_THREE_SKIES} --size 10 {_AGAINST_LUCY} nifty nifty-exp",
     "presets": f"accuracy cirrus filaments nebula {_AGAINST_LUCY} destriper wiener",

@@ -17,7 +17,8 @@ from benchmarks.cases import OUT
 from spiremap.core.grid import Fourier, Grid, hartley
 from spiremap.core.parameters import Parameter, Space
 from spiremap.core.plane import TangentPlane
-from spiremap.core.pytrees import numerics, take
+from spiremap.core.pytrees import take
+from spiremap.core.threads import numerics
 from spiremap.observations.base import Plan
 from spiremap.observations.timelines.drift import one_over_f
 from spiremap.observations.timelines.lines import LegLabel, Lines
@@ -143,7 +144,7 @@ def started(problem, observation, seed):
     workspace = workspace_of(problem, observation)
     start = warm_start.WarmStart(workspace, workspace.first_fit(), seed, lambda _: None)
     if prior := start.fit_stationary():
-        start.update_prior(prior)
+        start.update_prior(prior, lambda *_: None)
     return Sampler(workspace, start.fit, _CHAINS, seed)
 
 

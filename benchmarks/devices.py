@@ -61,6 +61,7 @@ def timed_runs(source: str, band: str | None, output: str, quick: bool) -> dict[
             calls.append((start, time.perf_counter()))
             return found
 
+        call.lower = jitted.lower
         return call
 
     def listen(event: str, seconds: float, **_: Any) -> None:

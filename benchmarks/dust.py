@@ -26,7 +26,7 @@ from benchmarks.real import Referee
 from benchmarks.rivals.dust import FWHM_ARCSEC, Dust, Usual
 from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.images import fill_from_nearest
-from spiremap.core.pytrees import numerics
+from spiremap.core.threads import numerics
 from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
 from spiremap.dust.bands import inputs_of
 from spiremap.files.inputs import read_together

@@ -19,7 +19,8 @@ from scipy import linalg, ndimage
 
 from benchmarks.cases import markdown
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
-from spiremap.core.pytrees import adjoint, numerics, to_host
+from spiremap.core.pytrees import adjoint, to_host
+from spiremap.core.threads import numerics
 from spiremap.dust import model as jitted
 from spiremap.dust.model import Band, Calibrating, Fields, Job, Model
 from spiremap.dust.strengths import first_prior

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from spiremap.core.pytrees import numerics
+from spiremap.core.threads import numerics
 from spiremap.sample.criterion import DRAW, Job, solve
 
 _REPEATS = 200

@@ -3,7 +3,7 @@ import os
 import jax
 import pytest
 
-from spiremap.core.pytrees import numerics
+from spiremap.core.threads import numerics
 
 pytest.register_assert_rewrite("tests.helpers")
 

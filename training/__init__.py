@@ -1,1 +1,1 @@
-"""Training the learnt prior, on procedural skies alone: `python -m training`."""
+"""Training the learnt prior: `python -m training`."""

@@ -1,13 +1,17 @@
-"""Procedural skies of many kinds, periodic, on a grid twice as fine as the network's.
+"""Skies of many kinds, periodic, on a grid twice as fine as the network's.
 
 The ranges are meant to be wider than nature's, and none was fitted to an image. Lengths are in
 pixels of this grid, where a beam is about `BEAM` wide.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft, ndimage, special
 
 BEAM = 12.0
+_ZOOM = (0.55, 1.25)  # pixels per pixel of a real image, whose beam is then a third of ours
+_FADE = 24  # pixels over which a real image's edges are joined
 
 
 class Skies:
@@ -26,6 +30,7 @@ class Skies:
             self.cloud: 3.0,
             self.filaments: 1.5,
             self.threads: 1.5,
+            self.planes: 0.8,
             self.fronts: 1.2,
             self.shells: 0.7,
             self.galaxies: 0.8,
@@ -56,6 +61,20 @@ class Skies:
             grain = self._blurred(self.random.standard_normal(sky.shape), self._log(1, 6))
             level = np.maximum(sky - sky.min(), 0) ** self.random.choice([0, 0.5])
             sky = self._unit(sky) + self._log(0.005, 0.3) * self._unit(grain * level)
+        return self._unit(sky - sky.mean())
+
+    def dust(self, images: Sequence[np.ndarray]) -> np.ndarray:
+        """Pieces of real, positive images, at any angle and at other scales and contrasts."""
+        sky = self._piece(images[self.random.integers(len(images))])
+        if self._chance(0.35):
+            other = self._piece(images[self.random.integers(len(images))])
+            sky = sky / np.median(sky) + self._log(0.2, 1) * other / np.median(other)
+        if self._chance(0.5):
+            sky = self._advected(sky, self._log(1, 6))
+        if self._chance(0.5):  # as the temperature varies
+            sky = sky * np.exp(self._log(0.1, 0.5) * self.field(self.random.uniform(-4.5, -3)))
+        if self._chance(0.3):
+            sky = self._unit(sky) + self._log(0.003, 0.1) * self._unit(self.sources(sky, 100))
         return self._unit(sky - sky.mean())
 
     def crowd(self) -> np.ndarray:
@@ -119,6 +138,16 @@ class Skies:
             total += self._unit(self._spread(self._points(path, flux), self._log(1.5, 12)))
         return total * self._patchy()
 
+    def planes(self) -> np.ndarray:
+        """Long, bright ridges on a dark sky, like a galaxy's plane: smooth, or with clumps."""
+        y, x = self.pixels / self.size
+        down, across = [(1, 0), (1, 1), (1, 2)][self.random.integers(3)]
+        phase = down * y + across * x + self._log(0.003, 0.08) * self.field(-5, smallest=30)
+        distance = np.sin(np.pi * phase) * self.size / np.pi / np.hypot(down, across)
+        width = self._log(2, 14) * np.exp(self._log(0.03, 0.4) * self.field(-4.5))
+        profile = (1 + (distance / width) ** 2) ** -self._log(0.6, 5)
+        return profile * np.exp(self._log(0.05, 0.9) * self.field(self.random.uniform(-4.5, -2.2)))
+
     def fronts(self) -> np.ndarray:
         """Bright rims, sharp on one side and fading on the other."""
         distance = self._distance_to_contour()
@@ -165,6 +194,22 @@ class Skies:
             return self._points(where, flux)
         parts = [self._points(where[:, i::3], flux[i::3]) for i in range(3)]
         return np.sum([self._spread(part, self._log(1, 14)) for part in parts], axis=0)
+
+    def _piece(self, image: np.ndarray) -> np.ndarray:
+        """Made periodic by fading each edge into what lies beyond the other."""
+        side, angle = self.size + _FADE, self.random.uniform(0, 2 * np.pi)
+        turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        turn /= self._log(*_ZOOM)
+        centre = self.random.uniform(0.2, 0.8, 2) * image.shape
+        piece = ndimage.affine_transform(
+            np.log(image), turn, centre - turn.sum(1) * side / 2, (side, side), mode="mirror"
+        )
+        rise = np.sin(np.linspace(0, np.pi / 2, _FADE))[:, None] ** 2
+        for _ in range(2):
+            faded = rise * piece[:_FADE] + (1 - rise) * piece[self.size :]
+            piece = np.vstack([faded, piece[_FADE : self.size]]).T
+        # Longer waves than these images' show the same dust with less contrast.
+        return np.exp(self.random.uniform(0.55, 1.05) * piece)
 
     def _points(self, where: np.ndarray, flux: np.ndarray) -> np.ndarray:
         """Each shared between its four nearest pixels."""

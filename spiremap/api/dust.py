@@ -12,7 +12,7 @@ from astropy.wcs import WCS
 from spiremap.core.checks import count, number, positive
 from spiremap.core.errors import InputError, warn
 from spiremap.core.greybody import BETA, OPACITY_CM2_G
-from spiremap.core.pytrees import numerics
+from spiremap.core.threads import numerics
 from spiremap.data.bands import band_label, same_band
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines

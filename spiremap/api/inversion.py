@@ -12,7 +12,8 @@ from spiremap.core.checks import count
 from spiremap.core.errors import InputError
 from spiremap.core.grid import hartley
 from spiremap.core.parameters import Gaussian, Parameter, Uniform
-from spiremap.core.pytrees import Array, numerics
+from spiremap.core.pytrees import Array
+from spiremap.core.threads import numerics
 from spiremap.observations.function import FunctionObservation
 from spiremap.pipeline.dataset import digest
 from spiremap.pipeline.mapping import store_for
@@ -117,6 +118,7 @@ def invert(
     if unseen and not unseen.capped:  # format 1's allowance is for skies, not for any image
         fy, fx = grid.frequencies
         variance = variance + unseen.scale**2 * unseen.power(fy[:, None], fx).mean()
+        variance = variance + unseen.shrinkage**2
     return Inversion(
         image=hartley(seen * posterior.mean.modes),
         error=np.sqrt(variance),

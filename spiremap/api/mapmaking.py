@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from spiremap.core.checks import positive
 from spiremap.core.errors import InputError, SpiremapWarning, TooLargeError
 from spiremap.core.parameters import Gaussian, Uniform
-from spiremap.core.pytrees import numerics
+from spiremap.core.threads import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.images.objects import as_maps

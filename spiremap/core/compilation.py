@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+
+from spiremap.core.threads import in_thread, numerics, usable_cores
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -20,19 +22,36 @@ _BRIEF_ON_GPU = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": Fals
 _PADDING_RATIO = 2 ** (1 / 8)  # wastes 4% of an axis on average
 
 
-def jit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+class jit(Generic[Arguments, Returned]):  # noqa: N801
     """`jax.jit` for calls from the host; it compiles sooner, and repeats bit for bit."""
 
-    @functools.cache  # at the first call, as asking for the backend starts it
-    def jitted(platform: str, optimised: bool) -> Any:
-        return jax.jit(function, compiler_options=_options(platform, optimised))
+    def __init__(self, function: Callable[Arguments, Returned]) -> None:
+        functools.update_wrapper(self, function)
 
-    @functools.wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        @functools.cache  # at the first call, as asking for the backend starts it
+        def jitted(platform: str, optimised: bool) -> Any:
+            return jax.jit(function, compiler_options=_options(platform, optimised))
+
+        self._jitted = jitted
+
+    def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        return self._for(arguments, keywords)(*arguments, **keywords)
+
+    def compile_ahead(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> None:
+        """Start compiling for arguments like these on a spare core; a call then waits for that."""
+        jitted, device = self._for(arguments, keywords), _default_device()
+        like, named = jax.tree.map(_without_values, (arguments, keywords))
+
+        def work() -> None:
+            with numerics(worker=True), jax.default_device(device):
+                jitted.lower(*like, **named).compile()
+
+        if usable_cores() > 1:
+            in_thread(work)
+
+    def _for(self, *arguments: Any) -> Any:
         optimised = not jax.config.read("jax_disable_most_optimizations")
-        return jitted(_platform((arguments, keywords)), optimised)(*arguments, **keywords)
-
-    return call
+        return self._jitted(_platform(arguments), optimised)
 
 
 def rounded_up(size: float, ratio: float) -> float:
@@ -50,8 +69,20 @@ def _platform(arguments: Any) -> str:
     for leaf in jax.tree.leaves(arguments):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
             return next(iter(leaf.devices())).platform
-    default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    default = _default_device() or jax.default_backend()
     return default if isinstance(default, str) else default.platform
+
+
+def _default_device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def _without_values(leaf: Any) -> Any:
+    """So that a compilation keeps no large array alive."""
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    sharding = leaf.sharding if leaf.committed else None
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding, weak_type=leaf.weak_type)
 
 
 @functools.cache

@@ -1,19 +1,14 @@
 """Type aliases and small helpers for the pure-JAX core."""
 
-import contextlib
 import dataclasses
-import os
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
-from threadpoolctl import threadpool_limits
 
 from spiremap.core.processes import gathered, is_shared
 
@@ -32,37 +27,10 @@ Operator = Callable[[Array], Array]
 Tree = TypeVar("Tree")
 Other = TypeVar("Other")
 
-# Before jax 0.8 it was experimental.
-_enable_x64 = (vars(jax.experimental) | vars(jax))["enable_x64"]
-
 
 def static() -> Any:
     """A field of a registered dataclass that jit specialises on."""
     return dataclasses.field(metadata={"static": True})
-
-
-@contextlib.contextmanager
-def numerics(worker: bool = False) -> Iterator[None]:
-    """The settings of a run, for this block only; a `worker` thread repeats the per-thread ones.
-
-    It allows float64 and forbids reduced-precision products. It also keeps BLAS to one thread: on
-    our small matrices its threads gain nothing, and beside the chains they cost a factor of 100.
-    """
-    blas = contextlib.nullcontext() if worker else threadpool_limits(1, "blas")
-    with blas, _enable_x64(True), jax.default_matmul_precision("highest"):
-        yield
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_thread(function: Callable[..., Other], *arguments: Any) -> Future[Other]:
-    """Start host work that calls no JAX and shares no WCS, to run beside the caller's."""
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(function, *arguments)
-    pool.shutdown(wait=False)
-    return future
 
 
 def module_of(array: Scalar) -> ModuleType:

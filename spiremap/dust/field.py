@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from spiremap.core.errors import InputError
-from spiremap.core.pytrees import numerics
+from spiremap.core.threads import numerics
 from spiremap.data.cutouts import Cutter
 from spiremap.dust.bands import Input, inputs_of
 from spiremap.dust.calibration import Calibrated, calibrate

@@ -118,7 +118,8 @@ class CheckpointFile(RunFile):
         record, fit, chains = _checkpoint(self.path, *found)
         shape, step, origin = record["plan"].pop("grid")
         plan = Plan(Grid(tuple(shape), step, tuple(origin)), **record["plan"])
-        return Snapshot(plan, fit._replace(prior=prior.restored(fit.prior)), chains)
+        with reading(self.path):
+            return Snapshot(plan, fit._replace(prior=prior.restored(fit.prior)), chains)
 
     def save(self, snapshot: Snapshot, finished: bool) -> None:
         plan, fit, chains = snapshot

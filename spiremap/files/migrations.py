@@ -33,8 +33,10 @@ def _from_1(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
 def _from_2(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
     """A map's shifts are now a part of its calibration, and its variance has other terms.
 
-    Without stored ones, the variance is fitted to the map's own pixels.
+    Without stored ones, the variance is fitted to the map's own pixels. A prior had no shrinkage.
     """
+    if "fit.prior.fine" in arrays:
+        arrays["fit.prior.shrinkage"] = np.zeros_like(arrays["fit.prior.fine"])
     arrays.pop("fit.nuisances.square_slope", None)
     if (shifts := arrays.pop("fit.nuisances.shifts_arcsec", None)) is not None:
         errors = arrays.pop("fit.nuisances.shift_errors_arcsec")[:, None] * np.ones(2)

@@ -9,6 +9,7 @@ a cloud has much the same quadrupole at every scale. Hence the slope of the quad
 measured in many tiles, and what the tiles agree on is the beam's.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -118,6 +119,7 @@ def _tile_slopes(
     return slopes * (information > 0), information * (1 - ridge) ** 2
 
 
+@functools.lru_cache(2)
 def _quadrupoles(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """cos 2 theta and sin 2 theta of each mode; 0 where its direction is ambiguous."""
     fy, fx = Grid((shape[0], shape[1]), 1.0).frequencies

@@ -6,10 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import ndimage
 
-from spiremap.core.compilation import jit
 from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
-from spiremap.core.pytrees import Array, to_host
 from spiremap.core.units import unit_ratio
 from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
 from spiremap.data.maps import Maps, SkyMap
@@ -18,10 +16,9 @@ from spiremap.observations.maps.calibration import GAIN, SHIFT
 from spiremap.observations.maps.checks import Checks
 from spiremap.observations.maps.defects import blank_cores
 from spiremap.observations.maps.image import Image
-from spiremap.observations.maps.noise import PixelFactors, PixelNoise
+from spiremap.observations.maps.noise import PixelNoise
 from spiremap.observations.maps.observation import MapObservation
 from spiremap.observations.maps.pixels import Pixels
-from spiremap.observations.noise import factorised
 from spiremap.pipeline import instrument
 from spiremap.pipeline.dataset import (
     SURFACE_BRIGHTNESS,
@@ -220,8 +217,7 @@ class MapDataset(Dataset):
         """By map; and its (n,) pixels less the last draw's model and zero level."""
         noise, observation = posterior.problem.noise, self.observation
         assert isinstance(noise, PixelNoise)
-        state, residual = posterior.last_residual()
-        left, whitened = to_host(_residuals(noise, factorised(noise, state), residual))
+        _, left, whitened = noise.examine(*posterior.last_residual)
         parts = list(zip(observation.maps, observation.slices, strict=True))
         checks = [Checks.of(each, whitened[own]) for each, own in parts]
         return checks, [posterior.plan.unit * left[own] for _, own in parts]
@@ -278,8 +274,3 @@ def _on_plane(
 
 def _listed(texts: Iterable[str]) -> str:
     return "; ".join(dict.fromkeys(texts))
-
-
-@jit
-def _residuals(noise: PixelNoise, factors: PixelFactors, residual: Array) -> tuple[Array, Array]:
-    return noise.levelled(factors, residual), noise.whitened(factors, residual)

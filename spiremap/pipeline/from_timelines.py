@@ -133,7 +133,7 @@ class TimelineDataset(Dataset):
         offsets = posterior.plan.unit * posterior.chains.traces["offsets"] + removed / np.maximum(
             samples, 1
         )
-        residuals = noise.residual_statistics(*posterior.last_residual())
+        residuals = noise.residual_statistics(*posterior.last_residual)
         glitches = np.bincount(lines.detector, glitches)
         table = channel_table(posterior, lines.names, offsets, samples, glitches, residuals)
         if flaws := Flaws.of(posterior.fit.nuisances):
@@ -145,7 +145,7 @@ class TimelineDataset(Dataset):
     ) -> Inspection:
         lines, noise, nuisances = self.lines, posterior.problem.noise, posterior.fit.nuisances
         assert isinstance(noise, LineNoise)
-        residuals = Residuals.of(key_for(seed, Stream.CHECK), noise, *posterior.last_residual())
+        residuals = Residuals.of(key_for(seed, Stream.CHECK), noise, *posterior.last_residual)
         bins, flaws = self._bins(posterior, output), Flaws.of(nuisances)
         mean, difference = residuals.binned(bins.good, bins.cell, bins.size, second_half(lines))
         naive, coverage = self.binned(bins, output.near.shape, np.asarray(channels.table["noise"]))

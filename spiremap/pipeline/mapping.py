@@ -7,7 +7,7 @@ from spiremap.core.errors import InputError
 from spiremap.core.grid import Grid
 from spiremap.core.plane import TangentPlane
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import numerics
+from spiremap.core.threads import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.checkpoint import CheckpointFile

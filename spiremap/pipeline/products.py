@@ -9,11 +9,12 @@ from astropy.table import Table
 from spiremap.core.beams import fwhm_arcsec
 from spiremap.core.grid import hartley
 from spiremap.core.plane import ARCSEC_PER_RADIAN
-from spiremap.core.pytrees import Array, in_thread, take
+from spiremap.core.pytrees import Array, take
+from spiremap.core.threads import in_thread
 from spiremap.files.cards import Scalar
 from spiremap.files.result_file import column_units
-from spiremap.pipeline.cores import HiddenFlux
 from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
+from spiremap.pipeline.doubts import Doubt, in_cores, of_widths
 from spiremap.pipeline.output import Output
 from spiremap.pipeline.rendering import OutputGrid
 from spiremap.pipeline.settings import Settings
@@ -93,8 +94,8 @@ class Products:
         per_sky, unseen = self.output.per_sky, self._unseen
         diffuse = per_sky * self._to_sky(self._rendered(self.posterior.mean))
         hidden = self.pixels.unresolved_variance(unseen.power) * unseen.scale**2 if unseen else 0
-        if self._in_cores:
-            hidden += self.pixels.sky(hartley(self._in_cores.sigma), peaked=True) ** 2
+        for doubt in self._doubts:
+            hidden += self.pixels.sky(hartley(doubt.sigma), peaked=True) ** 2
         return diffuse, per_sky * self.to_sky * np.sqrt(self._variance + hidden)
 
     def _with_units(self, name: str, table: Table) -> Table:
@@ -154,11 +155,11 @@ class Products:
         return asked._replace(scale=scale)
 
     @functools.cached_property
-    def _in_cores(self) -> HiddenFlux | None:
-        if not (cores := self.dataset.cores):
-            return None
+    def _doubts(self) -> list[Doubt]:
         modes, fwhm = np.asarray(self.posterior.mean.modes), self.posterior.precision.fwhm_pixels
-        return HiddenFlux.of(cores, modes, self.grid, fwhm)
+        found = [of_widths(self._unseen.shrinkage, fwhm)] if self._unseen else []
+        cores = self.dataset.cores
+        return [*found, in_cores(cores, modes, self.grid, fwhm)] if cores else found
 
     def _draw(self, i: int) -> np.ndarray:
         """Kept draw `i` of the whole sky, with the modes that the solver leaves out."""
@@ -170,8 +171,9 @@ class Products:
             detail += self._unseen.scale * pixels.unresolved_draw(self._unseen.power, random)
         if self.prior.local is not None:
             detail = pixels.without_flux(detail)
-        if self._in_cores:
-            detail += pixels.sky(hartley(self._in_cores.draw(random)), peaked=True)
+        if self._doubts:
+            more = np.sum([each.sigma * each.amplitude(random) for each in self._doubts], axis=0)
+            sky = sky._replace(modes=sky.modes + hartley(more))
         draw = self._to_sky(self._rendered(sky) + detail)
         if self.settings.point_sources:
             draw += self._points(self._sources(sky.amplitudes, 0 * sky.amplitudes))

@@ -29,10 +29,11 @@ class Estimate(NamedTuple):
 
 
 class Unseen(NamedTuple):
-    """Fine structure that the prior's Gaussian leaves out, and that `error` must allow for."""
+    """Structure that the prior's Gaussian leaves out, and that `error` must allow for."""
 
-    power: Power
+    power: Power  # of a fine grain
     scale: np.ndarray  # (ny, nx): a factor on its standard deviation
+    shrinkage: np.ndarray  # (ny, nx): a pattern of which each source may hold more, or less
     capped: bool = False  # as in format 1: it adds no more than the map's own mean variance
 
 
@@ -120,6 +121,9 @@ class Adapting(Prior, Protocol):
     @property
     def doubts_beam(self) -> bool:
         """Whether `assess` met a peak that may be too sharp for the beam."""
+
+    def compile_ahead(self, shape: tuple[int, int]) -> None:
+        """Begin to get `update` ready for this grid, as it is likely to be called."""
 
     def flat(self, values: Values, shape: tuple[int, int]) -> "Adapting":
         """The stationary prior at these values, in a fitted one's arrays, to share its code."""

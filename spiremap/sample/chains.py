@@ -73,6 +73,10 @@ class _Sweeps(NamedTuple):
     info: Info
 
 
+def first_state(fit: Fit) -> State:
+    return State(fit.theta, fit.noise, fit.mean, fit.mean, np.float64(LONGEST_STEP_SIZE))
+
+
 class Sampler:
     """The chains of one fit."""
 
@@ -82,7 +86,7 @@ class Sampler:
         self.workspace, self.fit, self.seed = workspace, fit, seed
         self.keys = np.stack([key_for(seed, Stream.CHAIN, chain) for chain in range(chains)])
         self.space = workspace.space(fit)
-        self.problem, self.factors = workspace.update(fit)
+        self.problem, self.factors = workspace.update(fit), workspace.factors(fit)
         self.precision = workspace.precision(fit)
         self.view = view(workspace.plan.grid, self.precision)
         self.solver = workspace.solver(fit, self.precision)
@@ -107,7 +111,7 @@ class Sampler:
         fit, count = self.fit, len(self.keys)
         job = Job(self.keys[0], fit.theta, fit.mean, MEAN)
         sky, offsets = to_host(self.solve([job], lambda found, offsets: (found.x, offsets))[0])
-        state = State(fit.theta, fit.noise._replace(offsets=offsets), sky, sky, LONGEST_STEP_SIZE)
+        state = first_state(fit._replace(mean=sky, noise=fit.noise._replace(offsets=offsets)))
         random = np.random.default_rng(key_for(self.seed, Stream.STARTING_POINTS))
 
         def scattered(theta: Array, scale: Array) -> np.ndarray:

@@ -16,7 +16,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from spiremap.core.compilation import jit
 from spiremap.core.errors import InputError, SpiremapError
 from spiremap.core.processes import broadcast
-from spiremap.core.pytrees import Array, Other, Tree, numerics, take, usable_cores
+from spiremap.core.pytrees import Array, Other, Tree, stack, take
+from spiremap.core.threads import numerics, usable_cores
 from spiremap.sample.state import Model, State
 from spiremap.sample.sweep import Chunk, Schedule, run_chunk
 
@@ -45,7 +46,7 @@ class Devices:
                 f"{chains} chains cannot be spread evenly over {len(grid)} rows of devices"
             )
         self.mesh = Mesh(grid, ("chain", "line"))
-        self.first = grid.flat[0]
+        self.chains, self.first = chains, grid.flat[0]
         self.local = [each for each in grid.flat if each.process_index == jax.process_index()]
         self.span_processes = len(self.local) < grid.size
         self.line_shards = grid.shape[1]
@@ -103,6 +104,15 @@ class Devices:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C is answered at once
 
+    def compile_chunk(self, state: State, model: Model) -> None:
+        """Start compiling `run_chunk`, for states like this one chain's."""
+        schedule, key = Schedule(np.int64(0), np.False_, np.int64(1)), key_for(0)
+        if self.threaded:
+            _one_chain.compile_ahead(key, state, model, schedule)
+        elif self.mesh.size == 1:
+            keys, states = stack([(key, state)] * self.chains)
+            all_chains(self.mesh).compile_ahead(keys, states, model, schedule)
+
     def run_chunk(
         self, keys: np.ndarray, states: State, model: Model, schedule: Schedule
     ) -> list[Chunk]:
@@ -121,7 +131,7 @@ def _one_chain(key: Array, state: State, model: Model, schedule: Schedule) -> Ch
 
 
 @functools.cache
-def all_chains(mesh: Mesh) -> Callable[..., Chunk]:
+def all_chains(mesh: Mesh) -> jit[..., Chunk]:
     """The jitted chunk of a batch of chains, each row of the mesh running its own."""
     batched = jax.vmap(run_chunk, _BY_CHAIN)
     if mesh.shape["chain"] == 1:

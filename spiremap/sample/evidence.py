@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 
 from spiremap.core.metropolis import Point
-from spiremap.core.pytrees import Array, Values, adjoint, dot
+from spiremap.core.pytrees import Array, dot
 from spiremap.observations.noise import Factors
 from spiremap.sample.problem import Problem, Sky
 from spiremap.solve.draw import Minimum
@@ -43,7 +43,7 @@ class Auxiliary(NamedTuple):
         if not problem.instrument_parameters:
             return cls(None, back, surplus)
         z = fluctuation.weighted_residual
-        return cls(z, back - backproject(problem, values, z), surplus)
+        return cls(z, back - problem.backproject(values, z), surplus)
 
     @classmethod
     def zeros(cls, problem: Problem, theta: Array) -> "Auxiliary":
@@ -62,7 +62,7 @@ def evaluate(problem: Problem, theta: Array, factors: Factors, mean: Sky, z: Aux
         centre = 0 if problem.prior.mean is None else problem.prior.mean
         whitened = problem.whitener(values)(mean.modes - centre)
         criterion = problem.noise.chi_square(factors, residual) + dot(whitened, whitened)
-        back = z.base if z.samples is None else z.base + backproject(problem, values, z.samples)
+        back = z.base if z.samples is None else z.base + problem.backproject(values, z.samples)
         lifted = problem.prior.lift(values, problem.fourier, back) + z.surplus
         total = (criterion + dot(lifted, lifted)) / 2
         if problem.sources is not None:
@@ -71,8 +71,3 @@ def evaluate(problem: Problem, theta: Array, factors: Factors, mean: Sky, z: Aux
 
     # The mean minimises the criterion, so its own dependence on theta adds nothing.
     return Point(theta, *jax.value_and_grad(energy)(theta))
-
-
-def backproject(problem: Problem, values: Values, samples: Array) -> Array:
-    """A^T, on the diffuse sky's modes."""
-    return adjoint(problem.forward.operator(values), problem.fourier.frequency)(samples)

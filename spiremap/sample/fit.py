@@ -9,15 +9,17 @@ import numpy as np
 
 from spiremap.core.errors import SolverError, SpiremapWarning, TooLargeError
 from spiremap.core.parameters import Parameter, Space
-from spiremap.core.pytrees import numerics, to_host
+from spiremap.core.pytrees import to_host
+from spiremap.core.threads import numerics
 from spiremap.observations.base import Observation, Plan
 from spiremap.priors.base import Adapting, Prior
-from spiremap.sample.chains import Chains, Sampler, StoppingRule
+from spiremap.sample.chains import Chains, Sampler, StoppingRule, first_state
 from spiremap.sample.devices import Devices
 from spiremap.sample.moments import Viewer, whole_view
 from spiremap.sample.posterior import Posterior
 from spiremap.sample.problem import Problem
 from spiremap.sample.progress import Progress
+from spiremap.sample.state import Model
 from spiremap.sample.warm_start import WarmStart
 from spiremap.sample.workspace import Fit, Workspace
 
@@ -171,19 +173,26 @@ class _Planner:
         uneven = options.devices.agreed(self.observation.unevenness > _PLAINLY_UNEVEN)
         if isinstance(self.prior, Adapting) and plain and uneven:
             # All of such a run is on one grid, and compiles one solver.
+            self.prior.compile_ahead((finer or plan).grid.shape)
             start = self._start(self._workspace(finer or plan))
             prior = start.first_look(self.prior)
         if prior is None:
             start = self._start(self._workspace(plan))
             if (prior := start.fit_stationary()) is None:
                 return start.workspace, start.fit
+            prior.compile_ahead((finer or plan).grid.shape)
             if finer:
                 fitted = start.fit
                 del start  # so that two are never held
                 workspace = self._workspace(finer)
                 start = self._start(workspace, workspace.regridded(fitted, plan.grid))
-        start.update_prior(prior)
+        start.update_prior(prior, self._compile_sweeps)
         return start.workspace, start.fit
+
+    def _compile_sweeps(self, fit: Fit, model: Model) -> None:
+        noise = model.problem.noise
+        if not self.options.rule.quick and (len(fit.theta) or noise.space.names or noise.sampled):
+            self.options.devices.compile_chunk(first_state(fit), model)
 
     def _start(self, workspace: Workspace, fitted: Fit | None = None) -> WarmStart:
         return WarmStart(workspace, fitted or workspace.first_fit(), self.options.seed, self.report)

@@ -9,14 +9,13 @@ import jax
 import numpy as np
 from scipy import ndimage
 
-from spiremap.core.compilation import jit
 from spiremap.core.errors import SpiremapWarning
 from spiremap.core.pytrees import Array, take
 from spiremap.observations.noise import NoiseState
 from spiremap.sample.beam_error import beam_scale_error
 from spiremap.sample.chains import Chains, Sampler, StoppingRule
 from spiremap.sample.criterion import TOLERANCE
-from spiremap.sample.problem import Problem, Sky
+from spiremap.sample.problem import Sky
 
 _SMOOTHING_FWHM = 2.0  # over the root of the draws: as far as their grain needs, and no farther
 
@@ -28,7 +27,7 @@ class Posterior:
         self.plan, self.fit = sampler.workspace.plan, sampler.fit
         self.chains, self.rule = chains, rule
         self.problem, self.precision, self.view = sampler.problem, sampler.precision, sampler.view
-        self.parameters = sampler.parameters(chains)
+        self.parameters, self._factors = sampler.parameters(chains), sampler.factors
         self.convergence = None if rule.quick else sampler.convergence(chains)
         self.device = str(sampler.workspace.devices)
         self.count = chains.sky_draws
@@ -53,10 +52,11 @@ class Posterior:
         shape = ndimage.gaussian_filter(precision.scale, self.view.sigma_pixels, mode="wrap")
         return Sky(shape * ndimage.gaussian_filter(pixels / shape, width, mode="wrap"), amplitudes)
 
+    @functools.cached_property
     def last_residual(self) -> tuple[NoiseState, Array]:
         """The noise of the first chain's last draw, and the data less that draw's model."""
         state = take(self.chains.state, 0)
-        return state.noise, _residual(self.problem, state.theta, state.sky)
+        return state.noise, self.problem.misfit(state.theta, self._factors, state.sky)[0]
 
     def diagnostics(self) -> dict[str, str | int | float]:
         """Convergence of the chains, the work they took, and the prior's own figures."""
@@ -95,6 +95,3 @@ def warn_unless_converged(diagnostics: Mapping[str, Any], rule: StoppingRule) ->
             SpiremapWarning,
             stacklevel=3,
         )
-
-
-_residual = jit(Problem.residual)

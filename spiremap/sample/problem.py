@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spiremap.core.compilation import jit
 from spiremap.core.grid import Fourier
 from spiremap.core.parameters import Parameter, Space, jeffreys_around
-from spiremap.core.pytrees import Array, Operator, Values
+from spiremap.core.pytrees import Array, Operator, Values, adjoint, cast, to_host
 from spiremap.observations.base import ForwardModel, Likelihood, Observation, Plan
-from spiremap.observations.noise import Noise
+from spiremap.observations.noise import Factors, Noise
 from spiremap.priors.base import Prior
 from spiremap.priors.point_sources.model import PIXELS_PER_SLOT, Sources
 
@@ -91,6 +92,16 @@ class Problem(NamedTuple):
         """y - A x."""
         return self.data - self.operator(self.values(theta))(sky)
 
+    def misfit(self, theta: Array, factors: Factors, sky: Sky) -> tuple[Array, Array]:
+        """For the host: ``r = y - A x``, and ``A^T N^-1 r`` on the diffuse sky's modes."""
+        values = cast(to_host(self.space).values(theta), self.data.dtype)
+        # Without the prior and its parameters, all calls share one compilation.
+        return _misfit(self._replace(prior=None, space=None), values, factors, sky)  # type: ignore[arg-type]
+
+    def backproject(self, values: Values, samples: Array) -> Array:
+        """A^T, on the diffuse sky's modes."""
+        return adjoint(self.forward.operator(values), self.fourier.frequency)(samples)
+
     def whitener(self, values: Values) -> Operator:
         """R, with R^T R the prior's precision on the modes."""
         return self.prior.whitener(values, self.fourier)
@@ -99,3 +110,9 @@ class Problem(NamedTuple):
         slots = 0 if self.sources is None else len(self.sources.active)
         dtype = self.data.dtype
         return Sky(np.zeros(self.fourier.frequency.shape, dtype), np.zeros((slots, 3), dtype))
+
+
+@jit
+def _misfit(problem: Problem, values: Values, factors: Factors, sky: Sky) -> tuple[Array, Array]:
+    residual = problem.data - problem.operator(values)(sky)
+    return residual, problem.backproject(values, problem.noise.weigh(factors, residual))

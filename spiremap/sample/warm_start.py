@@ -14,7 +14,7 @@ from spiremap.core.compilation import jit
 from spiremap.core.heap import trim_heap
 from spiremap.core.metropolis import scale_from
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Array, Scalar, Values, cast, to_host
+from spiremap.core.pytrees import Array, Scalar, to_host
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
 from spiremap.priors.base import Adapting, Estimate, Prior
@@ -28,14 +28,16 @@ from spiremap.sample.criterion import (
     Solver,
 )
 from spiremap.sample.devices import Stream, key_for
-from spiremap.sample.evidence import Auxiliary, backproject, evaluate
+from spiremap.sample.evidence import Auxiliary, evaluate
 from spiremap.sample.problem import Problem, Sky
+from spiremap.sample.state import Model
 from spiremap.sample.workspace import FIRST_SCALE, Fit, Workspace
 from spiremap.solve.draw import Minimum
 from spiremap.solve.tiles import spare_variance
 
 _MOST_ROUNDS = 25  # empirical
 _EARLY_ROUNDS = 6  # after these the sky's model is as near as a stationary prior brings it
+_FIRST_LOOKS = 3  # rounds; the calibration then goes on under drafts, whose solves are shorter
 _LOOSEST_LOOK, _SPARE_MARGIN = 50.0, 1.1  # in variance; more finds no sharper peak
 _MOST_DRAFTS = 8  # of the prior; one, unless the noise or the calibration is still moving
 _MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go for ever
@@ -89,8 +91,9 @@ class WarmStart:
         values = dict(self.workspace.space(self.fit).values(self.fit.theta))
         self._adopt(prior.flat(values, shape := self.workspace.plan.grid.shape))
         self._pool(True)
-        for number in range(_EARLY_ROUNDS):
-            self._round(rebuild=number == 0)
+        for number in range(_FIRST_LOOKS):
+            self._prepare(rebuild=number == 0)
+            self._refit()
             if self.workspace.observation.settled(self.fit.nuisances):
                 break
         assessed = self._assessed(prior)
@@ -106,8 +109,11 @@ class WarmStart:
         self._pool(False)
         return assessed
 
-    def update_prior(self, prior: Adapting) -> None:
-        """Fit the nuisances and the noise under drafts of the prior, and then the prior itself."""
+    def update_prior(self, prior: Adapting, expect: Callable[[Fit, Model], None]) -> None:
+        """Fit the nuisances and the noise under drafts of the prior, and then the prior itself.
+
+        As soon as the sweeps' arrays have their shapes, `expect` is shown them.
+        """
         if len(self.fit.anchors) and not self.fit.mean.amplitudes.any():  # lost with the old grid
             self._prepare(rebuild=True)
             self._solve_pair(_UPDATE_TOLERANCE)
@@ -115,7 +121,10 @@ class WarmStart:
             self.report(f"fitting the prior to the sky, round {number + 1}")
             self._adopt(prior := prior.update(self._estimate(), final=False))
             gamma = self.fit.noise.gamma
-            self._round(rebuild=True)
+            self._prepare(rebuild=True)
+            if number == 0 and self.solver:
+                expect(self.fit, Model(self.problem, self.solver, self.fit.tuning))
+            self._refit()
             pruned = self._prune_sources()
             self.fit = self.fit._replace(settled=np.bool_(self._noise_settled(gamma)))
             if self.fit.settled and not pruned:
@@ -125,9 +134,8 @@ class WarmStart:
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
 
-    def _round(self, rebuild: bool) -> None:
+    def _refit(self) -> None:
         """The sky, then the nuisances and the noise."""
-        self._prepare(rebuild)
         mean, fluctuation = self._solve_pair(_UPDATE_TOLERANCE)
         self._refit_nuisances(mean)
         self._refit_noise(mean, fluctuation)
@@ -193,7 +201,7 @@ class WarmStart:
     def _prepare(self, rebuild: bool) -> None:
         """Bring the problem up to the fit, and the preconditioner too if asked or if it lags."""
         fit, workspace = self.fit, self.workspace
-        self.problem, self.factors = workspace.update(fit)
+        self.problem, self.factors = workspace.update(fit), workspace.factors(fit)
         self.precision = workspace.precision(fit)
         factor = _tolerance_factor(self.problem, self.precision)
         self.fit = fit._replace(tuning=fit.tuning._replace(tolerance_factor=factor))
@@ -222,12 +230,9 @@ class WarmStart:
 
     def _estimate(self) -> Estimate:
         fit, workspace = self.fit, self.workspace
-        (problem, factors), host = workspace.update(fit), workspace.host
+        problem, host = workspace.update(fit), workspace.host
         modes, values = np.asarray(fit.mean.modes, float), workspace.space(fit).values(fit.theta)
-        # Without the prior and its parameters, all drafts share one compilation.
-        plain = problem._replace(prior=host.prior, space=host.space)
-        rounded = cast(values, workspace.plan.precision)
-        back = to_host(_backprojected_residual(plain, rounded, factors, fit.mean))
+        back = to_host(problem.misfit(fit.theta, workspace.factors(fit), fit.mean)[1])
         precision = workspace.precision(fit)
         return Estimate(
             modes, back.astype(float), precision, values, host.space.names, host.fourier
@@ -269,8 +274,9 @@ class WarmStart:
 
     def _refit_noise(self, mean: Minimum, fluctuation: Minimum) -> None:
         """From the residual of one draw of the sky."""
-        fit, problem = self.fit, self.workspace.update(self.fit)[0]
-        residual = _residual_of_draw(problem.data, mean.model, fluctuation.model)
+        fit, problem = self.fit, self.workspace.update(self.fit)
+        data, model, chance = to_host((problem.data, mean.model, fluctuation.model))
+        residual = self.workspace.put(data - model - chance)
         noise, scale = problem.noise.fit(fit.noise, np.asarray(fit.tuning.noise_scale), residual)
         self.fit = fit._replace(noise=noise, tuning=fit.tuning._replace(noise_scale=scale))
 
@@ -312,17 +318,6 @@ def _gradients(
     return jax.lax.map(
         lambda each: evaluate(problem, each[0], factors, each[1], z).gradient, (thetas, skies)
     )
-
-
-@jit
-def _backprojected_residual(problem: Problem, values: Values, factors: Factors, sky: Sky) -> Array:
-    weighted = problem.noise.weigh(factors, problem.data - problem.operator(values)(sky))
-    return backproject(problem, values, weighted)
-
-
-@jit
-def _residual_of_draw(data: Array, mean: Array, fluctuation: Array) -> Array:
-    return data - mean - fluctuation
 
 
 def _clipped(step: np.ndarray, longest: float) -> np.ndarray:

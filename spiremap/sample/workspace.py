@@ -60,8 +60,9 @@ class Workspace:
         self.observation, self.plan, self.host, self.devices = observation, plan, host, devices
         self.likelihood = host.likelihood  # on the host, with the latest nuisances
         self._nuisances: Nuisances = {}
+        self._factorised: tuple[Any, Any, Factors] = None, None, None
         self._response = observation.response(plan)
-        self.problem = self._put(host)
+        self.problem = self.put(host)
 
     def first_fit(self) -> Fit:
         """Where the warm start begins."""
@@ -95,18 +96,27 @@ class Workspace:
         """What the `theta` of this fit stands for."""
         return self.host.space.holding(fit.prior.held)
 
-    def update(self, fit: Fit) -> tuple[Problem, Factors]:
-        """The problem on the devices, and its factorised noise, for this fit."""
+    def update(self, fit: Fit) -> Problem:
+        """The problem on the devices, for this fit."""
         host, space = self.host, self.space(fit)
         self._hold(fit.nuisances)
-        problem = self.problem._replace(prior=self._put(fit.prior), space=self._put(space))
+        problem = self.problem._replace(prior=self.put(fit.prior), space=self.put(space))
         if host.sources is not None:
             sources = Sources.at(fit.anchors, len(host.sources.active), self.plan.grid.shape)
             scale = space.values(fit.theta).get("beam_scale", 1.0)
             sources = sources._replace(beam_scale=scale, exponent=fit.source_exponent)
-            problem = problem._replace(sources=self._put(sources))
+            problem = problem._replace(sources=self.put(sources))
         self.problem = problem
-        return problem, factorised(problem.noise, fit.noise)
+        return problem
+
+    def factors(self, fit: Fit) -> Factors:
+        """Of this fit's noise, on the devices."""
+        self._hold(fit.nuisances)
+        noise, state, _ = self._factorised
+        if noise is not self.problem.noise or state is not fit.noise:
+            noise, state = self.problem.noise, fit.noise
+            self._factorised = noise, state, factorised(noise, state)
+        return self._factorised[2]
 
     def precision(self, fit: Fit) -> ApproximatePrecision:
         """The sky's posterior precision in outline, at this fit."""
@@ -166,12 +176,13 @@ class Workspace:
         held = self.observation.holding(self.plan, self.host.likelihood, nuisances)
         parts = zip(Likelihood._fields, held, self.likelihood, strict=True)
         changed: dict[str, Any] = {
-            name: self._put(new) for name, new, old in parts if new is not old
+            name: self.put(new) for name, new, old in parts if new is not old
         }
         self.problem = self.problem._replace(**changed)
         self.likelihood, self._nuisances = held, nuisances
         trim_heap()
 
-    def _put(self, tree: Tree) -> Tree:
+    def put(self, tree: Tree) -> Tree:
+        """On the devices, in the working precision."""
         rows = len(self.host.data) if self.host.data.ndim == 2 else None
         return self.devices.put(cast(tree, self.plan.precision, keep=Space), rows)

@@ -9,7 +9,7 @@ from scipy import integrate, special
 from spiremap.core import beam_image
 from spiremap.core.beams import fwhm_arcsec
 from spiremap.core.errors import InputError, SpiremapWarning
-from spiremap.core.pytrees import numerics
+from spiremap.core.threads import numerics
 from spiremap.files.images.beam import load_beam
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
 from spiremap.spire.beams import SPIRE_PROFILES, gaussian_beam, spire_beam

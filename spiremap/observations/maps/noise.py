@@ -13,7 +13,7 @@ from spiremap.core.compilation import jit
 from spiremap.core.pytrees import Array, adjoint, static, to_host
 from spiremap.core.repeatable import gathered
 from spiremap.observations.maps.whitening import Whitening
-from spiremap.observations.noise import Noise, NoiseState, factorised
+from spiremap.observations.noise import Noise, NoiseState
 
 # Of a precision's logarithm about its first estimate. Where the excess outweighs the white
 # noise everywhere, the data set no upper limit to the precision.
@@ -153,8 +153,12 @@ class PixelNoise(Noise):
     def fit(
         self, state: NoiseState, proposal: np.ndarray, residual: Array
     ) -> tuple[NoiseState, np.ndarray]:
-        gamma = to_host(_likeliest(self, state.gamma, factorised(self, state), residual))
+        gamma = self.examine(state, residual)[0]
         return state._replace(gamma=np.where(self.free, gamma, to_host(self.guess))), proposal
+
+    def examine(self, state: NoiseState, residual: Array) -> tuple[np.ndarray, ...]:
+        """On the host: the likeliest gamma, and the residual `levelled` and `whitened`."""
+        return to_host(_examined(self, state, residual))
 
     def _variance(self, gamma: Array) -> Array:
         return jnp.where(self.white > 0, self.white / self._by_pixel(gamma) + self.excess, 1)
@@ -199,13 +203,16 @@ def _reciprocal(variance: Array) -> np.ndarray:
 
 
 @jit
-def _likeliest(noise: PixelNoise, gamma: Array, factors: PixelFactors, residual: Array) -> Array:
-    """By Fisher scoring, a factor of e at most in each step."""
-    squares = noise.levelled(factors, residual) ** 2
+def _examined(noise: PixelNoise, state: NoiseState, residual: Array) -> tuple[Array, ...]:
+    """Gamma is found by Fisher scoring, a factor of e at most in each step."""
+    factors = noise.factorise(state)
+    levelled = noise.levelled(factors, residual)
+    squares = levelled**2
 
     def step(_: int, gamma: Array) -> Array:
         slope = gamma * jax.grad(lambda gamma: noise._energy(gamma, squares).sum())(gamma)
         change = jnp.clip(slope / noise._information(gamma), -1, 1)
         return gamma * jnp.exp(-change * np.array(noise.free))
 
-    return jax.lax.fori_loop(0, _SCORING_STEPS, step, gamma)
+    gamma = jax.lax.fori_loop(0, _SCORING_STEPS, step, state.gamma)
+    return gamma, levelled, noise.whitened(factors, residual)

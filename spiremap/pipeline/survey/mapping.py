@@ -12,7 +12,7 @@ import numpy as np
 
 from spiremap.core.errors import InputError, SpiremapError
 from spiremap.core.processes import broadcast, from_each
-from spiremap.core.pytrees import numerics
+from spiremap.core.threads import numerics
 from spiremap.core.units import unit_ratio
 from spiremap.core.wcs import world_to_pixel
 from spiremap.data.cutouts import Cutter

@@ -15,7 +15,7 @@ from importlib import resources
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from scipy import ndimage
 
 from spiremap.core.compilation import jit
 from spiremap.core.grid import hartley, smoothed
@@ -31,8 +31,7 @@ _HOLE_WEIGHT = 1e-6  # over the typical, as in training
 # filters reach far at a high signal-to-noise ratio, and would spread a thin rim's noise as ripples.
 _LEAST_EXPOSURE = 0.5
 _LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
-_EDGE, _EDGE_STEEPNESS = 0.35, 50.0  # cycles per pixel, twice what the beam passes; a soft step
-_POINT_PIXELS = 1.2  # how far a point rings between the nodes
+_SCALE_PER_HEIGHT = 0.015  # of a power law that varies by one height over a beam
 _FLIPS = tuple(itertools.product((False, True), repeat=2))  # fewer would leave a chequered pattern
 _LEAST_BLUR = 1e-5  # of the beam's peak: not even the brightest data tell of what it passes less
 
@@ -68,18 +67,39 @@ def infer(
     down, across = (np.sum(each[precision.covered] ** 2) for each in np.gradient(data))
     turns, count = _turns(bool(down < across)), np.int32(len(_FLIPS) if symmetric else 1)
     found = _stages(turns, count, cast(image, np.float32), precision.covered)
-    mean, scale, fine = (unit * np.asarray(each, float) for each in found)
+    mean, scale, fine, shrinkage = (unit * np.asarray(each, float) for each in found)
     scale = np.hypot(scale, unit * _LEAST_SCALE)
-    # What the mean holds at the limit of the grid is a point's, whose shape no grid can tell.
-    finest = hartley(hartley(mean) * special.expit(_EDGE_STEEPNESS * (precision.frequency - _EDGE)))
-    fine = np.sqrt(fine**2 + np.maximum(smoothed(finest**2, _POINT_PIXELS), 0))
 
     # Where there are no data the network is not believed.
     near, width = precision.near_data, precision.fwhm_pixels / 2
     mean = near * (mean + level) + (1 - near) * smoothed(sky, width)
-    return Belief(mean, scale**near * np.median(scale[precision.covered]) ** (1 - near), fine)
+    scale = scale**near * np.median(scale[precision.covered]) ** (1 - near)
+    made_up = _beyond_the_edge(mean, precision)
+    scale = np.hypot(scale, _SCALE_PER_HEIGHT * np.sqrt(abs(smoothed(made_up**2, width))))
+    return Belief(mean - made_up, scale, fine, near * shrinkage)
 
 
+def compile_ahead(shape: tuple[int, int]) -> None:
+    pixels = np.zeros(shape)
+    image = cast(Blurred(pixels, pixels[:, : shape[1] // 2 + 1], pixels), np.float32)
+    _stages.compile_ahead(_turns(False), np.int32(1), image, pixels > 0)
+
+
+def _beyond_the_edge(mean: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
+    """What the mean holds outside the field, over a smooth continuation of the inside.
+
+    It comes from an earlier sky, and no data would ever correct it if the prior held it as known.
+    """
+    inside, width = ndimage.binary_fill_holes(precision.covered), precision.fwhm_pixels / 2
+    apart, nearest = ndimage.distance_transform_edt(~inside, return_indices=True)
+    rim = (
+        smoothed(inside * mean, width)[tuple(nearest)]
+        / smoothed(1.0 * inside, width)[tuple(nearest)]
+    )
+    return -np.expm1(-((apart / width) ** 2)) * (mean - smoothed(rim, width))
+
+
+@functools.cache
 def _turns(transposed: bool) -> Weights:
     """The weights in all four flips, (STAGES, 4, ...), transposed in every other stage.
 
@@ -92,14 +112,9 @@ def _turns(transposed: bool) -> Weights:
 
 @jit
 def _stages(turns: Weights, count: Scalar, image: Blurred, covered: Array) -> Belief:
-    image, first = stage.begin(image, covered)
-
-    def step(belief: Belief, each: tuple[Array, Weights]) -> tuple[Belief, None]:
-        features, basis = stage.read(image, belief, each[0])
-        return stage.write(_mean_output(each[1], count, features), basis), None
-
-    last = jax.lax.scan(step, first, (jnp.arange(STAGES, dtype="float32"), turns))[0]
-    return stage.finish(image, last)
+    return stage.run(
+        lambda number, features: _mean_output(take(turns, number), count, features), image, covered
+    )[1]
 
 
 def _mean_output(turns: Weights, count: Scalar, image: jax.Array) -> jax.Array:

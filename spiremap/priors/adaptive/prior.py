@@ -23,6 +23,7 @@ _PIVOT = 0.15  # cycles per pixel, about the band's edge: there a fixed slope me
 _SAFE_PEAK = 1.1  # in beams: a point measures 1.05 under the right beam, and must not be sharper
 _BLUNTING = 1.1  # by which a prior that was only guessed widens a peak
 _FINE_BAND = (0.3, 1.0)  # cycles per pixel: past any beam, and an octave past the grid
+_FIELDS = "mean", "fine", "shrinkage"  # as a checkpoint names them
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +40,8 @@ class Adaptive(LocalPowerLaw):
     values: Values = dataclasses.field(default_factory=dict)
     narrowest_peak: float = np.nan
     modes: Array | None = None  # of the mean
-    fine: Array | None = None  # see `Belief`
+    fine: Array | None = None  # these two are a `Belief`'s
+    shrinkage: Array | None = None
 
     @property
     def mean(self) -> Array | None:
@@ -53,10 +55,13 @@ class Adaptive(LocalPowerLaw):
     def doubts_beam(self) -> bool:
         return self.narrowest_peak < _BLUNTING * _SAFE_PEAK
 
+    def compile_ahead(self, shape: tuple[int, int]) -> None:
+        inference.compile_ahead(shape)
+
     def flat(self, values: Values, shape: tuple[int, int]) -> "Adaptive":
         held = {name: np.float64(values[name]) for name in ("gamma_x", "slope")}
         zeros = np.zeros(shape)
-        return Adaptive(self.spectrum, Roughness(zeros + 1), held, np.nan, zeros, zeros)
+        return Adaptive(self.spectrum, Roughness(zeros + 1), held, np.nan, zeros, zeros, zeros)
 
     def assess(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Adaptive | None":
         if not excess_scatter(modes, precision) > GAUSSIAN_EXCESS:
@@ -69,10 +74,8 @@ class Adaptive(LocalPowerLaw):
         modes, backprojection, precision = estimate[:3]
         belief = inference.infer(modes, backprojection, precision, final, beam_share)
         values, scale = self._levelled(belief.scale, estimate)
-        mean = hartley(np.asarray(belief.mean))
-        return Adaptive(
-            self.spectrum, Roughness(scale), values, self.narrowest_peak, mean, belief.fine
-        )
+        fields = hartley(np.asarray(belief.mean)), belief.fine, belief.shrinkage
+        return Adaptive(self.spectrum, Roughness(scale), values, self.narrowest_peak, *fields)
 
     def _levelled(self, scale: Array, estimate: Estimate) -> tuple[Values, np.ndarray]:
         """The network's scale as `gamma_x`, `slope` and a roughness, but for what is fixed."""
@@ -89,7 +92,8 @@ class Adaptive(LocalPowerLaw):
 
     def fitted(self) -> dict[str, np.ndarray]:
         found = super().fitted()
-        return found and found | {"mean": np.asarray(self.modes), "fine": np.asarray(self.fine)}
+        fields = map(np.asarray, (self.modes, self.fine, self.shrinkage))
+        return found and found | dict(zip(_FIELDS, fields, strict=True))
 
     def restored(self, fitted: Mapping[str, np.ndarray]) -> Prior:
         if not fitted:
@@ -98,7 +102,7 @@ class Adaptive(LocalPowerLaw):
             return Stored.of(self.spectrum, fitted)
         values = {name: fitted[name] for name in ("gamma_x", "slope")}
         roughness, narrowest = Roughness(fitted["scale"]), float(fitted["narrowest_peak"])
-        return Adaptive(self.spectrum, roughness, values, narrowest, fitted["mean"], fitted["fine"])
+        return Adaptive(self.spectrum, roughness, values, narrowest, *(fitted[f] for f in _FIELDS))
 
     def unseen(self, precision: ApproximatePrecision, step_arcsec: float) -> Unseen | None:
         if self.fine is None:
@@ -109,4 +113,4 @@ class Adaptive(LocalPowerLaw):
             cycles = np.hypot(fy, fx) * step_arcsec
             return (cycles > low) * (cycles < high) * step_arcsec**2 / np.pi / (high**2 - low**2)
 
-        return Unseen(power, np.asarray(self.fine))
+        return Unseen(power, np.asarray(self.fine), np.asarray(self.shrinkage))

@@ -1,12 +1,13 @@
-"""One stage of the learnt prior: from the sky so far, and what the data add, to a new prior.
+"""The stages of the learnt prior. Each revises it, from the sky so far and what the data add.
 
     z = mean + W(scale) (data - B mean)
-    mean, scale, fine <- network(z, what other scales would add to z, the noise)
+    mean, scale, ... <- network(z, what other scales would add to z, the noise)
 
 with W the local Wiener filter. Every image is divided by the sky's local contrast on its way in,
 and multiplied by it on its way out, so that neither the unit nor the zero level matters.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from spiremap.core.pytrees import Array
 from spiremap.priors.adaptive.wiener import Blurred, filtered, smooth
 
 STAGES = 4
-INPUTS, OUTPUTS = 14, 8
+INPUTS, OUTPUTS = 15, 10
 LEAST_WEIGHT = 0.01  # more noise than this does not raise the contrast
 # Sigmas of Gaussians, in pixels, for a beam about six pixels wide.
 _GRAIN, _SCALE_GRAIN, _WINDOW, _DETAIL, _SURROUNDINGS = 1.0, 1.2, 2.0, 2.5, 8.0
@@ -28,6 +29,7 @@ _SCALE_STEP = 4.0  # between the filters that the network chooses from
 _TOP_MARGIN = 3.0  # of the first level's scale over the roughest place's
 _LOG_SPAN = 4.0  # brings logarithms to about unit size
 _MOST_LOG_CHANGE = 6.0  # keeps the scales finite, whatever comes in
+_FIRST_SHRINKAGE = 0.5  # of the mean's finest detail; the network corrects it
 
 
 class Belief(NamedTuple):
@@ -36,10 +38,36 @@ class Belief(NamedTuple):
     mean: Array
     scale: Array  # the sky departs from `mean` with power scale^2 f^SLOPE
     fine: Array  # rms of what is too fine for the grid, or for that power law
+    # How the sky would differ if each peak and ridge were sharper, by one standard deviation. The
+    # data cannot tell, and the error is one of the whole source, which no `scale` can express.
+    shrinkage: Array
 
 
-def begin(image: Blurred, scored: Array) -> tuple[Blurred, Belief]:
-    """A prior with no structure, and the image with its `floor` and its `top_scale`."""
+def run(
+    network: Callable[[Array, jax.Array], jax.Array],
+    image: Blurred,
+    scored: Array,
+    headroom: Array | float = 1.0,
+    unroll: bool = False,
+) -> tuple[Blurred, Belief]:
+    """All the stages. The image comes back with its `floor` and its `top_scale`.
+
+    `network` takes a stage's number and (ny, nx, INPUTS) to (ny, nx, OUTPUTS). `headroom` is a
+    factor on the top scale, as from a brighter source elsewhere. To `unroll` the stages takes
+    longer to compile, and halves the time of a gradient.
+    """
+    image, first = _begin(image, scored)
+    image = image._replace(top_scale=headroom * image.top_scale)
+
+    def step(belief: Belief, number: Array) -> tuple[Belief, None]:
+        features, basis = _read(image, belief, jnp.float32(number))
+        return _write(network(number, features), basis), None
+
+    return image, _finish(image, lax.scan(step, first, jnp.arange(STAGES), unroll=unroll)[0])
+
+
+def _begin(image: Blurred, scored: Array) -> tuple[Blurred, Belief]:
+    """A prior with no structure."""
     weight = jnp.maximum(image.weight, LEAST_WEIGHT)
 
     def scale_of(blurred: Array) -> jax.Array:
@@ -49,7 +77,7 @@ def begin(image: Blurred, scored: Array) -> tuple[Blurred, Belief]:
     blurred = filtered(image.data, (snr / (1 + snr)).at[0, 0].set(1))
     scale, floor = scale_of(blurred), smooth(_darkest(smooth(blurred, _WINDOW)), _SURROUNDINGS)
     image = image._replace(top_scale=_TOP_MARGIN * jnp.max(scored * scale), floor=floor)
-    return image, Belief(jnp.zeros_like(scale), scale, scale)
+    return image, Belief(0 * scale, scale, scale, 0 * scale)
 
 
 class Basis(NamedTuple):
@@ -62,9 +90,9 @@ class Basis(NamedTuple):
     doubt: Array  # about the error of z
 
 
-def read(image: Blurred, belief: Belief, number: Array) -> tuple[jax.Array, Basis]:
+def _read(image: Blurred, belief: Belief, number: Array) -> tuple[jax.Array, Basis]:
     """The network's (ny, nx, INPUTS) for stage `number`."""
-    levels, scale = image.levels(belief.mean), lax.stop_gradient(belief.scale)
+    levels, scale = image.levels(belief.mean), belief.scale
     added = [image.at(levels, scale * _SCALE_STEP**power) for power in (-1, 0, 1, 2)]
     z, changes = belief.mean + added[1], jnp.diff(jnp.stack(added), axis=0)
     held = lax.stop_gradient(z)
@@ -86,14 +114,15 @@ def read(image: Blurred, belief: Belief, number: Array) -> tuple[jax.Array, Basi
         2 * (here + 2),
         4 * (rougher - here),
         jnp.full_like(z, number / 2 - 1),
+        jnp.log(image.weight) / _LOG_SPAN,
     ]
     features = jnp.stack([*map(jnp.arcsinh, images), *logarithms], axis=-1)
     return features, Basis(z, changes, floor, contrast, doubt)
 
 
-def write(output: jax.Array, basis: Basis) -> Belief:
+def _write(output: jax.Array, basis: Basis) -> Belief:
     """The prior that the network's (ny, nx, OUTPUTS) stand for."""
-    free, log_scale, log_fine, stretch, lift, *gates = jnp.moveaxis(output, -1, 0)
+    free, log_scale, log_fine, stretch, lift, *gates, sharper, other = jnp.moveaxis(output, -1, 0)
     mean = basis.estimate + basis.doubt * free + jnp.sum(jnp.stack(gates) * basis.changes, 0)
     # As for a positive sky, what is above the floor can be scaled, and what is below lifted to it.
     height = mean - basis.floor
@@ -103,17 +132,22 @@ def write(output: jax.Array, basis: Basis) -> Belief:
         return basis.contrast * jnp.exp(_MOST_LOG_CHANGE * jnp.tanh(logarithm / _MOST_LOG_CHANGE))
 
     scale = _SCALE_PER_CONTRAST * smooth(size(log_scale), _SCALE_GRAIN)
-    return Belief(mean, scale, _SCALE_PER_CONTRAST * size(log_fine))
+    detail = lax.stop_gradient(mean - smooth(mean, _GRAIN))
+    shrinkage = _FIRST_SHRINKAGE * (1 + 2 * sharper) * detail + other * basis.contrast
+    return Belief(mean, scale, _SCALE_PER_CONTRAST * size(log_fine), shrinkage)
 
 
-def finish(image: Blurred, belief: Belief) -> Belief:
-    """With a mean that fits the data wherever they are sure.
+def _finish(image: Blurred, belief: Belief) -> Belief:
+    """With a mean that fits the data wherever they are sure, and a shrinkage that they hardly see.
 
     Between stages the mean may stray there, as the next filter brings it back. A real solve would
     do so less well, with its gaps and its offsets.
     """
-    stiff = lax.stop_gradient(belief.scale) / _SCALE_STEP
-    return belief._replace(mean=belief.mean + image.at(image.levels(belief.mean), stiff))
+    scale, blank = lax.stop_gradient(belief.scale), image._replace(data=0 * image.data)
+    return belief._replace(
+        mean=belief.mean + image.at(image.levels(belief.mean), scale / _SCALE_STEP),
+        shrinkage=belief.shrinkage + image.at(blank.levels(belief.shrinkage), scale),
+    )
 
 
 def _contrast(sky: Array, weight: Array) -> jax.Array:

@@ -56,4 +56,5 @@ class Stored(LocalPowerLaw):
             falling = at_limit * limit / np.maximum(f, limit)
             return (f * fwhm_arcsec > 1) * np.maximum(white, falling)
 
-        return Unseen(power, np.full(precision.root.shape, self.strength**0.5), capped=True)
+        zeros = np.zeros(precision.root.shape)
+        return Unseen(power, zeros + self.strength**0.5, zeros, capped=True)

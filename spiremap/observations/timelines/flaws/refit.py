@@ -11,7 +11,8 @@ import numpy as np
 
 from spiremap.core.beams import Beam, fwhm_arcsec
 from spiremap.core.grid import Grid
-from spiremap.core.pytrees import in_thread, to_host
+from spiremap.core.pytrees import to_host
+from spiremap.core.threads import in_thread
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.ellipticity import Ellipticity, beam_falloff
 from spiremap.observations.timelines.flaws.calibration import Calibration, Estimates
