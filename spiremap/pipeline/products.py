@@ -1,6 +1,7 @@
 """From a posterior to a `Result`: maps, tables and diagnostics in the user's units."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -30,6 +31,12 @@ from spiremap.spire.bands import NOMINAL_ETA
 
 _JY_PER_MJY_SR_ARCSEC2 = 1e6 / ARCSEC_PER_RADIAN**2
 _DRAWS_AVERAGED = 30  # of the hyperparameters, for the variance beyond the grid
+_LOST_PEAK_ERRORS = 3.0  # the peak that a point loses at a stated resolution is at most so many
+
+
+def _without_flux(fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+    """A spectrum that adds nothing to an aperture."""
+    return (fy**2 + fx**2) ** 2
 
 
 class Products:
@@ -91,9 +98,9 @@ class Products:
         )
 
     def _diffuse_and_error(self) -> tuple[np.ndarray, np.ndarray]:
-        per_sky, unseen = self.output.per_sky, self._unseen
+        per_sky = self.output.per_sky
         diffuse = per_sky * self._to_sky(self._rendered(self.posterior.mean))
-        hidden = self.pixels.unresolved_variance(unseen.power) * unseen.scale**2 if unseen else 0
+        hidden: Any = sum(self.pixels.unresolved_variance(p) * s**2 for p, s in self._grains)
         for doubt in self._doubts:
             hidden += self.pixels.sky(hartley(doubt.sigma), peaked=True) ** 2
         return diffuse, per_sky * self.to_sky * np.sqrt(self._variance + hidden)
@@ -141,10 +148,14 @@ class Products:
 
     @functools.cached_property
     def _unseen(self) -> Unseen | None:
-        """What the prior asks the errors to allow for, with its scale on the output's pixels."""
-        precision = self.posterior.precision
-        if (asked := self.prior.unseen(precision, self.grid.step_arcsec)) is None:
-            return None
+        return self.prior.unseen(self.posterior.precision, self.grid.step_arcsec)
+
+    @functools.cached_property
+    def _grains(self) -> list[tuple[Power, np.ndarray]]:
+        """Fine structure that the errors allow for: spectra, and scales on the output's pixels."""
+        if (asked := self._unseen) is None:
+            return []
+        precision, step = self.posterior.precision, self.grid.step_arcsec
         scale = self.pixels.smooth(asked.scale)
         if asked.capped:
             covered = self.pixels.smooth(1.0 * precision.covered) > 0.5
@@ -152,7 +163,11 @@ class Products:
             scale *= (
                 min(1, typical / max(self.pixels.unresolved_variance(asked.power), 1e-30)) ** 0.5
             )
-        return asked._replace(scale=scale)
+        if not (sigma := self.output.window.sigma):
+            return [(asked.power, scale)]
+        lost = FaintPoint(precision).lost_peak(np.asarray(self.posterior.mean.modes), sigma / step)
+        lost /= _LOST_PEAK_ERRORS * self.pixels.unresolved_variance(_without_flux) ** 0.5
+        return [(asked.power, scale), (_without_flux, self.pixels.smooth(lost))]
 
     @functools.cached_property
     def _doubts(self) -> list[Doubt]:
@@ -167,8 +182,8 @@ class Products:
         random = np.random.default_rng(key_for(self.settings.seed, Stream.UNRESOLVED_DRAW, i))
         sky, beyond = take(chains.kept, i), self._prior_power(*chains.kept_index[i])
         detail = self._scale * pixels.unresolved_draw(beyond, random)
-        if self._unseen:
-            detail += self._unseen.scale * pixels.unresolved_draw(self._unseen.power, random)
+        for power, scale in self._grains:
+            detail += scale * pixels.unresolved_draw(power, random)
         if self.prior.local is not None:
             detail = pixels.without_flux(detail)
         if self._doubts:

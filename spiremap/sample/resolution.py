@@ -3,12 +3,15 @@
 import numpy as np
 from scipy import special
 
-from spiremap.core.grid import FWHM_PER_SIGMA
+from spiremap.core.grid import FWHM_PER_SIGMA, hartley
 from spiremap.core.precision import ApproximatePrecision
+from spiremap.priors.point_sources.detection import information
 
 _RINGS, _RADII, _LEVELS = 400, 300, 24  # per cycle per pixel; of a profile; of the prior's strength
 _KEPT_PEAK = 0.93  # by a faint point, in a beam that is truly its own; its width is then 5% more
 _STIFFER_PERCENTILE = 10  # of the field, where even that beam may be too fine
+_LEAST_SHOWN = 0.3  # of a point's bump: one that shows less is lost in the noise
+_HIDDEN_SIGMA = 1.0  # a point this faint could lie anywhere, and make no bump
 _FWHM_RANGE = (0.25, 8.0)  # in beams, of the Gaussians that are tried
 
 
@@ -30,15 +33,31 @@ class FaintPoint:
         self._log_snr = np.interp(self._frequency, np.flatnonzero(counts) / _RINGS, log_snr)
         weight = np.maximum(precision.smooth_weight / precision.typical_weight, 1e-12)
         self._log_strength = np.log(precision.scale**2 * weight)
+        least, most = self._log_strength.min(), self._log_strength.max()
+        self._levels = np.linspace(least, most + 1e-9, _LEVELS)
 
     def fwhm(self, sigma: float = 0.0) -> np.ndarray:
         """(ny, nx), in a map that is smoothed by a Gaussian of this `sigma`."""
-        levels = np.linspace(self._log_strength.min(), self._log_strength.max() + 1e-9, _LEVELS)
-        radii = np.geomspace(0.1, max(self._log_strength.shape), _RADII)
+        levels, radii = self._levels, np.geomspace(0.1, max(self._log_strength.shape), _RADII)
         rings = special.j0(2 * np.pi * np.outer(self._frequency, radii))
         profiles = np.minimum.accumulate((self._passed(levels) * self._beam(sigma)) @ rings, axis=1)
         widths = [2 * np.interp(-0.5, -each / each[0], radii) for each in profiles]
         return np.exp(np.interp(self._log_strength, levels, np.log(widths)))
+
+    def lost_peak(self, modes: np.ndarray, sigma: float) -> np.ndarray:
+        """(ny, nx): by how much the smoothed sky is too low, if its finest bumps are points.
+
+        A point's flux is read off the blurred sky's fourth derivative, as a broad source has little.
+        """
+        precision, levels = self._precision, self._levels
+        probe = precision.frequency**4 * precision.blur
+        in_rings = self._frequency**4 * self._beam(precision.fwhm_pixels / FWHM_PER_SIGMA)
+        shown = np.maximum(self._passed(levels) @ in_rings / in_rings.sum(), _LEAST_SHOWN)
+        lost = 1 - self._passed(levels) @ self._beam(sigma) / self._beam(sigma).sum()
+        lost, shown = (np.interp(self._log_strength, levels, each) for each in (lost, shown))
+        flux = np.maximum(hartley(probe * modes), 0) / probe.mean() / shown
+        flux = np.hypot(flux, _HIDDEN_SIGMA * precision.near_data * information(precision) ** -0.5)
+        return lost * flux / (2 * np.pi * sigma**2)
 
     def finest_gaussian(self) -> float:
         """The least FWHM of a beam that faint points have too, over nearly all of the field."""

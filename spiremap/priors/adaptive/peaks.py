@@ -14,6 +14,7 @@ _FAINT_PERCENTILE = 20  # of the sky above its floor: how uneven the floor itsel
 _FLOOR_PERCENTILE, _TROUGH_SIGMA = 1, 30.0  # in the noise of a beam, which sharpening raises
 _PIT_FWHM = 0.23  # fills the pit that a point between the grid's nodes has beside it
 _THIN_RING_FWHM = 0.3  # fills the prior's own ring round a point of 10,000 sigma
+_DIP_SHARE = 0.25  # of the data's range near by: a ring leaves them no such dip
 _GRAIN_FWHM = 0.08  # smooths away what only single pixels hold
 
 
@@ -82,7 +83,7 @@ def deepest_ring(
     """The worst trough of the sky seen through the transfer function `view`, and its pixel.
 
     That is its depth below the darkest beam near by, over the height of the brightest. A dip that
-    the data show lowers that floor with it, so it does not count.
+    the data show is rightly deeper once it is sharpened, so it does not count.
     """
     fwhm = precision.fwhm_pixels
     blurred = smoothed(hartley(modes), fwhm / FWHM_PER_SIGMA)  # wings would lift the floor
@@ -90,9 +91,18 @@ def deepest_ring(
     noise = np.maximum(precision.smooth_weight, 1e-30) ** -0.5
     depth = floor - smoothed(hartley(view * modes), _PIT_FWHM * fwhm)
     depth *= ndimage.minimum_filter(precision.covered, int(fwhm) | 1)
+    depth *= _usual(blurred, precision) - blurred < _DIP_SHARE * (top - floor)
     depth /= top - floor + _NOISE_ALLOWANCE * noise
     row, column = np.unravel_index(depth.argmax(), depth.shape)
     return max(float(depth.max()), 0.0), (int(row), int(column))
+
+
+def _usual(blurred: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
+    """The median near by."""
+    step, (ny, nx) = max(round(precision.fwhm_pixels), 1), blurred.shape
+    cells = fill_from_nearest(blurred, ~precision.covered)[::step, ::step]
+    cells = ndimage.median_filter(cells, _BOX_FWHM + 1, mode="nearest")
+    return cells[np.arange(ny)[:, None] // step, np.arange(nx) // step]
 
 
 def _darkest(blurred: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:

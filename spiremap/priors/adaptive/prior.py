@@ -20,8 +20,8 @@ from spiremap.priors.power_law import PowerLaw
 PIXELS_PER_FWHM = 6.0  # holds a point source, and is what the network has seen most
 _REFERENCE_PERCENTILE = 99.8  # of the scale, which `gamma_x` then describes
 _PIVOT = 0.15  # cycles per pixel, about the band's edge: there a fixed slope meets the network's
-_SAFE_PEAK = 1.1  # in beams: a point measures 1.05 under the right beam, and must not be sharper
-_BLUNTING = 1.1  # by which a prior that was only guessed widens a peak
+_SAFE_PEAK = 1.02  # in beams: about what a bright point measures under the right beam
+_BLUNTING = 1.18  # by which a prior that was only guessed may widen a peak
 _FINE_BAND = (0.3, 1.0)  # cycles per pixel: past any beam, and an octave past the grid
 _FIELDS = "mean", "fine", "shrinkage"  # as a checkpoint names them
 
