@@ -8,7 +8,7 @@ export PYTHONDONTWRITEBYTECODE :=
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: test test-slow test-all test-jax test-oldest test-newest demo lint benchmarks
+.PHONY: test test-slow test-all test-jax test-oldest test-newest demo lint benchmarks weights
 
 test: $(VENV)/test.stamp
 	$(PYTEST) -m "not slow"
@@ -37,6 +37,12 @@ $(VENV)-python/bin/python:
 benchmarks: $(VENV)/base.stamp .venv-cuqi
 	$(BIN)/python -m pip install --quiet --editable '.[rivals]'
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)")
+
+# DATA holds fields/, as above. The run starts from weights in the history; see docs/prior.md.
+weights: $(VENV)/test.stamp
+	mkdir -p build
+	git show be82666:spiremap/priors/adaptive/weights.npz > build/start.npz
+	$(BIN)/python -m training --dust "$(DATA)/fields" --start build/start.npz
 
 # CUQIpy needs an older NumPy.
 .venv-cuqi:

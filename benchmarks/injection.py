@@ -27,6 +27,7 @@ from spiremap.pipeline.telescope import gaussian_area_arcsec2
 
 _SIGMAS = np.geomspace(10, 10_000, 7)
 _LISTED_SIGMAS, _SURROUNDINGS_FWHM = np.geomspace(6, 60, 5), 7
+_PEAK_SIGMA = 3.0  # any other source is false unless the field had such a peak there
 _STATED_FWHM = 0.5  # of the input's beam
 _JY_PER_MJY_SR_ARCSEC2 = (u.MJy / u.sr).to("Jy/arcsec2")
 _QUIET = {"quick": True, "progress": False}
@@ -59,12 +60,12 @@ def errors_table(rows: Table) -> str:
 
 
 def listed(maps: spiremap.Maps) -> list[int]:
-    """How many points were added, and found; and how many sources the list gained, and truly.
+    """How many points were added and found; and how many more are listed, on peaks or not.
 
     A point's sigma is here that of a matched filter, whose noise includes the sky round about.
     """
     dataset, options = dataset_of(maps, Settings()), _QUIET | {"point_sources": True}
-    plain, fwhm = spiremap.make_map(maps, **options), dataset.telescope.fwhm_arcsec
+    plain, fwhm = spiremap.make_map(maps, **_QUIET), dataset.telescope.fwhm_arcsec
     where, first = injection.places(plain, np.random.default_rng(0)), maps.maps[0]
     at, width = first.wcs.world_to_pixel(where)[::-1], fwhm / pixel_arcsec(first.wcs)
 
@@ -78,13 +79,11 @@ def listed(maps: spiremap.Maps) -> list[int]:
     sigmas = np.resize(_LISTED_SIGMAS, len(where))
     fluxes = sigmas * ndimage.map_coordinates(rms, at, order=1) / ndimage.map_coordinates(unit, at)
     richer = spiremap.make_map(injection.with_points(maps, dataset, where, fluxes), **options)
-    old, new = (SkyCoord(each.sources["ra"], each.sources["dec"]) for each in (plain, richer))
-
-    def among(these: SkyCoord, others: SkyCoord) -> np.ndarray:
-        return np.any(these[:, None].separation(others).arcsec < fwhm / 2, axis=1)
-
-    real = among(new, where)
-    return [len(where), among(where, new).sum(), np.sum(real | ~among(new, old)), real.sum()]
+    found = SkyCoord(richer.sources["ra"], richer.sources["dec"])
+    near = where[:, None].separation(found).arcsec < fwhm / 2
+    others = first.wcs.world_to_pixel(found[~near.any(axis=0)])[::-1]
+    on_peak = ndimage.map_coordinates(before / rms, others, order=1) > _PEAK_SIGMA
+    return [len(where), *(int(each.sum()) for each in (near.any(axis=1), on_peak, ~on_peak))]
 
 
 def main() -> None:
@@ -101,7 +100,9 @@ def main() -> None:
             print(errors_table(vstack([added(maps, parts[name]) for maps in fields])), flush=True)
         else:
             rows = [[p.name, *map(str, listed(m))] for p, m in zip(given.maps, fields, strict=True)]
-            print(markdown(["Map", "Added", "Found", "New in the list", "Real"], rows), flush=True)
+            print(
+                markdown(["Map", "Added", "Found", "Others, on peaks", "False"], rows), flush=True
+            )
 
 
 if __name__ == "__main__":

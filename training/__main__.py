@@ -40,7 +40,7 @@ def options() -> argparse.Namespace:
     parser.add_argument("--steps", type=int, default=8000)
     parser.add_argument("--batch", type=int, default=4)
     parser.add_argument("--skies", type=int, default=4000, help="to draw; 0.1 MB each")
-    parser.add_argument("--held-out", type=int, default=16, help="batches of each kind to score on")
+    parser.add_argument("--held-out", type=int, default=8, help="batches of each kind to score on")
     parser.add_argument("--score-every", type=int, default=2000, help="steps")
     parser.add_argument("--rate", type=float, default=_RATE, help="of learning, at its highest")
     parser.add_argument("--seed", type=int, default=0)

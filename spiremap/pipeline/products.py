@@ -31,7 +31,6 @@ from spiremap.spire.bands import NOMINAL_ETA
 
 _JY_PER_MJY_SR_ARCSEC2 = 1e6 / ARCSEC_PER_RADIAN**2
 _DRAWS_AVERAGED = 30  # of the hyperparameters, for the variance beyond the grid
-_LOST_PEAK_ERRORS = 3.0  # the peak that a point loses at a stated resolution is at most so many
 
 
 def _without_flux(fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
@@ -165,8 +164,8 @@ class Products:
             )
         if not (sigma := self.output.window.sigma):
             return [(asked.power, scale)]
-        lost = FaintPoint(precision).lost_peak(np.asarray(self.posterior.mean.modes), sigma / step)
-        lost /= _LOST_PEAK_ERRORS * self.pixels.unresolved_variance(_without_flux) ** 0.5
+        lost = FaintPoint(precision).peak_error(np.asarray(self.posterior.mean.modes), sigma / step)
+        lost /= self.pixels.unresolved_variance(_without_flux) ** 0.5
         return [(asked.power, scale), (_without_flux, self.pixels.smooth(lost))]
 
     @functools.cached_property

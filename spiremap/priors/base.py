@@ -125,8 +125,8 @@ class Adapting(Prior, Protocol):
     def compile_ahead(self, shape: tuple[int, int]) -> None:
         """Begin to get `update` ready for this grid, as it is likely to be called."""
 
-    def flat(self, values: Values, shape: tuple[int, int]) -> "Adapting":
-        """The stationary prior at these values, in a fitted one's arrays, to share its code."""
+    def flat(self, values: Values, scale: np.ndarray) -> "Adapting":
+        """The prior at these values and with no mean. A `scale` of ones makes it stationary."""
 
     def assess(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Adapting | None":
         """Given the mean under a stationary prior, the prior to update; None if that will do."""

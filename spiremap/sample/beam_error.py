@@ -30,7 +30,7 @@ def beam_scale_error(sampler: Sampler, chains: Chains) -> float:
     start = take(chains.state.sky, 0)
     (mean,) = sampler.solve([Job(sampler.keys[0], theta, start, MEAN)])
     scores = _scores(problem, theta, mean.x, mean.weighted_residual)
-    by_slot = to_host((scores, mean.x.amplitudes, sampler.solver.source_variance))
+    by_slot = to_host((scores, mean.x.amplitudes, sampler.solver.sources.variance))
     scores, amplitudes, variance = take(by_slot, slice(len(sampler.fit.anchors)))
     sigma = sampler.parameters(chains)["beam_scale"].std(ddof=1)
     weight, freedom = amplitudes[:, 0].astype(float) ** 2 / variance[:, 0], len(scores) - 1

@@ -11,6 +11,7 @@ from spiremap.core.compilation import jit
 from spiremap.core.errors import SolverError
 from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, take, two_keys
 from spiremap.observations.noise import Factors
+from spiremap.priors.point_sources.detection import Surroundings
 from spiremap.sample.problem import Problem, Sky
 from spiremap.solve.cg import CGInfo
 from spiremap.solve.draw import Conditional, Minimum, minimise
@@ -25,7 +26,7 @@ MAX_STEPS = 3000
 
 class Solver(NamedTuple):
     preconditioner: Preconditioner
-    source_variance: Array  # (slots, 3): of the amplitudes, with the diffuse sky unknown
+    sources: Surroundings
     tolerance: Scalar  # on r.z
     max_steps: Scalar
     deciding: Array | None = None  # (devices that share the lines,), one on each: set on the first
@@ -143,13 +144,15 @@ def _preconditioner(
 ) -> Callable[[Sky], Sky]:
     """About Q^-1; if `hold`, with no step in the sources or the sky's mean."""
     root, sources = problem.prior.root(values, problem.fourier), problem.sources
-    inverse, variance = solver.preconditioner.at(root), jnp.where(hold, 0, solver.source_variance)
+    inverse, (variance, strengths, shares) = solver.preconditioner.at(root), solver.sources
+    variance = jnp.where(hold, 0, variance)
 
     def trade(amplitudes: Array) -> Sky:
         """A source can trade places with the part of the diffuse sky that the data see."""
         assert sources is not None
-        seen = solver.preconditioner.seen_share(root) * sources.gain(values)
-        return Sky(-seen * sources.modes(amplitudes), amplitudes)
+        seen = solver.preconditioner.seen_share(root, strengths[:, None, None])
+        modes = jax.vmap(sources.modes)(shares[..., None] * amplitudes)
+        return Sky(-sources.gain(values) * jnp.sum(seen * modes, axis=0), amplitudes)
 
     def released(sky: Sky) -> Sky:
         if problem.noise.free_level:  # the mean of the sky is then no unknown at all

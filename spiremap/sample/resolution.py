@@ -11,6 +11,7 @@ _RINGS, _RADII, _LEVELS = 400, 300, 24  # per cycle per pixel; of a profile; of 
 _KEPT_PEAK = 0.93  # by a faint point, in a beam that is truly its own; its width is then 5% more
 _STIFFER_PERCENTILE = 10  # of the field, where even that beam may be too fine
 _LEAST_SHOWN = 0.3  # of a point's bump: one that shows less is lost in the noise
+_LOST_ERRORS = 2.0  # a peak that is wholly lost is so many errors off
 _HIDDEN_SIGMA = 1.0  # a point this faint could lie anywhere, and make no bump
 _FWHM_RANGE = (0.25, 8.0)  # in beams, of the Gaussians that are tried
 
@@ -44,10 +45,11 @@ class FaintPoint:
         widths = [2 * np.interp(-0.5, -each / each[0], radii) for each in profiles]
         return np.exp(np.interp(self._log_strength, levels, np.log(widths)))
 
-    def lost_peak(self, modes: np.ndarray, sigma: float) -> np.ndarray:
-        """(ny, nx): by how much the smoothed sky is too low, if its finest bumps are points.
+    def peak_error(self, modes: np.ndarray, sigma: float) -> np.ndarray:
+        """(ny, nx): of the smoothed sky, for the peaks that it has lost if its bumps are points.
 
-        A point's flux is read off the blurred sky's fourth derivative, as a broad source has little.
+        A point's flux is read off the blurred sky's fourth derivative; a broad source has little.
+        The share that is lost counts twice, as the prior's own errors cover a small loss.
         """
         precision, levels = self._precision, self._levels
         probe = precision.frequency**4 * precision.blur
@@ -57,7 +59,7 @@ class FaintPoint:
         lost, shown = (np.interp(self._log_strength, levels, each) for each in (lost, shown))
         flux = np.maximum(hartley(probe * modes), 0) / probe.mean() / shown
         flux = np.hypot(flux, _HIDDEN_SIGMA * precision.near_data * information(precision) ** -0.5)
-        return lost * flux / (2 * np.pi * sigma**2)
+        return lost**2 / _LOST_ERRORS * flux / (2 * np.pi * sigma**2)
 
     def finest_gaussian(self) -> float:
         """The least FWHM of a beam that faint points have too, over nearly all of the field."""

@@ -18,7 +18,12 @@ from spiremap.core.pytrees import Array, Scalar, to_host
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
 from spiremap.priors.base import Adapting, Estimate, Prior
-from spiremap.priors.point_sources.detection import flux_exponent, revise_sources
+from spiremap.priors.point_sources.detection import (
+    flux_exponent,
+    median_scale,
+    revise_sources,
+    standing_out,
+)
 from spiremap.sample.criterion import (
     FLUCTUATION,
     MEAN,
@@ -41,6 +46,7 @@ _FIRST_LOOKS = 3  # rounds; the calibration then goes on under drafts, whose sol
 _LOOSEST_LOOK, _SPARE_MARGIN = 50.0, 1.1  # in variance; more finds no sharper peak
 _MOST_DRAFTS = 8  # of the prior; one, unless the noise or the calibration is still moving
 _MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go for ever
+_LOCAL_SEARCHES = 3  # the later ones centre the sources, and find those beside brighter ones
 _FIT_TOLERANCE, _UPDATE_TOLERANCE = 5.0, 50.0  # times the sampler's: these solves give no draws
 _CLOSE_SIGMA = 2.0  # the chains start farther out than this
 _STEADY_NOISE = 0.02  # change of a weight's logarithm; empirical
@@ -89,7 +95,7 @@ class WarmStart:
         """As `fit_stationary`, but at the first guess of the spectrum, and with no more to fit."""
         self.report("looking at the sky")
         values = dict(self.workspace.space(self.fit).values(self.fit.theta))
-        self._adopt(prior.flat(values, shape := self.workspace.plan.grid.shape))
+        self._adopt(prior.flat(values, even := np.ones(self.workspace.plan.grid.shape)))
         self._pool(True)
         for number in range(_FIRST_LOOKS):
             self._prepare(rebuild=number == 0)
@@ -101,7 +107,7 @@ class WarmStart:
         if assessed and assessed.doubts_beam and looser > 1:
             # That guess blunts the peaks. A looser one ripples, so it serves only to judge them.
             before = self.fit, self.fluctuation
-            self._adopt(prior.flat(values | {"gamma_x": values["gamma_x"] / looser}, shape))
+            self._adopt(prior.flat(values | {"gamma_x": values["gamma_x"] / looser}, even))
             self._prepare(rebuild=True)
             self._solve_pair(_UPDATE_TOLERANCE)
             assessed = self._assessed(prior) or assessed
@@ -114,9 +120,8 @@ class WarmStart:
 
         As soon as the sweeps' arrays have their shapes, `expect` is shown them.
         """
-        if len(self.fit.anchors) and not self.fit.mean.amplitudes.any():  # lost with the old grid
-            self._prepare(rebuild=True)
-            self._solve_pair(_UPDATE_TOLERANCE)
+        if self.workspace.host.sources is not None:
+            self._search_locally(prior)
         for number in range(_MOST_DRAFTS):
             self.report(f"fitting the prior to the sky, round {number + 1}")
             self._adopt(prior := prior.update(self._estimate(), final=False))
@@ -133,6 +138,24 @@ class WarmStart:
         self._adopt(prior.update(self._estimate(), final=True))
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
+
+    def _search_locally(self, prior: Adapting) -> None:
+        """For sources, under a power law whose level follows the sky's median roughness.
+
+        A stationary one hides them in the quiet areas, and an updated one takes them for sky.
+        """
+        values = dict(self.workspace.space(self.fit).values(self.fit.theta))
+        modes, precision = (
+            np.asarray(self.fit.mean.modes, float),
+            self.workspace.precision(self.fit),
+        )
+        self._adopt(prior.flat(values, median_scale(modes, precision)))
+        for number in range(_LOCAL_SEARCHES + 1):
+            self.report(f"searching for sources, round {number + 1}")
+            self._prepare(rebuild=True)
+            mean, _ = self._solve_pair(_UPDATE_TOLERANCE)
+            if number < _LOCAL_SEARCHES:
+                self._revise_sources(mean)
 
     def _refit(self) -> None:
         """The sky, then the nuisances and the noise."""
@@ -284,6 +307,10 @@ class WarmStart:
         """Drop those that a prior fitted to the sky can do without, and solve again. Any gone?"""
         if not (before := len(self.fit.anchors)):
             return False
+        modes, amplitudes = map(np.array, self.fit.mean)
+        own = amplitudes[:before]
+        own *= standing_out(self.fit.anchors, own[:, 0], modes, self.precision)[:, None]
+        self.fit = self.fit._replace(mean=Sky(modes, amplitudes))
         self._revise_sources(None)
         self._prepare(rebuild=True)
         self._solve_pair(_UPDATE_TOLERANCE)

@@ -14,7 +14,7 @@ from spiremap.core.pytrees import Array, Tree, cast, stack, to_host
 from spiremap.observations.base import Likelihood, Nuisances, Observation, Plan
 from spiremap.observations.noise import Factors, NoiseState, factorised
 from spiremap.priors.base import Prior
-from spiremap.priors.point_sources.detection import information
+from spiremap.priors.point_sources.detection import Surroundings
 from spiremap.priors.point_sources.model import Sources
 from spiremap.sample.criterion import (
     MAX_STEPS,
@@ -136,13 +136,11 @@ class Workspace:
 
     def solver(self, fit: Fit, precision: ApproximatePrecision) -> Solver:
         trim_heap()
-        variance = np.zeros(fit.mean.amplitudes.shape)
-        if len(fit.anchors):
-            variance[: len(fit.anchors)] = 1 / information(precision, fit.anchors)
+        sources = Surroundings.of(fit.anchors, len(fit.mean.amplitudes), precision)
         dtype, devices = self.plan.precision, self.devices
         layout = layout_for(self.plan.grid.shape, *devices.agreed(plan_tiles(precision)))
         built = factorise(*devices.put((layout, Outline.of(precision, dtype))))
-        rest = devices.put((cast(variance, dtype), np.float64(TOLERANCE), np.int32(MAX_STEPS)))
+        rest = devices.put((cast(sources, dtype), np.float64(TOLERANCE), np.int32(MAX_STEPS)))
         return Solver(built, *rest, devices.deciding())
 
     def solve(

@@ -90,9 +90,9 @@ class Preconditioner(NamedTuple):
     root: Array  # (ny, nx): of the prior that this was built for
     data_precision: Array  # (ny, nx)
 
-    def seen_share(self, root: Array) -> Array:
-        """Of each mode's posterior precision, the part that is the data's, under this prior."""
-        return self.data_precision / (root**2 + self.data_precision)
+    def seen_share(self, root: Array, strength: Array) -> Array:
+        """Of each mode's posterior precision, the part of data so many times as strong."""
+        return strength * self.data_precision / (root**2 + strength * self.data_precision)
 
     def at(self, root: Array) -> Operator:
         """The approximate inverse, rescaled mode by mode for a prior that has moved to `root`."""

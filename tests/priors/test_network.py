@@ -1,5 +1,6 @@
 """The network must not invent. It is tested on blurred images, whose conditional mean is exact."""
 
+import re
 import subprocess
 import sys
 from importlib import resources
@@ -141,11 +142,17 @@ def test_the_weights_are_small_plain_arrays():
 
 
 @pytest.mark.slow
-def test_training_learns_and_writes_weights_that_fit_the_network(tmp_path):
-    command = [sys.executable, "-m", "training", "--steps", "30", "--output", tmp_path / "w.npz"]
-    lines = subprocess.check_output([*command, "--held-out", "12"], cwd=ROOT, text=True)
-    errors = [float(line.split("log error ")[1].split(",")[0]) for line in lines.splitlines()]
-    assert errors[-1] < errors[0]
+def test_training_learns_goes_on_from_a_checkpoint_and_writes_weights_that_fit(tmp_path):
+    command = [sys.executable, "-u", "-m", "training", "--output", tmp_path / "w.npz"]
+    command += ["--checkpoint", tmp_path / "run.npz", "--skies", "16", "--batch", "1"]
+    command += ["--steps", "40", "--score-every", "10", "--held-out", "8"]
+    with subprocess.Popen(command, cwd=ROOT, text=True, stdout=subprocess.PIPE) as stopped:
+        first = [stopped.stdout.readline() for _ in range(3)]
+        stopped.kill()
+    rest = subprocess.check_output(command, cwd=ROOT, text=True).splitlines()
+    assert rest[0].partition(", ")[2] in [line.strip().partition(", ")[2] for line in first[1:]]
+    before, after = (float(re.search(r"surprise ([\d.]+)", t)[1]) for t in (first[0], rest[-1]))
+    assert after < before
     shapes = {name: each.shape for name, each in np.load(tmp_path / "w.npz").items()}
     assert shapes == {name: each.shape for name, each in inference.trained_weights().items()}
 

@@ -5,12 +5,16 @@ import pytest
 
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.priors.adaptive.peaks import trough_beams
+from spiremap.priors.adaptive.peaks import deepest_ring, trough_beams
 
 SIDE, FWHM = 128, 6.0
 RADIUS = np.hypot(*(np.indices((SIDE, SIDE)) - SIDE // 2)) / FWHM
 POINT = 1e6 * (RADIUS == 0)
 RING = (RADIUS > 1.2) & (RADIUS < 2.2)
+F = Grid((SIDE, SIDE), 1.0).radial_frequency
+CORE = np.exp(-2 * (np.pi * F * FWHM / FWHM_PER_SIGMA) ** 2)
+BEAM = 0.9 * CORE + 0.1 * CORE**9  # in its wings the data hide the ring
+PRECISION = ApproximatePrecision(np.ones(F.shape), BEAM, F, None)
 
 
 @pytest.mark.parametrize("level", [-500, 0, 500])
@@ -25,8 +29,12 @@ RING = (RADIUS > 1.2) & (RADIUS < 2.2)
     ids=["point", "pit", "ring", "absorption"],
 )
 def test_the_area_of_troughs(sky, beams, level):
-    f = Grid((SIDE, SIDE), 1.0).radial_frequency
-    beam = np.exp(-2 * (np.pi * f * FWHM / FWHM_PER_SIGMA) ** 2)
-    beam = 0.9 * beam + 0.1 * beam**9  # in its wings the data hide the ring
-    precision = ApproximatePrecision(np.ones(f.shape), beam, f, None)
-    assert trough_beams(hartley(sky + level), precision) == pytest.approx(beams, abs=0.5, rel=0.5)
+    assert trough_beams(hartley(sky + level), PRECISION) == pytest.approx(beams, abs=0.5, rel=0.5)
+
+
+@pytest.mark.parametrize(
+    "sky, rings", [(POINT - 3e3 * RING, True), (-POINT, False), (POINT - np.roll(POINT, 50), False)]
+)
+def test_a_negative_point_is_no_ring(sky, rings):
+    depth, _ = deepest_ring(hartley(sky), np.ones(sky.shape), PRECISION)
+    assert (depth > 0.01) == rings

@@ -38,7 +38,7 @@ _LEAST_BLUR = 1e-5  # of the beam's peak: not even the brightest data tell of wh
 
 @functools.cache
 def trained_weights() -> Weights:
-    """Made by ``python -m training``."""
+    """Made by ``make weights``."""
     with resources.files(__package__).joinpath("weights.npz").open("rb") as file:
         return {name: each.astype(np.float32) for name, each in np.load(file).items()}
 
@@ -92,10 +92,8 @@ def _beyond_the_edge(mean: np.ndarray, precision: ApproximatePrecision) -> np.nd
     """
     inside, width = ndimage.binary_fill_holes(precision.covered), precision.fwhm_pixels / 2
     apart, nearest = ndimage.distance_transform_edt(~inside, return_indices=True)
-    rim = (
-        smoothed(inside * mean, width)[tuple(nearest)]
-        / smoothed(1.0 * inside, width)[tuple(nearest)]
-    )
+    total, share = (smoothed(inside * each, width)[tuple(nearest)] for each in (mean, 1.0))
+    rim = total / share
     return -np.expm1(-((apart / width) ** 2)) * (mean - smoothed(rim, width))
 
 

@@ -58,10 +58,10 @@ class Adaptive(LocalPowerLaw):
     def compile_ahead(self, shape: tuple[int, int]) -> None:
         inference.compile_ahead(shape)
 
-    def flat(self, values: Values, shape: tuple[int, int]) -> "Adaptive":
+    def flat(self, values: Values, scale: np.ndarray) -> "Adaptive":
         held = {name: np.float64(values[name]) for name in ("gamma_x", "slope")}
-        zeros = np.zeros(shape)
-        return Adaptive(self.spectrum, Roughness(zeros + 1), held, np.nan, zeros, zeros, zeros)
+        zeros = np.zeros(scale.shape)
+        return Adaptive(self.spectrum, Roughness(scale), held, np.nan, zeros, zeros, zeros)
 
     def assess(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Adaptive | None":
         if not excess_scatter(modes, precision) > GAUSSIAN_EXCESS:

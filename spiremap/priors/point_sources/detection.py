@@ -1,11 +1,14 @@
 """Finding point sources: a matched filter whose noise includes the diffuse sky."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage, spatial
 
-from spiremap.core.grid import Grid, hartley
+from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
 from spiremap.core.images import fill_from_nearest
 from spiremap.core.precision import ApproximatePrecision
+from spiremap.core.pytrees import Array
 
 DETECTION_SIGMA = 5.0  # Gaussian noise passes it once in three million
 _KEEP_SIGMA = 4.3  # lower, so that a source near the threshold does not come and go
@@ -19,6 +22,11 @@ _SETTLED_FWHM = 0.03  # a shift for which the first order is exact to a part in 
 _SURROUNDINGS_FWHM = 7  # the side of a box in which a source's own sidelobes are a small part
 _CHANCE_SCATTER = 1.3  # by this factor a Gaussian sky's scatter varies from one box to the next
 _RMS_PER_MEDIAN = 1.4826  # of the size of a Gaussian variable
+# Neighbours within this reach, and under so many times as bright, may be parts of one ridge.
+_RIDGE_FWHM, _ALIKE = 2.0, 2.0
+_LEAST_BEND = 0.5  # of a lone point's; one of two equal ones always has more
+_LEAST_SCALE = 1e-4  # for an image without noise
+_STRENGTHS = 4  # with one for all, each source would cost the solver steps of its own
 _LEVELS, _LEAST_LEVEL = 16, 1e-8  # of the table of information against weight over its largest
 
 
@@ -52,6 +60,26 @@ def information(precision: ApproximatePrecision, at: np.ndarray | None = None) -
     return found[0] if at is None else np.stack(found, axis=1)
 
 
+class Surroundings(NamedTuple):
+    """What a preconditioner needs to know of the sky round each slot's source."""
+
+    variance: Array  # (slots, 3): of the amplitudes, with the diffuse sky unknown
+    strengths: Array  # (levels,): of the data against the prior, over that at unit scale
+    shares: Array  # (levels, slots): each one's own strength, as a mixture of those
+
+    @classmethod
+    def of(cls, at: np.ndarray, slots: int, precision: ApproximatePrecision) -> "Surroundings":
+        count = 1 if precision.local is None else _STRENGTHS
+        variance, levels, shares = np.zeros((slots, 3)), np.zeros(count), np.zeros((count, slots))
+        if len(at):
+            strength = precision.scale**2 * precision.smooth_weight / precision.typical_weight
+            own = np.log(strength[tuple((np.rint(at).astype(int) % strength.shape).T)] + 1e-30)
+            levels = np.linspace(own.min(), own.max() + 1e-6, count) if count > 1 else levels
+            variance[: len(at)] = 1 / information(precision, at)
+            shares[:, : len(at)] = [np.interp(own, levels, each) for each in np.eye(count)]
+        return cls(variance, np.exp(levels), shares)
+
+
 def revise_sources(
     anchor: np.ndarray,
     amplitudes: np.ndarray,
@@ -74,7 +102,7 @@ def revise_sources(
         sigmas /= ndimage.map_coordinates(scatter, anchor.T, order=1, mode="grid-wrap")[:, None]
         new = _peaks(score, scatter, precision)
         new_flux = ndimage.map_coordinates(score * flux_error, new.T, order=1, mode="grid-wrap")
-    strong = sigmas[:, 0] > (_KEEP_SIGMA if precision.local is None else LISTED_SIGMA)
+    strong = sigmas[:, 0] > _KEEP_SIGMA
     longest = _LONGEST_SHIFT_FWHM * fwhm
     shift = np.clip(amplitudes[strong, 1:] / flux[strong, None], -longest, longest)
     old = (anchor[strong] + shift)[np.argsort(-flux[strong])]
@@ -91,17 +119,57 @@ def revise_sources(
     return both[kept], bool(changed or moved.any())
 
 
+def standing_out(
+    at: np.ndarray, flux: np.ndarray, modes: np.ndarray, precision: ApproximatePrecision
+) -> np.ndarray:
+    """Mask of the (n, 2) sources from which the blurred sky falls away in every direction.
+
+    It does not along a ridge that has been paved with them. `modes` are the diffuse sky's.
+    """
+    fy, fx = Grid((modes.shape[0], modes.shape[1]), 1.0).frequencies
+    probes = [
+        down * across * precision.blur for down in (fy[:, None], fx) for across in (fy[:, None], fx)
+    ]
+    bends = [
+        ndimage.map_coordinates(hartley(each * modes), at.T, mode="grid-wrap") for each in probes
+    ]
+    bend = np.transpose(bends).reshape(-1, 2, 2) / probes[0].mean()  # as the flux of a point
+    pairs = spatial.KDTree(at).query_pairs(
+        _RIDGE_FWHM * precision.fwhm_pixels, output_type="ndarray"
+    )
+    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
+    apart = (at[own] - at[other]) * FWHM_PER_SIGMA / precision.fwhm_pixels
+    height = flux[other] * (flux[other] < _ALIKE * flux[own]) * np.exp(-np.sum(apart**2, 1) / 2)
+    np.add.at(bend, own, height[:, None, None] * (np.eye(2) - apart[:, None] * apart[..., None]))
+    return flux + np.linalg.eigvalsh(bend)[:, 0] > _LEAST_BEND * flux
+
+
+def median_scale(modes: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
+    """(ny, nx): how rough the mean under a stationary prior is, over that prior, peaks left out.
+
+    It is measured on waves about three beams long, which the mean follows.
+    """
+    band = (precision.frequency * precision.blur) ** 2
+    expected = np.sqrt(np.mean((band / np.where(band > 0, precision.root, 1)) ** 2))
+    scale = np.maximum(_local_rms(hartley(band * modes), precision) / expected, _LEAST_SCALE)
+    return np.exp(ndimage.gaussian_filter(np.log(scale), precision.fwhm_pixels, mode="wrap"))
+
+
 def _local_scatter(score: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
     """The rms that `score` has round each pixel, or 1 where that may be the expected one.
 
     A stationary prior would have a galaxy paved with points, and none found on the dark sky.
     """
+    rms = _local_rms(score, precision)
+    return np.clip(1, rms / _CHANCE_SCATTER, rms * _CHANCE_SCATTER) + 1e-12
+
+
+def _local_rms(score: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
     step = max(int(precision.fwhm_pixels / 2), 1)
     sizes = abs(fill_from_nearest(score, ~precision.covered))[::step, ::step]
     box = round(_SURROUNDINGS_FWHM * precision.fwhm_pixels / step) | 1
     rms = _RMS_PER_MEDIAN * ndimage.median_filter(sizes, box, mode="wrap")
-    rms = ndimage.map_coordinates(rms, np.indices(score.shape) / step, order=1, mode="grid-wrap")
-    return np.clip(1, rms / _CHANCE_SCATTER, rms * _CHANCE_SCATTER) + 1e-12
+    return ndimage.map_coordinates(rms, np.indices(score.shape) / step, order=1, mode="grid-wrap")
 
 
 def _peaks(score: np.ndarray, scatter: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
