@@ -304,17 +304,21 @@ class WarmStart:
         self.fit = fit._replace(noise=noise, tuning=fit.tuning._replace(noise_scale=scale))
 
     def _prune_sources(self) -> bool:
-        """Drop those that a prior fitted to the sky can do without, and solve again. Any gone?"""
-        if not (before := len(self.fit.anchors)):
+        """Give the diffuse sky those that a prior fitted to it can do without. Any gone?"""
+        fit, (modes, amplitudes) = self.fit, map(np.asarray, self.fit.mean)
+        count = len(fit.anchors)
+        if (
+            not count
+            or (
+                kept := standing_out(fit.anchors, amplitudes[:count, 0], modes, self.precision)
+            ).all()
+        ):
             return False
-        modes, amplitudes = map(np.array, self.fit.mean)
-        own = amplitudes[:before]
-        own *= standing_out(self.fit.anchors, own[:, 0], modes, self.precision)[:, None]
-        self.fit = self.fit._replace(mean=Sky(modes, amplitudes))
-        self._revise_sources(None)
-        self._prepare(rebuild=True)
-        self._solve_pair(_UPDATE_TOLERANCE)
-        return len(self.fit.anchors) < before
+        staying, leaving = np.zeros_like(amplitudes), amplitudes.copy()
+        staying[: kept.sum()], leaving[:count][kept] = amplitudes[:count][kept], 0
+        modes = to_host(_whole_sky(self.problem, fit.theta, Sky(modes, leaving)))
+        self.fit = fit._replace(anchors=fit.anchors[kept], mean=Sky(modes, staying))
+        return True
 
     def _revise_sources(self, searched: Minimum | None) -> bool:
         fit, amplitudes = self.fit, np.asarray(self.fit.mean.amplitudes)

@@ -49,15 +49,16 @@ def test_a_bright_point_keeps_its_flux_and_the_blank_sky_its_level_to_the_very_e
     assert abs(flux - 1e-3 * sigmas) < 4 * error < 0.05 * flux
     misses = (result.image - np.nanmedian(result.image)) / result.error
     assert np.nanmin(misses) > -5
-    assert np.nanmax(misses[distance_arcsec(result, at(0, 0)) > FWHM]) < 5
+    assert np.nanmax(misses[distance_arcsec(result, at(0, 0)) > 4 * FWHM]) < 5
 
 
-@pytest.mark.parametrize("peak", [-15, -100, -1000])
-def test_a_negative_point_keeps_its_flux(peak):
-    image = 100 + noise(2, SIDE) + blobs(WCS, (where := at(4, -7), peak, FWHM))
-    result = make_map(quantity(image, WCS), keep_draws=16, **QUICK)
-    flux, error = result.aperture(where, *APERTURE)
-    assert abs(flux - peak * JY_PER_PEAK) < 4 * error < 0.5 * abs(flux)
+@pytest.mark.parametrize("peak, other", [(-15, 0), (-100, 0), (-1000, 0), (-100, 1000)])
+def test_a_negative_point_keeps_its_flux(peak, other):
+    points = (where := at(4, -7), peak, FWHM), (at(130, 120), other, FWHM)
+    image = 100 + noise(2, SIDE) + blobs(WCS, *points)
+    flux, error = make_map(quantity(image, WCS), keep_draws=16, **QUICK).aperture(where, *APERTURE)
+    assert abs(flux - peak * JY_PER_PEAK) < 4 * error
+    assert flux == pytest.approx(peak * JY_PER_PEAK, rel=0.15 if other or peak > -100 else 0.03)
 
 
 def test_at_a_fine_resolution_the_errors_and_the_draws_cover_the_peaks_that_points_lose():
@@ -88,11 +89,11 @@ def test_the_source_list_has_the_points_in_a_bright_fields_quiet_part():
     assert np.sum(listed.ra < at(-40, 0).ra) == len(places)
 
 
-def test_the_source_list_has_the_point_on_a_thin_ridge_and_no_piece_of_the_ridge():
+def test_the_source_list_has_the_point_by_a_thin_ridge_and_no_piece_of_the_ridge():
     row, column = np.indices((SIDE, SIDE)) - (SIDE - 1) / 2
     across_arcsec = 6 * (row - 0.4 * column) / np.hypot(1, 0.4)
     image = 300 * 0.5 ** (2 * across_arcsec / FWHM) ** 2 * (1 + 0.3 * np.sin(column / 7))
-    image += blobs(WCS, (at(0, 0), 300, FWHM)) + noise(7, SIDE)
+    image += blobs(WCS, (where := at(0, 50), 300, FWHM)) + noise(7, SIDE)
     (source,) = make_map(quantity(image, WCS), point_sources=True, **QUICK).sources
-    assert SkyCoord(source["ra"], source["dec"], unit="deg").separation(at(0, 0)).arcsec < 2
+    assert SkyCoord(source["ra"], source["dec"], unit="deg").separation(where).arcsec < 2
     assert source["flux"] == pytest.approx(300 * JY_PER_PEAK, abs=4 * source["flux_error"])

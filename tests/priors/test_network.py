@@ -23,10 +23,6 @@ BEAM = np.exp(-(np.pi**2) / np.log(16) * (FWHM * FREQUENCY) ** 2)
 POINT_ERROR = np.mean(BEAM**2) ** -0.5  # of a fitted point's flux, at unit noise
 CENTRES = [(row, column) for row in (12, 37, 62, 87) for column in (12, 37, 62, 87)]
 
-TOO_DEEP = pytest.mark.xfail(
-    reason="a negative point is drawn broad, with a bright rim", strict=True
-)
-
 
 def observed(sky, seed):
     return hartley(BEAM * hartley(sky)) + np.random.default_rng(seed).normal(size=SHAPE)
@@ -100,9 +96,7 @@ def test_noise_gives_no_source(beside):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "sigmas", [5, 10, 100, 10_000, *(pytest.param(each, marks=TOO_DEEP) for each in (-10, -100))]
-)
+@pytest.mark.parametrize("sigmas", [5, 10, 100, 10_000, -10, -100])
 def test_a_source_keeps_its_flux(sigmas):
     sky, flux = np.zeros(SHAPE), sigmas * POINT_ERROR
     sky[tuple(np.transpose(CENTRES))] = flux

@@ -31,6 +31,7 @@ _HOLE_WEIGHT = 1e-6  # over the typical, as in training
 # filters reach far at a high signal-to-noise ratio, and would spread a thin rim's noise as ripples.
 _LEAST_EXPOSURE = 0.5
 _LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
+_DARK_SKEWNESS = -0.7  # a Gaussian sky of 200 beams scatters by 0.15
 _SCALE_PER_HEIGHT = 0.015  # of a power law that varies by one height over a beam
 _FLIPS = tuple(itertools.product((False, True), repeat=2))  # fewer would leave a chequered pattern
 _LEAST_BLUR = 1e-5  # of the beam's peak: not even the brightest data tell of what it passes less
@@ -56,7 +57,7 @@ def infer(
     Otherwise it takes one. The network is told of a beam that has only `beam_share` of the width.
     """
     peak, typical = precision.blur.max(), precision.typical_weight
-    blur, unit = precision.blur / peak, typical**-0.5 / peak
+    blur, unit = precision.blur / peak, _polarity(modes, precision) * typical**-0.5 / peak
     weight = np.maximum(precision.smooth_weight / typical, _HOLE_WEIGHT)
     filled = weight + np.maximum(_LEAST_EXPOSURE - precision.relative_exposure, 0)
     residual = hartley(backprojection * blur / (blur**2 + _LEAST_BLUR**2)) * unit
@@ -76,13 +77,21 @@ def infer(
     scale = scale**near * np.median(scale[precision.covered]) ** (1 - near)
     made_up = _beyond_the_edge(mean, precision)
     scale = np.hypot(scale, _SCALE_PER_HEIGHT * np.sqrt(abs(smoothed(made_up**2, width))))
-    return Belief(mean - made_up, scale, fine, near * shrinkage)
+    return Belief(mean - made_up, scale, abs(fine), near * shrinkage)
 
 
 def compile_ahead(shape: tuple[int, int]) -> None:
     pixels = np.zeros(shape)
     image = cast(Blurred(pixels, pixels[:, : shape[1] // 2 + 1], pixels), np.float32)
     _stages.compile_ahead(_turns(False), np.int32(1), image, pixels > 0)
+
+
+def _polarity(modes: np.ndarray, precision: ApproximatePrecision) -> int:
+    """-1 if the sky is plainly dark on bright. The network knows bright on dark far better."""
+    blurred = hartley(precision.blur * modes)
+    detail = (blurred - smoothed(blurred, precision.fwhm_pixels))[precision.covered]
+    detail = (detail - detail.mean()) / (detail.std() or 1)
+    return -1 if np.mean(detail**3) < _DARK_SKEWNESS else 1
 
 
 def _beyond_the_edge(mean: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:

@@ -122,9 +122,10 @@ def revise_sources(
 def standing_out(
     at: np.ndarray, flux: np.ndarray, modes: np.ndarray, precision: ApproximatePrecision
 ) -> np.ndarray:
-    """Mask of the (n, 2) sources from which the blurred sky falls away in every direction.
+    """Mask of the (n, 2) sources that are significant, and from which the sky falls all round.
 
-    It does not along a ridge that has been paved with them. `modes` are the diffuse sky's.
+    It does not along a ridge that has been paved with them, and on the edge no data can tell.
+    `modes` are the diffuse sky's.
     """
     fy, fx = Grid((modes.shape[0], modes.shape[1]), 1.0).frequencies
     probes = [
@@ -141,7 +142,10 @@ def standing_out(
     apart = (at[own] - at[other]) * FWHM_PER_SIGMA / precision.fwhm_pixels
     height = flux[other] * (flux[other] < _ALIKE * flux[own]) * np.exp(-np.sum(apart**2, 1) / 2)
     np.add.at(bend, own, height[:, None, None] * (np.eye(2) - apart[:, None] * apart[..., None]))
-    return flux + np.linalg.eigvalsh(bend)[:, 0] > _LEAST_BEND * flux
+    inland = ndimage.distance_transform_edt(ndimage.binary_fill_holes(precision.covered))
+    seen = ndimage.map_coordinates(inland, at.T, order=1) > precision.fwhm_pixels
+    seen &= flux * np.sqrt(information(precision, at)[:, 0]) > _KEEP_SIGMA
+    return seen & (flux + np.linalg.eigvalsh(bend)[:, 0] > _LEAST_BEND * flux)
 
 
 def median_scale(modes: np.ndarray, precision: ApproximatePrecision) -> np.ndarray:
