@@ -91,7 +91,7 @@ class Window(NamedTuple):
         """On the grid of these frequencies per arcsec."""
         if self.resolution:
             return np.outer(*(np.exp(-2 * (np.pi * self.sigma * f) ** 2) for f in (fy, fx)))
-        if not self.excess:
+        if self.pixel < 1.001 * self.basis_step:  # the default pixel, whatever its rounding
             return np.ones((len(fy), len(fx)))
         # A sinc of the excess would not vanish where the pixels alias, and so lose a peak's flux.
         cycles = (np.minimum(abs(f) * self.basis_step, 0.5) for f in (fy, fx))

@@ -11,7 +11,7 @@ from spiremap.core.compilation import jit
 from spiremap.core.errors import SolverError
 from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, take, two_keys
 from spiremap.observations.noise import Factors
-from spiremap.priors.point_sources.detection import Surroundings
+from spiremap.priors.point_sources.information import Surroundings
 from spiremap.sample.problem import Problem, Sky
 from spiremap.solve.cg import CGInfo
 from spiremap.solve.draw import Conditional, Minimum, minimise

@@ -5,13 +5,14 @@ from scipy import special
 
 from spiremap.core.grid import FWHM_PER_SIGMA, hartley
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.priors.point_sources.detection import information
+from spiremap.priors.point_sources.information import information
 
 _RINGS, _RADII, _LEVELS = 400, 300, 24  # per cycle per pixel; of a profile; of the prior's strength
 _KEPT_PEAK = 0.93  # by a faint point, in a beam that is truly its own; its width is then 5% more
 _STIFFER_PERCENTILE = 10  # of the field, where even that beam may be too fine
 _LEAST_SHOWN = 0.3  # of a point's bump: one that shows less is lost in the noise
 _LOST_ERRORS = 2.0  # a peak that is wholly lost is so many errors off
+_MISSING_MARGIN = 1.5  # the map's own peak understates a faint point's loss
 _HIDDEN_SIGMA = 1.0  # a point this faint could lie anywhere, and make no bump
 _FWHM_RANGE = (0.25, 8.0)  # in beams, of the Gaussians that are tried
 
@@ -57,9 +58,13 @@ class FaintPoint:
         shown = np.maximum(self._passed(levels) @ in_rings / in_rings.sum(), _LEAST_SHOWN)
         lost = 1 - self._passed(levels) @ self._beam(sigma) / self._beam(sigma).sum()
         lost, shown = (np.interp(self._log_strength, levels, each) for each in (lost, shown))
-        flux = np.maximum(hartley(probe * modes), 0) / probe.mean() / shown
-        flux = np.hypot(flux, _HIDDEN_SIGMA * precision.near_data * information(precision) ** -0.5)
-        return lost**2 / _LOST_ERRORS * flux / (2 * np.pi * sigma**2)
+        flux = np.maximum(hartley(probe * modes), 1e-30) / probe.mean()
+        # A bright point is sharper than a faint one, and the map itself shows by how much.
+        core = np.exp(-2 * (np.pi * sigma * precision.frequency) ** 2) * precision.frequency**2
+        missing = 1 - hartley(core * modes) / core.mean() / flux
+        bumps = np.clip(_MISSING_MARGIN * missing, 0, lost) * flux / shown
+        hidden = lost * _HIDDEN_SIGMA * precision.near_data * information(precision) ** -0.5
+        return lost / _LOST_ERRORS * np.hypot(bumps, hidden) / (2 * np.pi * sigma**2)
 
     def finest_gaussian(self) -> float:
         """The least FWHM of a beam that faint points have too, over nearly all of the field."""

@@ -18,12 +18,8 @@ from spiremap.core.pytrees import Array, Scalar, to_host
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
 from spiremap.priors.base import Adapting, Estimate, Prior
-from spiremap.priors.point_sources.detection import (
-    flux_exponent,
-    median_scale,
-    revise_sources,
-    standing_out,
-)
+from spiremap.priors.point_sources.detection import median_scale, revise_sources, standing_out
+from spiremap.priors.point_sources.information import flux_exponent
 from spiremap.sample.criterion import (
     FLUCTUATION,
     MEAN,

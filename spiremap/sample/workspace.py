@@ -14,7 +14,7 @@ from spiremap.core.pytrees import Array, Tree, cast, stack, to_host
 from spiremap.observations.base import Likelihood, Nuisances, Observation, Plan
 from spiremap.observations.noise import Factors, NoiseState, factorised
 from spiremap.priors.base import Prior
-from spiremap.priors.point_sources.detection import Surroundings
+from spiremap.priors.point_sources.information import Surroundings
 from spiremap.priors.point_sources.model import Sources
 from spiremap.sample.criterion import (
     MAX_STEPS,

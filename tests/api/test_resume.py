@@ -20,6 +20,7 @@ import spiremap
 from spiremap import Gaussian, InputError, SpiremapWarning, make_map
 from spiremap.cli import commands as cli
 from spiremap.files.checkpoint import read_checkpoint
+from spiremap.pipeline import rendering
 from spiremap.pipeline.pits import without_pits
 from spiremap.pipeline.settings import Settings
 from spiremap.sample.chains import Sampler
@@ -296,7 +297,13 @@ def test_the_migration_from_format_1_loses_no_array(name):
     ids=lambda each: getattr(each, "name", each),
 )
 @pytest.mark.slow
-def test_saved_runs_open_and_go_on(folder, name, tmp_path):
+def test_saved_runs_open_and_go_on(folder, name, tmp_path, monkeypatch):
+    def as_then(window, fy, fx):
+        return np.outer(np.sinc(window.excess * fy), np.sinc(window.excess * fx))
+
+    # The saved maps were drawn through another pixel window and spline.
+    monkeypatch.setattr(rendering.Window, "transfer", as_then)
+    monkeypatch.setattr(rendering, "_ORDER", 3)
     then = without_pits(spiremap.load(folder / f"{name}.fits.gz"))
     data = read_input(folder, RUNS[name][0])
     options = RUNS[name][1] | {"checkpoint": shutil.copy(folder / f"{name}.npz", tmp_path)}

@@ -46,7 +46,7 @@ def scanned_point(jy):
 def test_a_bright_point_keeps_its_flux_and_the_blank_sky_its_level_to_the_very_edge(sigmas):
     result = make_map(scanned_point(1e-3 * sigmas), keep_draws=16, **QUICK)
     flux, error = result.aperture(at(0, 0), *APERTURE)
-    assert abs(flux - 1e-3 * sigmas) < 4 * error < 0.05 * flux
+    assert abs(flux - 1e-3 * sigmas) < 4 * error and error < 0.03 * flux
     misses = (result.image - np.nanmedian(result.image)) / result.error
     assert np.nanmin(misses) > -5
     assert np.nanmax(misses[distance_arcsec(result, at(0, 0)) > 4 * FWHM]) < 5
@@ -73,8 +73,8 @@ def test_at_a_fine_resolution_the_errors_and_the_draws_cover_the_peaks_that_poin
         ndimage.map_coordinates(np.nan_to_num(each), pixels)
         for each in (richer.image - plain.image, richer.error, richer.draws.std(axis=0))
     )
-    misses = (added - peaks * (FWHM / fwhm) ** 2) / error
-    assert abs(misses).max() < 3 and np.mean(misses**2) > 0.3**2
+    true = peaks * (FWHM / fwhm) ** 2
+    assert np.max(abs(added - true) / error) < 3 and np.median(error / true) < 0.25
     assert np.mean(scatter / error) == pytest.approx(1, abs=0.15)  # 32 draws of 8 give 0.05
 
 

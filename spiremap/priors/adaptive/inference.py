@@ -19,6 +19,7 @@ from scipy import ndimage
 
 from spiremap.core.compilation import jit
 from spiremap.core.grid import hartley, smoothed
+from spiremap.core.images import fill_from_nearest
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Scalar, cast, stack, take
 from spiremap.priors.adaptive import stage
@@ -31,8 +32,12 @@ _HOLE_WEIGHT = 1e-6  # over the typical, as in training
 # filters reach far at a high signal-to-noise ratio, and would spread a thin rim's noise as ripples.
 _LEAST_EXPOSURE = 0.5
 _LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
+# The network fits the core of the pixels' errors, and their tails ask for 10% more. So much fine
+# structure per unit of scale gives half of that, and adds nothing to apertures.
+_TAILS = 2.6
 _DARK_SKEWNESS = -0.7  # a Gaussian sky of 200 beams scatters by 0.15
-_SCALE_PER_HEIGHT = 0.015  # of a power law that varies by one height over a beam
+_EDGE_EXPOSURE = 0.04  # of the typical: so much is left half a beam past the last sample
+_SCALE_PER_HEIGHT = 0.03  # of a power law that varies by one height over half a beam
 _FLIPS = tuple(itertools.product((False, True), repeat=2))  # fewer would leave a chequered pattern
 _LEAST_BLUR = 1e-5  # of the beam's peak: not even the brightest data tell of what it passes less
 
@@ -69,7 +74,7 @@ def infer(
     turns, count = _turns(bool(down < across)), np.int32(len(_FLIPS) if symmetric else 1)
     found = _stages(turns, count, cast(image, np.float32), precision.covered)
     mean, scale, fine, shrinkage = (unit * np.asarray(each, float) for each in found)
-    scale = np.hypot(scale, unit * _LEAST_SCALE)
+    fine, scale = np.hypot(fine, _TAILS * scale), np.hypot(scale, unit * _LEAST_SCALE)
 
     # Where there are no data the network is not believed.
     near, width = precision.near_data, precision.fwhm_pixels / 2
@@ -77,7 +82,7 @@ def infer(
     scale = scale**near * np.median(scale[precision.covered]) ** (1 - near)
     made_up = _beyond_the_edge(mean, precision)
     scale = np.hypot(scale, _SCALE_PER_HEIGHT * np.sqrt(abs(smoothed(made_up**2, width))))
-    return Belief(mean - made_up, scale, abs(fine), near * shrinkage)
+    return Belief(mean - made_up, scale, fine, near * shrinkage)
 
 
 def compile_ahead(shape: tuple[int, int]) -> None:
@@ -100,10 +105,10 @@ def _beyond_the_edge(mean: np.ndarray, precision: ApproximatePrecision) -> np.nd
     It comes from an earlier sky, and no data would ever correct it if the prior held it as known.
     """
     inside, width = ndimage.binary_fill_holes(precision.covered), precision.fwhm_pixels / 2
-    apart, nearest = ndimage.distance_transform_edt(~inside, return_indices=True)
-    total, share = (smoothed(inside * each, width)[tuple(nearest)] for each in (mean, 1.0))
-    rim = total / share
-    return -np.expm1(-((apart / width) ** 2)) * (mean - smoothed(rim, width))
+    total, share = (smoothed(inside * each, width) for each in (mean, 1.0))
+    rim = fill_from_nearest(total / np.where(inside, share, 1), ~inside)
+    unseen = ~inside * np.exp(-precision.relative_exposure / _EDGE_EXPOSURE)
+    return unseen * (mean - smoothed(rim, width))
 
 
 @functools.cache
