@@ -141,10 +141,8 @@ class WarmStart:
         A stationary one hides them in the quiet areas, and an updated one takes them for sky.
         """
         values = dict(self.workspace.space(self.fit).values(self.fit.theta))
-        modes, precision = (
-            np.asarray(self.fit.mean.modes, float),
-            self.workspace.precision(self.fit),
-        )
+        modes = np.asarray(self.fit.mean.modes, float)
+        precision = self.workspace.precision(self.fit)
         self._adopt(prior.flat(values, median_scale(modes, precision)))
         for number in range(_LOCAL_SEARCHES + 1):
             self.report(f"searching for sources, round {number + 1}")
@@ -302,13 +300,10 @@ class WarmStart:
     def _prune_sources(self) -> bool:
         """Give the diffuse sky those that a prior fitted to it can do without. Any gone?"""
         fit, (modes, amplitudes) = self.fit, map(np.asarray, self.fit.mean)
-        count = len(fit.anchors)
-        if (
-            not count
-            or (
-                kept := standing_out(fit.anchors, amplitudes[:count, 0], modes, self.precision)
-            ).all()
-        ):
+        if not (count := len(fit.anchors)):
+            return False
+        kept = standing_out(fit.anchors, amplitudes[:count, 0], modes, self.precision)
+        if kept.all():
             return False
         staying, leaving = np.zeros_like(amplitudes), amplitudes.copy()
         staying[: kept.sum()], leaving[:count][kept] = amplitudes[:count][kept], 0
