@@ -2,7 +2,8 @@
 
     python -m benchmarks.injection MAP... --band BAND [--only PART...]
 
-A point's strength is its peak in the map over the noise of a pixel. Runs have --quick.
+A point's strength is its peak in the map over the noise of a pixel. Runs have --quick. Part
+`list` needs each NAME_500.fits to have a NAME_250.fits beside it, to tell which sources are real.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from spiremap.api.injection import recoveries
 from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.images import fill_from_nearest
 from spiremap.core.wcs import pixel_arcsec
+from spiremap.data.maps import SkyMap
 from spiremap.pipeline import injection
 from spiremap.pipeline.mapping import dataset_of
 from spiremap.pipeline.settings import Settings
@@ -59,31 +61,41 @@ def errors_table(rows: Table) -> str:
     return markdown([*header, "Fluxes within 3"], [*lines, line("All", rows)])
 
 
-def listed(maps: spiremap.Maps) -> list[int]:
-    """How many points were added and found; and how many more are listed, on peaks or not.
+def filtered(sky: SkyMap, fwhm_arcsec: float) -> tuple[np.ndarray, np.ndarray]:
+    """By a matched filter for a rough sky; and that image's rms round each pixel."""
+    image, width = (
+        fill_from_nearest(sky.image, np.isnan(sky.image)),
+        fwhm_arcsec / pixel_arcsec(sky.wcs),
+    )
+    peaks = -ndimage.gaussian_laplace(image, width / FWHM_PER_SIGMA, truncate=6)
+    return peaks, 1.4826 * ndimage.median_filter(abs(peaks), round(_SURROUNDINGS_FWHM * width))
 
-    A point's sigma is here that of a matched filter, whose noise includes the sky round about.
+
+def listed(maps: spiremap.Maps, sharper: spiremap.Maps) -> list[float]:
+    """How many points were added and found, and how many other sources are listed.
+
+    Then, for the map and for the `sharper` one: how many of those others lie on its peaks, and how
+    many would by chance. A sigma is here that of a matched filter, whose noise includes the sky.
     """
     dataset, options = dataset_of(maps, Settings()), _QUIET | {"point_sources": True}
     plain, fwhm = spiremap.make_map(maps, **_QUIET), dataset.telescope.fwhm_arcsec
     where, first = injection.places(plain, np.random.default_rng(0)), maps.maps[0]
-    at, width = first.wcs.world_to_pixel(where)[::-1], fwhm / pixel_arcsec(first.wcs)
-
-    def filtered(each: spiremap.Maps) -> np.ndarray:
-        image = fill_from_nearest(each.maps[0].image, np.isnan(first.image))
-        return -ndimage.gaussian_laplace(image, width / FWHM_PER_SIGMA)
-
-    before = filtered(maps)
-    rms = 1.4826 * ndimage.median_filter(abs(before), round(_SURROUNDINGS_FWHM * width))
-    unit = filtered(injection.with_points(maps, dataset, where, np.ones(len(where)))) - before
+    at, (before, rms) = first.wcs.world_to_pixel(where)[::-1], filtered(first, fwhm)
+    ones = injection.with_points(maps, dataset, where, np.ones(len(where)))
+    unit = filtered(ones.maps[0], fwhm)[0] - before
     sigmas = np.resize(_LISTED_SIGMAS, len(where))
     fluxes = sigmas * ndimage.map_coordinates(rms, at, order=1) / ndimage.map_coordinates(unit, at)
     richer = spiremap.make_map(injection.with_points(maps, dataset, where, fluxes), **options)
     found = SkyCoord(richer.sources["ra"], richer.sources["dec"])
     near = where[:, None].separation(found).arcsec < fwhm / 2
-    others = first.wcs.world_to_pixel(found[~near.any(axis=0)])[::-1]
-    on_peak = ndimage.map_coordinates(before / rms, others, order=1) > _PEAK_SIGMA
-    return [len(where), *(int(each.sum()) for each in (near.any(axis=1), on_peak, ~on_peak))]
+    others = found[~near.any(axis=0)]
+    counts = [len(where), near.any(axis=1).sum(), len(others)]
+    for each in (maps, sharper):
+        sky = each.maps[0]
+        z = np.divide(*filtered(sky, dataset_of(each, Settings()).telescope.fwhm_arcsec))
+        on_peak = ndimage.map_coordinates(z, sky.wcs.world_to_pixel(others)[::-1], order=1)
+        counts += [np.sum(on_peak > _PEAK_SIGMA), len(others) * np.mean(z > _PEAK_SIGMA)]
+    return counts
 
 
 def main() -> None:
@@ -99,10 +111,13 @@ def main() -> None:
             print(f"At a resolution of {parts[name]}:\n")
             print(errors_table(vstack([added(maps, parts[name]) for maps in fields])), flush=True)
         else:
-            rows = [[p.name, *map(str, listed(m))] for p, m in zip(given.maps, fields, strict=True)]
-            print(
-                markdown(["Map", "Added", "Found", "Others, on peaks", "False"], rows), flush=True
-            )
+            sharper = (p.with_name(p.name.replace("_500.", "_250.")) for p in given.maps)
+            counts = map(listed, fields, (spiremap.read(path, "PSW") for path in sharper))
+            rows = [
+                [p.name, *(f"{n:.3g}" for n in c)] for p, c in zip(given.maps, counts, strict=True)
+            ]
+            header = ["Map", "Added", "Found", "Others", "On its own peaks", "By chance"]
+            print(markdown([*header, "On peaks at 250 um", "By chance"], rows), flush=True)
 
 
 if __name__ == "__main__":
