@@ -123,10 +123,14 @@ class Products:
         )
 
     @functools.cached_property
+    def _faint_point(self) -> FaintPoint:
+        return FaintPoint(self.posterior.precision)
+
+    @functools.cached_property
     def _faint_fwhm_arcsec(self) -> np.ndarray:
         step, window = self.grid.step_arcsec, self.output.window
         sigma_arcsec = window.sigma or window.excess / np.sqrt(12)
-        return step * FaintPoint(self.posterior.precision).fwhm(sigma_arcsec / step)
+        return step * self._faint_point.fwhm(sigma_arcsec / step)
 
     @functools.cached_property
     def _scale(self) -> np.ndarray | float:
@@ -164,7 +168,7 @@ class Products:
             )
         if not (sigma := self.output.window.sigma):
             return [(asked.power, scale)]
-        lost = FaintPoint(precision).peak_error(np.asarray(self.posterior.mean.modes), sigma / step)
+        lost = self._faint_point.peak_error(np.asarray(self.posterior.mean.modes), sigma / step)
         lost /= self.pixels.unresolved_variance(_without_flux) ** 0.5
         return [(asked.power, scale), (_without_flux, self.pixels.smooth(lost))]
 

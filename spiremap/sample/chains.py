@@ -96,12 +96,6 @@ class Sampler:
     def model(self) -> Model:
         return Model(self.problem, self.solver, self.fit.tuning)
 
-    @property
-    def sampled(self) -> list[str]:
-        """Names of the scalar parameters that are free."""
-        noise = self.workspace.host.noise
-        return [*self.space.names, *noise.space.names] + ["gamma_n"] * noise.sampled
-
     def solve(self, jobs: list[Job], *keep: Any) -> list[Any]:
         """`Workspace.solve`, under the fitted noise."""
         return self.workspace.solve(jobs, self.solver, self.factors, *keep)
@@ -161,7 +155,7 @@ class Sampler:
 
     def convergence(self, chains: Chains) -> Convergence:
         values = self.parameters(chains)
-        return Convergence.of({name: values[name] for name in self.sampled})
+        return Convergence.of({name: values[name] for name in self.problem.sampled})
 
     def _tune(self, info: ThetaInfo) -> bool:
         """Correct the proposal's shape after a chunk of warm-up. True if that can now end."""

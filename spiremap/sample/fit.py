@@ -86,7 +86,7 @@ def _sample(planner: "_Planner", saved: Snapshot | None) -> Posterior:
     workspace, fitted = planner.warm_start() if saved is None else planner.resume(saved)
     sampler = Sampler(workspace, fitted, options.chains, options.seed, options.view)
     rule = options.rule._replace(
-        quick=options.rule.quick or not sampler.sampled,
+        quick=options.rule.quick or not sampler.problem.sampled,
         keep_draws=max(options.rule.keep_draws, len(saved.chains.kept_index) if saved else 0),
     )
 
@@ -190,8 +190,7 @@ class _Planner:
         return start.workspace, start.fit
 
     def _compile_sweeps(self, fit: Fit, model: Model) -> None:
-        noise = model.problem.noise
-        if not self.options.rule.quick and (len(fit.theta) or noise.space.names or noise.sampled):
+        if not self.options.rule.quick and model.problem.sampled:
             self.options.devices.compile_chunk(first_state(fit), model)
 
     def _start(self, workspace: Workspace, fitted: Fit | None = None) -> WarmStart:

@@ -68,6 +68,11 @@ class Problem(NamedTuple):
         return [i for i, name in enumerate(self.space.names) if name not in of_prior]
 
     @property
+    def sampled(self) -> list[str]:
+        """Names of the scalar parameters that are free."""
+        return [*self.space.names, *self.noise.space.names] + ["gamma_n"] * self.noise.sampled
+
+    @property
     def holds(self) -> bool:
         """Whether the sky has unknowns under flat priors: source amplitudes, or its mean level."""
         return self.sources is not None or not self.noise.free_level
