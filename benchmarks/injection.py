@@ -63,10 +63,8 @@ def errors_table(rows: Table) -> str:
 
 def filtered(sky: SkyMap, fwhm_arcsec: float) -> tuple[np.ndarray, np.ndarray]:
     """By a matched filter for a rough sky; and that image's rms round each pixel."""
-    image, width = (
-        fill_from_nearest(sky.image, np.isnan(sky.image)),
-        fwhm_arcsec / pixel_arcsec(sky.wcs),
-    )
+    image = fill_from_nearest(sky.image, np.isnan(sky.image))
+    width = fwhm_arcsec / pixel_arcsec(sky.wcs)
     peaks = -ndimage.gaussian_laplace(image, width / FWHM_PER_SIGMA, truncate=6)
     return peaks, 1.4826 * ndimage.median_filter(abs(peaks), round(_SURROUNDINGS_FWHM * width))
 
@@ -90,9 +88,9 @@ def listed(maps: spiremap.Maps, sharper: spiremap.Maps) -> list[float]:
     near = where[:, None].separation(found).arcsec < fwhm / 2
     others = found[~near.any(axis=0)]
     counts = [len(where), near.any(axis=1).sum(), len(others)]
-    for each in (maps, sharper):
-        sky = each.maps[0]
-        z = np.divide(*filtered(sky, dataset_of(each, Settings()).telescope.fwhm_arcsec))
+    other = sharper.maps[0]
+    other_z = np.divide(*filtered(other, dataset_of(sharper, Settings()).telescope.fwhm_arcsec))
+    for sky, z in ((first, before / rms), (other, other_z)):
         on_peak = ndimage.map_coordinates(z, sky.wcs.world_to_pixel(others)[::-1], order=1)
         counts += [np.sum(on_peak > _PEAK_SIGMA), len(others) * np.mean(z > _PEAK_SIGMA)]
     return counts
