@@ -7,8 +7,10 @@ from its checkpoint.
 """
 
 import argparse
+import functools
 import json
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +20,18 @@ import numpy as np
 import optax
 
 from spiremap.core.pytrees import stack
+from spiremap.core.threads import usable_cores
 from spiremap.files.atomic import atomic_write
 from spiremap.priors.adaptive import network, stage
 from training import bank
 from training.examples import observe
 from training.objective import Scores, loss
 
-_RATE, _WEIGHT_DECAY = 8e-4, 0.02
+_RATE, _WEIGHT_DECAY = 4e-4, 0.02
 _WARM_UP_STEPS, _DECAY = 20, 0.6  # the last is a share of the steps
+# A faint field's gradient can be thirty times the median, and mostly noise. Clipping each at the
+# median speeds the learning, but makes light of rare misses, so the limit rises as the rate falls.
+_USUAL_GRADIENT, _LARGEST_GRADIENT = 10.0, 80.0
 _CHECKPOINT_S = 60
 _RECORDED = "steps", "batch", "skies", "rate", "seed"  # a checkpoint serves only the same run
 
@@ -37,18 +43,19 @@ def options() -> argparse.Namespace:
     parser.add_argument("--start", type=Path, help="weights to go on from")
     parser.add_argument("--output", type=Path, default=shipped)
     parser.add_argument("--checkpoint", type=Path, default=Path("training.checkpoint.npz"))
-    parser.add_argument("--steps", type=int, default=8000)
+    parser.add_argument("--steps", type=int, default=10_500)
     parser.add_argument("--batch", type=int, default=4)
-    parser.add_argument("--skies", type=int, default=4000, help="to draw; 0.1 MB each")
-    parser.add_argument("--held-out", type=int, default=8, help="batches of each kind to score on")
-    parser.add_argument("--score-every", type=int, default=2000, help="steps")
+    parser.add_argument("--skies", type=int, default=5000, help="to draw; 0.1 MB each")
+    parser.add_argument("--held-out", type=int, default=24, help="batches of each kind to score on")
+    parser.add_argument("--score-every", type=int, default=3500, help="steps")
     parser.add_argument("--rate", type=float, default=_RATE, help="of learning, at its highest")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     return parser.parse_args()
 
 
 def main() -> None:
-    given, began = options(), time.monotonic()
+    given, began, cores = options(), time.monotonic(), ThreadPoolExecutor(usable_cores())
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # or the threads would take turns
     dust, other_dust = bank.read_dust(given.dust) if given.dust else ([], [])
     held_out = given.held_out * given.batch
     kinds = {"procedural": bank.draw(2**32, held_out, [])}
@@ -56,22 +63,29 @@ def main() -> None:
         kinds |= {name: bank.draw(2**32, held_out, images, 1)} if images else {}
     skies = jnp.concatenate([bank.draw(given.seed, given.skies, dust), *kinds.values()])
 
-    clipping = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1.0))
-    optimiser = optax.chain(clipping, optax.contrib.muon(1.0, weight_decay=_WEIGHT_DECAY))
+    optimiser = optax.contrib.muon(1.0, weight_decay=_WEIGHT_DECAY)
 
     @jax.jit
-    def step(
-        state: Any, skies: jax.Array, seed: np.ndarray, chosen: np.ndarray, rate: float
-    ) -> tuple[Any, Scores]:
-        batch = jax.vmap(observe, (0, None, 0))(jax.random.split(seed, given.batch), skies, chosen)
-        gradient, scores = jax.grad(loss, has_aux=True)(state[0], batch)
+    def descend(state: Any, gradients: list[network.Weights], rate: float) -> Any:
+        gradient = jax.tree.map(lambda *each: jnp.concatenate(each).mean(axis=0), *gradients)
         change, moments = optimiser.update(gradient, state[1], state[0])
-        return (optax.tree.add_scale(state[0], rate, change), moments), scores
+        return optax.tree.add_scale(state[0], rate, change), moments
+
+    def tried(
+        weights: network.Weights, limit: float, random: np.random.Generator, chosen: np.ndarray
+    ) -> Any:
+        """The gradients and the scores. A core takes one example at a time, to fit its cache."""
+        size = 1 if jax.default_backend() == "cpu" else given.batch
+        seeds = random.integers(2**32, size=(len(chosen), 2), dtype="u4")
+        run = functools.partial(gradients_of, weights, skies, limit)
+        return zip(
+            *cores.map(run, seeds.reshape(-1, size, 2), chosen.reshape(-1, size)), strict=True
+        )
 
     def report(number: int) -> None:
         for kind, name in enumerate(kinds):
-            own = given.skies + kind * held_out + np.arange(held_out).reshape(-1, given.batch)
-            found = [step(state, skies, np.uint32([0, i]), b, 0.0)[1] for i, b in enumerate(own)]
+            own = given.skies + kind * held_out + np.arange(held_out)
+            _, found = tried(state[0], _USUAL_GRADIENT, np.random.default_rng(0), own)
             took = time.monotonic() - began
             print(f"{took:.0f} s, {number} steps, {name}: {said(found)}", flush=True)
 
@@ -83,10 +97,12 @@ def main() -> None:
     saved = time.monotonic()
     for number in range(done + 1, given.steps + 1):
         random = np.random.default_rng([given.seed, number])
-        chosen = random.integers(given.skies, size=given.batch)
-        seed = random.integers(2**32, size=2, dtype="u4")
         share = min(number / _WARM_UP_STEPS, (1 - number / given.steps) / _DECAY, 1.0)
-        state, _ = jax.block_until_ready(step(state, skies, seed, chosen, given.rate * share))
+        limit = _USUAL_GRADIENT / max(share**2, _USUAL_GRADIENT / _LARGEST_GRADIENT)
+        gradients, _ = tried(
+            state[0], limit, random, random.integers(given.skies, size=given.batch)
+        )
+        state = jax.block_until_ready(descend(state, gradients, given.rate * share))
         if number % given.score_every == 0 or number == given.steps:
             report(number)
         if time.monotonic() - saved > _CHECKPOINT_S or number % given.score_every == 0:
@@ -98,19 +114,21 @@ def main() -> None:
     given.checkpoint.unlink(missing_ok=True)
 
 
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0))
+def gradients_of(
+    weights: network.Weights, skies: jax.Array, limit: float, seed: jax.Array, number: jax.Array
+) -> tuple[Any, Scores]:
+    """Of each example, with a norm of at most `limit`."""
+    gradient, scores = jax.grad(loss, has_aux=True)(weights, observe(seed, skies, number))
+    clipping = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(limit))
+    return clipping.update(gradient, clipping.init(weights))[0], scores
+
+
 def first_weights(start: Path | None, seed: int) -> network.Weights:
-    """Random, or those of a network that may have fewer inputs and outputs; new ones do nothing."""
-    weights = network.initial_weights(np.random.default_rng(seed), stage.INPUTS, stage.OUTPUTS)
     if start is None:
-        return weights
-    # The first layer's rows, and the last one's columns, are those of four pixels in turn.
-    for name, each in np.load(start).items():
-        blocks = {"down0": (4, -1, each.shape[-1]), "up0": (len(each), 4, -1), "up0.bias": (4, -1)}
-        old, shape = each.reshape(blocks.get(name, each.shape)), weights[name].shape
-        new = np.zeros(shape, "float32").reshape(blocks.get(name, shape))
-        new[tuple(map(slice, old.shape))] = old
-        weights[name] = new.reshape(shape)
-    return weights
+        return network.initial_weights(np.random.default_rng(seed), stage.INPUTS, stage.OUTPUTS)
+    return {name: each.astype(np.float32) for name, each in np.load(start).items()}
 
 
 def resumed(path: Path, record: str, first: Any) -> tuple[int, Any]:

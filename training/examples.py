@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spiremap.core.grid import FWHM_PER_SIGMA
+from spiremap.core.pytrees import Scalar
 from spiremap.priors.adaptive.stage import LEAST_WEIGHT
 from spiremap.priors.adaptive.wiener import filtered, frequency, smooth
 from training.bank import CROWDED_EVERY, SIZE
@@ -22,7 +23,7 @@ _CROWD_SNR = (8.0, 500.0)  # of a survey's brightest galaxy in such an area
 _POINT_SNR = (15.0, 20_000.0)  # of points that are added
 _MOST_POINTS = 12
 _ROLL_OFF = 0.18  # cycles per pixel
-_NUMBERS, _FIELDS = 128, 5  # random ones, for each example
+_NUMBERS, _FIELDS = 144, 9  # random ones, for each example
 
 
 class Example(NamedTuple):
@@ -63,7 +64,7 @@ class Dice:
     def chance(self, probability: jax.Array | float) -> jax.Array:
         return self.uniform() < probability
 
-    def either(self, probability: float, first: jax.Array, second: jax.Array | float) -> jax.Array:
+    def either(self, probability: Scalar, first: jax.Array, second: Scalar) -> jax.Array:
         return jnp.where(self.chance(probability), first, second)
 
     def white(self) -> jax.Array:
@@ -91,7 +92,10 @@ def observe(key: jax.Array, bank: jax.Array, number: jax.Array) -> Example:
     gain = snr / fwhm / jnp.ptp(filtered(_on_grid(fine), blur))
     blank = dice.chance(0.08)  # no diffuse sky
     added, points = _points(dice, blur, fwhm, snr, jnp.where(blank, 0.75, 0.4))
-    fine = ~blank * gain * fine + added
+    # Were all of them points, every compact blob would be sharpened into one.
+    fine = ~blank * gain * fine + dice.either(0.5, _widened(dice, added, fwhm), added)
+    fine = dice.either(0.45 - 0.3 * crowded, _widened(dice, fine, fwhm), fine)
+    fine += dice.chance(0.4 * ~(blank | crowded)) * _grain(dice, fine)
     sky = _on_grid(fine)
     blurred = filtered(sky, blur)
 
@@ -157,17 +161,41 @@ def _points(
     return 4 * jnp.matmul(down.T * flux, across, precision="highest"), (row.T * present) @ column
 
 
+def _widened(dice: Dice, fine: jax.Array, fwhm: jax.Array) -> jax.Array:
+    """By a part of the beam: as if its sources were resolved, or another telescope had seen it."""
+    f = 2 * fwhm * dice.log(0.15, 1.1) * frequency(fine.shape)
+    winged = dice.either(0.6, _aperture(f), jnp.exp(-3 * f))
+    return filtered(fine, dice.either(0.5, _gaussian(f), winged))
+
+
+def _grain(dice: Dice, fine: jax.Array) -> jax.Array:
+    """Nearly white, like countless faint sources, or an image's own noise."""
+    white = jnp.block([[dice.white() for _ in range(2)] for _ in range(2)])
+    grain = filtered(white, _gaussian(dice.log(0.5, 3) * frequency(fine.shape)))
+    grain *= dice.either(0.5, jnp.sqrt(fine - fine.min() + 1e-9), 1.0)
+    return dice.log(0.01, 0.6) * fine.std() * grain / grain.std()
+
+
 def _beam(dice: Dice, fwhm: jax.Array) -> jax.Array:
-    """The transfer function of a Gaussian, or of an aperture, which passes nothing past a limit."""
+    """The transfer function of a Gaussian or an aperture, perhaps oval and with wings."""
     aperture = dice.either(0.2, dice.uniform(), dice.chance(0.55))
     wings = dice.chance(0.5) * dice.uniform(0, 0.3)
     ratio = 1 + abs(dice.normal(1) * dice.either(0.9, 0.06, 0.4))
     along, across = _axes(dice)
     f = fwhm * jnp.hypot(along * ratio**0.5, across / ratio**0.5)
-    edge = jnp.minimum(f / 1.15, 1)
-    airy = 2 / np.pi * (jnp.arccos(edge) - edge * jnp.sqrt(1 - edge**2)) * jnp.exp(-0.9 * f**2)
-    core = aperture * airy + (1 - aperture) * jnp.exp(-(np.pi**2) / np.log(16) * f**2)
+    core = aperture * _aperture(f) + (1 - aperture) * _gaussian(f)
     return (1 - wings) * core + wings * jnp.exp(-10 * f)
+
+
+def _gaussian(cycles_per_fwhm: jax.Array) -> jax.Array:
+    return jnp.exp(-(np.pi**2) / np.log(16) * cycles_per_fwhm**2)
+
+
+def _aperture(cycles_per_fwhm: jax.Array) -> jax.Array:
+    """Of a tapered circle, which passes nothing past a limit."""
+    edge = jnp.minimum(cycles_per_fwhm / 1.15, 1)
+    airy = 2 / np.pi * (jnp.arccos(edge) - edge * jnp.sqrt(1 - edge**2))
+    return airy * jnp.exp(-0.9 * cycles_per_fwhm**2)
 
 
 def _beam_error(

@@ -38,7 +38,7 @@ _PIT_PIXELS = 7  # a pit is below all of the true sky in this box
 
 
 class Scores(NamedTuple):
-    """For each example. The first five make the loss."""
+    """Of one example. The first five make the loss."""
 
     misfit: jax.Array  # squared errors over those expected, tamed where they are far larger
     surprise: jax.Array  # minus the log density of the errors under Student's t, a proper score
@@ -50,13 +50,12 @@ class Scores(NamedTuple):
     points: jax.Array  # (2,): how many lie within three errors in the finer beam, and of how many
 
 
-def loss(weights: Weights, batch: Example) -> tuple[jax.Array, Scores]:
-    """The weighted mean of the scores, and the scores."""
-    images = jax.vmap(Blurred)(batch.data, batch.blur, batch.weight)
+def loss(weights: Weights, example: Example) -> tuple[jax.Array, Scores]:
+    """The weighted sum of the scores, and the scores."""
+    image = Blurred(example.data, example.blur, example.weight)
     run = functools.partial(stage.run, lambda _, x: u_net(weights, x[None])[0], unroll=True)
-    found = jax.vmap(run)(images, batch.scored > 0, batch.headroom)
-    scores = jax.vmap(_score)(batch, *found)
-    return sum(share * getattr(scores, name).mean() for name, share in _SHARES.items()), scores
+    scores = _score(example, *run(image, example.scored > 0, example.headroom))
+    return sum(share * getattr(scores, name) for name, share in _SHARES.items()), scores
 
 
 def _score(example: Example, image: Blurred, belief: stage.Belief) -> Scores:

@@ -24,7 +24,7 @@ class Skies:
         self.pixels = np.indices((size, size)).astype(float)
 
     def sky(self) -> np.ndarray:
-        """A few components of unlike brightness, perhaps as another telescope saw them."""
+        """A few components of unlike brightness."""
         kinds = {
             self.gaussian: 0.7,
             self.cloud: 3.0,
@@ -55,12 +55,6 @@ class Skies:
         if self._chance(0.12):  # decrements
             dark = self.galaxies() if self._chance(0.6) else self.sources(most=30)
             sky = self._unit(sky) - self._log(0.2, 30) * self._unit(dark)
-        if self._chance(0.4):
-            sky = self._blurred(sky, BEAM * self._log(0.1, 1.3))
-        if self._chance(0.4):  # that telescope's own noise
-            grain = self._blurred(self.random.standard_normal(sky.shape), self._log(1, 6))
-            level = np.maximum(sky - sky.min(), 0) ** self.random.choice([0, 0.5])
-            sky = self._unit(sky) + self._log(0.005, 0.3) * self._unit(grain * level)
         return self._unit(sky - sky.mean())
 
     def dust(self, images: Sequence[np.ndarray]) -> np.ndarray:

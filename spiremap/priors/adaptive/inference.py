@@ -32,9 +32,9 @@ _HOLE_WEIGHT = 1e-6  # over the typical, as in training
 # filters reach far at a high signal-to-noise ratio, and would spread a thin rim's noise as ripples.
 _LEAST_EXPOSURE = 0.5
 _LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
-# The network fits the core of the pixels' errors, and their tails ask for 10% more. So much fine
-# structure per unit of scale gives half of that, and adds nothing to apertures.
-_TAILS = 2.6
+# The mean ripples farther from a very bright point than the network's errors reach. So a trough
+# finer than the beam is never known to better than this share of its depth.
+_TROUGH_DOUBT, _RIPPLE_FWHM = 1 / 3, 1 / 6
 _DARK_SKEWNESS = -0.7  # a Gaussian sky of 200 beams scatters by 0.15
 _EDGE_EXPOSURE = 0.04  # of the typical: so much is left half a beam past the last sample
 _SCALE_PER_HEIGHT = 0.03  # of a power law that varies by one height over half a beam
@@ -74,7 +74,9 @@ def infer(
     turns, count = _turns(bool(down < across)), np.int32(len(_FLIPS) if symmetric else 1)
     found = _stages(turns, count, cast(image, np.float32), precision.covered)
     mean, scale, fine, shrinkage = (unit * np.asarray(each, float) for each in found)
-    fine, scale = np.hypot(fine, _TAILS * scale), np.hypot(scale, unit * _LEAST_SCALE)
+    troughs = np.sign(unit) * (smoothed(mean, _RIPPLE_FWHM * precision.fwhm_pixels) - mean)
+    fine = np.maximum(abs(fine), _TROUGH_DOUBT * troughs)
+    scale = np.hypot(scale, unit * _LEAST_SCALE)
 
     # Where there are no data the network is not believed.
     near, width = precision.near_data, precision.fwhm_pixels / 2

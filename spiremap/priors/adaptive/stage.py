@@ -29,6 +29,8 @@ _SCALE_STEP = 4.0  # between the filters that the network chooses from
 _TOP_MARGIN = 3.0  # of the first level's scale over the roughest place's
 _LOG_SPAN = 4.0  # brings logarithms to about unit size
 _MOST_LOG_CHANGE = 6.0  # keeps the scales finite, whatever comes in
+# From a fifth of the power law's own error to a white sky's. Any less, and it has no gradient.
+_FINE_PER_SCALE, _MOST_LOG_FINE = 8.0, 1.6
 _FIRST_SHRINKAGE = 0.5  # of the mean's finest detail; the network corrects it
 
 
@@ -128,13 +130,15 @@ def _write(output: jax.Array, basis: Basis) -> Belief:
     height = mean - basis.floor
     mean += jnp.where(height > 0, jnp.tanh(stretch), -jax.nn.sigmoid(2 * lift)) * height
 
-    def size(logarithm: jax.Array) -> jax.Array:
-        return basis.contrast * jnp.exp(_MOST_LOG_CHANGE * jnp.tanh(logarithm / _MOST_LOG_CHANGE))
+    def factor(logarithm: jax.Array, most: float) -> jax.Array:
+        return jnp.exp(most * jnp.tanh(logarithm / most))
 
-    scale = _SCALE_PER_CONTRAST * smooth(size(log_scale), _SCALE_GRAIN)
+    scale = basis.contrast * factor(log_scale, _MOST_LOG_CHANGE)
+    scale = _SCALE_PER_CONTRAST * smooth(scale, _SCALE_GRAIN)
+    fine = _FINE_PER_SCALE * lax.stop_gradient(scale) * factor(log_fine, _MOST_LOG_FINE)
     detail = lax.stop_gradient(mean - smooth(mean, _GRAIN))
     shrinkage = _FIRST_SHRINKAGE * (1 + 2 * sharper) * detail + other * basis.contrast
-    return Belief(mean, scale, _SCALE_PER_CONTRAST * size(log_fine), shrinkage)
+    return Belief(mean, scale, fine, shrinkage)
 
 
 def _finish(image: Blurred, belief: Belief) -> Belief:
