@@ -41,7 +41,7 @@ benchmarks: $(VENV)/base.stamp .venv-cuqi
 # DATA holds fields/, as above. The run starts from weights in the history; see docs/prior.md.
 weights: $(VENV)/test.stamp
 	mkdir -p build
-	git show db693da:spiremap/priors/adaptive/weights.npz > build/start.npz
+	git show 5a6ded0:spiremap/priors/adaptive/weights.npz > build/start.npz
 	$(BIN)/python -m training --dust "$(DATA)/fields" --start build/start.npz
 
 # CUQIpy needs an older NumPy.

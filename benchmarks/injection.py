@@ -109,7 +109,9 @@ def main() -> None:
             print(f"At a resolution of {parts[name]}:\n")
             print(errors_table(vstack([added(maps, parts[name]) for maps in fields])), flush=True)
         else:
-            sharper = (p.with_name(p.name.replace("_500.", "_250.")) for p in given.maps)
+            sharper = [p.with_name(p.name.replace("_500.", "_250.")) for p in given.maps]
+            if set(sharper) & set(given.maps):
+                raise SystemExit("part `list` needs maps that are named like NAME_500.fits")
             counts = map(listed, fields, (spiremap.read(path, "PSW") for path in sharper))
             rows = [
                 [p.name, *(f"{n:.3g}" for n in c)] for p, c in zip(given.maps, counts, strict=True)

@@ -43,13 +43,13 @@ def options() -> argparse.Namespace:
     parser.add_argument("--start", type=Path, help="weights to go on from")
     parser.add_argument("--output", type=Path, default=shipped)
     parser.add_argument("--checkpoint", type=Path, default=Path("training.checkpoint.npz"))
-    parser.add_argument("--steps", type=int, default=10_500)
+    parser.add_argument("--steps", type=int, default=6000)
     parser.add_argument("--batch", type=int, default=4)
     parser.add_argument("--skies", type=int, default=5000, help="to draw; 0.1 MB each")
     parser.add_argument("--held-out", type=int, default=24, help="batches of each kind to score on")
-    parser.add_argument("--score-every", type=int, default=3500, help="steps")
+    parser.add_argument("--score-every", type=int, default=2000, help="steps")
     parser.add_argument("--rate", type=float, default=_RATE, help="of learning, at its highest")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     return parser.parse_args()
 
 

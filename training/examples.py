@@ -153,7 +153,7 @@ def _points(
     least, present = _POINT_SNR[0], jnp.arange(_MOST_POINTS) < count
     most = dice.either(0.3, _POINT_SNR[1], jnp.clip(snr, 10 * least, _POINT_SNR[1]))
     peaks = least * (most / least) ** dice.uniform(0, 1, _MOST_POINTS) / fwhm
-    negative = dice.uniform(0, 1, _MOST_POINTS) < dice.chance(0.22) * dice.either(0.6, 1.0, 0.4)
+    negative = dice.uniform(0, 1, _MOST_POINTS) < dice.chance(0.35) * dice.either(0.35, 1.0, 0.4)
     flux = present * (1 - 2 * negative) * peaks / jnp.fft.irfft2(blur)[0, 0]
     where = dice.uniform(0, 2 * SIZE, 2, _MOST_POINTS, 1)
     apart = abs((jnp.arange(2 * SIZE) - where + SIZE) % (2 * SIZE) - SIZE)

@@ -25,7 +25,7 @@ _FELT_PIXELS = 1.5  # a wave feels the scale over about this much of its length
 # Without the last that mean is free to stray where the filter brings it back, which a real solve
 # does not do in quite the same way.
 _MISFIT_SHARES = np.array([1.0, 0.5, 0.8, 0.3])
-_SHARES = {"misfit": 1.0, "surprise": 1.0, "lost_peaks": 0.12, "pits": 4.0, "grain": 0.3}
+_SHARES = dict(misfit=1.0, surprise=1.0, lost_peaks=0.12, unfitted=0.15, pits=4.0, grain=0.3)
 _ERROR_FLOOR = 0.03  # of the noise in a beam: below it a smaller error earns little
 _EXACT = 2e-4  # of the sky's variance: likewise, as no real instrument is known better
 _TAMED_ABOVE = 3.0  # a worse miss counts as its logarithm, so that it cannot swamp a batch
@@ -34,15 +34,17 @@ _BEYOND_GRID = 7.0  # the integral of f^SLOPE over the next octave, which the ou
 _FINE_ON_GRID = 0.2  # the share of the variance of `fine` that the grid holds
 _LOG_SNR = np.linspace(-12.0, 9.0, 22)  # decades of q at which the variances are tabulated
 _COVERED_SIGMA = 2.0  # a point's peak may be so many errors off
+_FITTED_SHARE = 0.01  # of a point's height in the data: the local filters fit it no better
 _PIT_PIXELS = 7  # a pit is below all of the true sky in this box
 
 
 class Scores(NamedTuple):
-    """Of one example. The first five make the loss."""
+    """Of one example. The first six make the loss."""
 
     misfit: jax.Array  # squared errors over those expected, tamed where they are far larger
     surprise: jax.Array  # minus the log density of the errors under Student's t, a proper score
     lost_peaks: jax.Array  # of the points that were added, beyond their errors
+    unfitted: jax.Array  # what the map leaves of those points in the data
     pits: jax.Array
     grain: jax.Array  # of the scale's logarithm, which costs the solver steps
     log_error: jax.Array  # log of the mean squared error
@@ -109,6 +111,7 @@ def _score(example: Example, image: Blurred, belief: stage.Belief) -> Scores:
         misfit=_MISFIT_SHARES @ ((1 + _TAMED_ABOVE) * jnp.log1p(ratios / _TAMED_ABOVE)),
         surprise=surprise,
         lost_peaks=jnp.sum(points * lost) / jnp.maximum(points.sum(), 2),
+        unfitted=jnp.sum(points * _unfitted(example, miss)) / jnp.maximum(points.sum(), 2),
         pits=mean(_pits(example, estimate)),
         grain=mean((log_scale - smooth(log_scale, 2.0)) ** 2),
         log_error=jnp.log(squares[0] + least[0]),
@@ -140,6 +143,14 @@ def _aperture(radius_pixels: jax.Array, size: int) -> tuple[jax.Array, jax.Array
     kernels = disc, outer - inner, jnp.exp(-0.5 * (beyond[0] / _FELT_PIXELS) ** 2)
     disc, annulus, edge = (jnp.fft.rfft2(each / each.sum()).real for each in kernels)
     return disc - annulus, edge
+
+
+def _unfitted(example: Example, miss: jax.Array) -> jax.Array:
+    """The miss as the data would show it, over about twice the noise in a beam."""
+    seen = filtered(example.sky, example.blur)
+    allowed = 4 / example.weight / example.fwhm_pixels**2
+    allowed += (_FITTED_SHARE * (seen - jnp.median(seen))) ** 2
+    return jnp.log1p(filtered(miss, example.blur) ** 2 / allowed)
 
 
 def _pits(example: Example, estimate: jax.Array) -> jax.Array:

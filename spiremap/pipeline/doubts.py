@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from spiremap.core.grid import Grid, hartley, smoothed
+from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley, smoothed
+from spiremap.core.precision import ApproximatePrecision
+from spiremap.core.pytrees import Array
 from spiremap.observations.maps.defects import Core
+from spiremap.priors.adaptive.stage import without_flux
 
 _COHERENT_FWHM = 1.5  # the sigma over which widths err alike: a source, and its aperture's edge
 # The share of a core's flux that is in doubt, where the nearest data are `_DEPTH_FWHM` from its
@@ -16,18 +19,25 @@ _DOUBT, _DEPTH_FWHM, _GROWTH_PER_FWHM, _MOST_DOUBT = 0.16, 0.8, 4.5, 3.0
 
 
 class Doubt(NamedTuple):
-    """The sky may differ by ``sigma * amplitude``, on the solver's (ny, nx) grid."""
+    """How the sky may differ, on the solver's (ny, nx) grid. Each source errs as a whole."""
 
     sigma: np.ndarray
-    amplitude: Callable[[np.random.Generator], np.ndarray]  # N(0, 1), and alike over each source
+    draw: Callable[[np.random.Generator], Array]
 
 
-def of_widths(shrinkage: np.ndarray, fwhm_pixels: float) -> Doubt:
+def of_widths(shrinkage: np.ndarray, precision: ApproximatePrecision) -> Doubt:
     """Whether each peak is a point or a blob, from the prior's `shrinkage`."""
-    sigma_pixels, point = _COHERENT_FWHM * fwhm_pixels, np.zeros(shrinkage.shape)
+    beam = precision.fwhm_pixels / FWHM_PER_SIGMA
+    coherent, point = _COHERENT_FWHM * precision.fwhm_pixels, np.zeros(shrinkage.shape)
     point[0, 0] = 1
-    gain = np.linalg.norm(smoothed(point, sigma_pixels))
-    return Doubt(shrinkage, lambda r: smoothed(r.standard_normal(point.shape), sigma_pixels) / gain)
+    gain = np.linalg.norm(smoothed(point, coherent))
+    weight = np.maximum(precision.smooth_weight * precision.blur.max() ** 2, 1e-30)
+
+    def draw(random: np.random.Generator) -> Array:
+        change = shrinkage * smoothed(random.standard_normal(point.shape), coherent) / gain
+        return without_flux(change, abs(shrinkage), weight, smoothed, beam)
+
+    return Doubt(shrinkage, draw)
 
 
 def in_cores(cores: Sequence[Core], modes: np.ndarray, grid: Grid, fwhm_pixels: float) -> Doubt:
@@ -45,4 +55,4 @@ def in_cores(cores: Sequence[Core], modes: np.ndarray, grid: Grid, fwhm_pixels: 
     share = np.minimum(_DOUBT * np.exp(_GROWTH_PER_FWHM * (depth - _DEPTH_FWHM)), _MOST_DOUBT)
     height = np.maximum(smoothed(sky, fwhm_pixels / 4) - smoothed(sky, 3 * fwhm_pixels), 0)
     sigma = share[number] * height * np.exp(-((2 * apart / fwhm_pixels) ** 2))
-    return Doubt(sigma, lambda random: random.standard_normal(len(cores))[number])
+    return Doubt(sigma, lambda random: sigma * random.standard_normal(len(cores))[number])

@@ -174,10 +174,11 @@ class Products:
 
     @functools.cached_property
     def _doubts(self) -> list[Doubt]:
-        modes, fwhm = np.asarray(self.posterior.mean.modes), self.posterior.precision.fwhm_pixels
-        found = [of_widths(self._unseen.shrinkage, fwhm)] if self._unseen else []
-        cores = self.dataset.cores
-        return [*found, in_cores(cores, modes, self.grid, fwhm)] if cores else found
+        modes, precision = np.asarray(self.posterior.mean.modes), self.posterior.precision
+        found = [of_widths(self._unseen.shrinkage, precision)] if self._unseen else []
+        if cores := self.dataset.cores:
+            found.append(in_cores(cores, modes, self.grid, precision.fwhm_pixels))
+        return found
 
     def _draw(self, i: int) -> np.ndarray:
         """Kept draw `i` of the whole sky, with the modes that the solver leaves out."""
@@ -190,7 +191,7 @@ class Products:
         if self.prior.local is not None:
             detail = pixels.without_flux(detail)
         if self._doubts:
-            more = np.sum([each.sigma * each.amplitude(random) for each in self._doubts], axis=0)
+            more = np.sum([each.draw(random) for each in self._doubts], axis=0)
             sky = sky._replace(modes=sky.modes + hartley(more))
         draw = self._to_sky(self._rendered(sky) + detail)
         if self.settings.point_sources:

@@ -147,11 +147,23 @@ def _finish(image: Blurred, belief: Belief) -> Belief:
     Between stages the mean may stray there, as the next filter brings it back. A real solve would
     do so less well, with its gaps and its offsets.
     """
-    scale, blank = lax.stop_gradient(belief.scale), image._replace(data=0 * image.data)
-    return belief._replace(
-        mean=belief.mean + image.at(image.levels(belief.mean), scale / _SCALE_STEP),
-        shrinkage=belief.shrinkage + image.at(blank.levels(belief.shrinkage), scale),
-    )
+    unfitted = image.at(image.levels(belief.mean), lax.stop_gradient(belief.scale) / _SCALE_STEP)
+    room = lax.stop_gradient(jnp.abs(belief.shrinkage))
+    shrinkage = without_flux(belief.shrinkage, room, image.weight, smooth, _DETAIL)
+    return belief._replace(mean=belief.mean + unfitted, shrinkage=shrinkage)
+
+
+def without_flux(
+    change: Array, room: Array, weight: Array, blur: Callable[..., Array], sigma_pixels: float
+) -> Array:
+    """A `change` to the sky, less the flux that data of this `weight` and beam would show.
+
+    The flux is taken back in proportion to `room`, which is positive. A Wiener filter would leave
+    rings many beams out, and an aperture's edge would feel those. `blur` is a Gaussian smoothing.
+    """
+    noise = weight**-0.5 / (2 * jnp.pi**0.5 * sigma_pixels)
+    share = blur(change, sigma_pixels) / (blur(room, sigma_pixels) + noise)
+    return change - room * blur(share, sigma_pixels)
 
 
 def _contrast(sky: Array, weight: Array) -> jax.Array:
