@@ -1,5 +1,6 @@
 """From the solver's coarse periodic grid to the pixels of the output."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,9 @@ from spiremap.sample.resolution import FaintPoint
 
 LEAST_SAMPLING = 1.5  # pixels per FWHM of a stated resolution: their sum gives a flux to 0.2%
 _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a beam
-_ORDER = 5  # of the spline that reads the sky: a cubic's aliases would take 2% of a point's flux
+# The sky is read by a quintic spline from a finer grid. From one twice as fine, the spline's
+# aliases would take 0.5% of a sharp point's flux.
+_FINER, _ORDER = 3, 5
 _HALF_DIAGONAL = 0.7  # of a pixel
 _ROWS_PER_BLOCK = 256  # bounds the memory that projecting takes
 _POSITION_NODES = 101  # equally likely positions of a source, along each axis
@@ -134,18 +137,21 @@ class OutputGrid:
         A `peaked` sky may hold a source in one pixel of the grid. Filled in as a band-limited
         function that would ring along its whole row and column, so the kernel is kept short.
         """
-        return self._read(modes, np.outer(*(_interpolation(size, peaked) for size in modes.shape)))
+        return self._read(modes, functools.partial(_interpolation, short=peaked))
 
     def blobs(self, modes: np.ndarray) -> np.ndarray:
         """The same, with each pixel a point in the window's Gaussian: positive if they all are."""
-        return self._read(modes, np.ones(2 * np.array(modes.shape)))
+        return self._read(modes, np.ones_like)
 
-    def _read(self, modes: np.ndarray, fine: np.ndarray) -> np.ndarray:
-        """Through the kernel whose transfer function on twice as many pixels is `fine`."""
-        fine *= self.window.transfer(*Grid(fine.shape, self.grid.step_arcsec / 2).frequencies)
-        fine *= np.tile(2 * modes, (2, 2))
+    def _read(self, modes: np.ndarray, kernel: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Through a `kernel`, given along one axis against cycles per pixel of the grid."""
+        cycles = [np.fft.fftfreq(_FINER * size, 1 / _FINER) for size in modes.shape]
+        fine = np.outer(*(kernel(f) / _spline_gain(f / _FINER) for f in cycles))
+        fine *= self.window.transfer(*(f / self.grid.step_arcsec for f in cycles))
+        fine *= np.tile(_FINER * modes, (_FINER, _FINER))
+        where, knots = _FINER * self._where, hartley(fine)
         return self._filled(
-            ndimage.map_coordinates(hartley(fine), 2 * self._where, None, _ORDER, "grid-wrap")
+            ndimage.map_coordinates(knots, where, None, _ORDER, "grid-wrap", prefilter=False)
         )
 
     def smooth(self, field: np.ndarray) -> np.ndarray:
@@ -241,9 +247,15 @@ class OutputGrid:
         return image
 
 
-def _interpolation(size: int, short: bool) -> np.ndarray:
-    """Transfer function, on twice as many pixels, of a sinc; if `short`, a Gaussian tapers it."""
-    beyond = abs(np.fft.fftfreq(2 * size, 0.5)) - 0.5  # Nyquist, in cycles per pixel of the grid
+def _interpolation(cycles_per_pixel: np.ndarray, short: bool) -> np.ndarray:
+    """Transfer function of a sinc; if `short`, a Gaussian tapers it."""
+    beyond = np.minimum(abs(cycles_per_pixel), 1) - 0.5
     if not short:
         return (1 - np.sign(beyond.round(9))) / 2
     return (1 - special.erf(beyond / _ROLL_OFF) / special.erf(0.5 / _ROLL_OFF)) / 2
+
+
+def _spline_gain(cycles_per_knot: np.ndarray) -> np.ndarray:
+    """From a quintic spline's coefficients to its values at the knots."""
+    angle = 2 * np.pi * cycles_per_knot
+    return (33 + 26 * np.cos(angle) + np.cos(2 * angle)) / 60

@@ -189,8 +189,7 @@ def test_a_peak_in_one_pixel_of_the_grid_is_drawn_whole_and_without_tails(
     image = np.nan_to_num(pixels.sky(hartley(peak), peaked=True))
     far = ndimage.distance_transform_edt(image < image.max()) * pixel_arcsec > 25
     assert abs(image[far]).max() < 1e-3 * image.max()
-    aliases = 1e-3 if pixel_arcsec == 2 else 4e-3  # the spline's, at worst 0.14% from each side
-    assert image.sum() * pixel_arcsec**2 == pytest.approx(grid.step_arcsec**2, rel=aliases)
+    assert image.sum() * pixel_arcsec**2 == pytest.approx(grid.step_arcsec**2, rel=5e-4)
 
 
 @pytest.mark.parametrize("flux_error, spread_arcsec", [(0.3, 0.0), (0.0, 0.4), (0.2, 3.0)])
