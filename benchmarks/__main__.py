@@ -20,6 +20,7 @@ _AGAINST_LUCY = "--only richardson-lucy spiremap"
 # The module and its arguments. A word with a slash is a pattern under --data.
 STEPS = {
     "real": "real fields/",
+    "one-colour": "real fields/ --one-colour",
     "injection": "injection fields/[AC]*_500.fits* --band PLW",
     "gallery": "gallery gallery/*.fits",
     "nifty": f"accuracy {_THREE_SKIES} --size 10 {_AGAINST_LUCY} nifty nifty-exp",

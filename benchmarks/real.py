@@ -1,12 +1,14 @@
 """Real fields: how well a map made from 500 um alone predicts the real one at 250 um.
 
-    python -m benchmarks.real FOLDER [--full]
+    python -m benchmarks.real FOLDER [--full] [--one-colour]
 
 FOLDER holds pairs of SPIRE maps in MJy/sr, named alike but for the wavelength: NAME_500.fits and
-NAME_250.fits, compressed or not. They are mapped with --quick unless --full is given.
+NAME_250.fits, compressed or not. They are mapped with --quick unless --full is given. With
+--one-colour each 500 um map is simulated from the 250 um one, so that colour plays no part.
 """
 
 import argparse
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +30,7 @@ _FINE_ARCSEC, _COLOUR_ARCSEC = 60.0, 150.0  # FWHMs: structure under the first i
 _RIM_ARCSEC, _BLANK_PIXELS = 120.0, 3  # not scored: so near to the edge, or to a saturated pixel
 _LEAST_TRANSFER = 0.01  # of a map's own beam; the band passes nothing where it is less
 _OVERSAMPLING, _PADDING = 2, 32  # of the grid on which a map is put through the beam
+_NOISE_MJY_SR = 0.5  # of a simulated 500 um map's pixels
 
 
 class Referee:
@@ -45,9 +48,8 @@ class Referee:
         self._positions = reference.wcs.pixel_to_world(columns, rows)
         step = self._pixel / _OVERSAMPLING
         fy, fx = fft.fftfreq(shape[0], step), fft.rfftfreq(shape[1], step)
-        window = np.outer(np.sinc(self._pixel * fy), np.sinc(self._pixel * fx))
         self._frequency = np.hypot(fy[:, None], fx)
-        self._transfer = host_transfer(spire_beam(BANDS["PSW"]), fy, fx) * window
+        self._transfer = _transfer("PSW", self._pixel, fy, fx)
         self._fine, self._coarse = self._split(fill_from_nearest(reference.image, blank))
         rim = round(_RIM_ARCSEC / self._pixel)
         self._scored = np.pad(np.ones(np.array(blank.shape) - 2 * rim, bool), rim)
@@ -83,17 +85,40 @@ class Referee:
         return ndimage.gaussian_filter(image, fwhm_arcsec / FWHM_PER_SIGMA / self._pixel)
 
 
+def in_one_colour(real: SkyMap, sharper: SkyMap) -> SkyMap:
+    """The 250 um map, with the beam, the pixels and the contrast of the `real` one at 500 um."""
+    image = np.pad(fill_from_nearest(sharper.image, np.isnan(sharper.image)), _PADDING, "reflect")
+    step = pixel_arcsec(sharper.wcs)
+    fy, fx = fft.fftfreq(image.shape[0], step), fft.rfftfreq(image.shape[1], step)
+    old = _transfer("PSW", step, fy, fx)
+    change = _transfer("PLW", pixel_arcsec(real.wcs), fy, fx) * old / (old**2 + 1e-6)
+    image = fft.irfft2(fft.rfft2(image) * change, image.shape)
+    at = sharper.wcs.world_to_pixel(real.wcs.pixel_to_world(*np.indices(real.image.shape)[::-1]))
+    image = ndimage.map_coordinates(image, np.add(at[::-1], _PADDING), mode="nearest")
+    noise = np.random.default_rng(0).normal(0, _NOISE_MJY_SR, image.shape)
+    return dataclasses.replace(real, image=image * np.nanstd(real.image) / image.std() + noise)
+
+
+def _transfer(band: str, pixel: float, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+    """Of a band's beam and a square `pixel`, in arcsec."""
+    window = np.outer(np.sinc(pixel * fy), np.sinc(pixel * fx))
+    return host_transfer(spire_beam(BANDS[band]), fy, fx) * window
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--full", action="store_true")
+    parser.add_argument("--one-colour", action="store_true")
     given, rows, ratios = parser.parse_args(arguments), [], []
     for path in sorted(given.folder.glob("*_500.fits*")):
         name = path.name.partition("_500.fits")[0]
         for sharper in sorted(given.folder.glob("*_250.fits*")):
             if sharper.name.startswith(f"{name}_250.fits"):
                 maps = spiremap.read(path, band="PLW")
-                referee = Referee(spiremap.read(sharper, band="PSW").maps[0])
+                referee = Referee(reference := spiremap.read(sharper, band="PSW").maps[0])
+                if given.one_colour:
+                    maps = dataclasses.replace(maps, maps=(in_one_colour(maps.maps[0], reference),))
                 richardson_lucy_on_map("spire", maps, referee)
                 lucy = referee.error
                 result = spiremap.make_map(maps, quick=not given.full, progress=False)
