@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from spiremap.core.checks import count
 from spiremap.core.errors import InputError
-from spiremap.core.grid import hartley
+from spiremap.core.grid import Grid, hartley
 from spiremap.core.parameters import Gaussian, Parameter, Uniform
 from spiremap.core.pytrees import Array
 from spiremap.core.threads import numerics
@@ -23,9 +23,10 @@ from spiremap.priors import PRIORS
 from spiremap.sample.devices import Devices, explaining_exhaustion
 from spiremap.sample.fit import Options, fit
 from spiremap.sample.moments import View
-from spiremap.sample.posterior import warn_unless_converged
+from spiremap.sample.posterior import Posterior, warn_unless_converged
 from spiremap.sample.progress import Progress
 
+_OCTAVE_MODES = 64  # along each axis, to sum a spectrum over
 _RESERVED = ("gamma_x", "gamma_n", "slope")
 _PIVOT_PER_PIXEL = 0.01  # it defines the gamma_x that is returned
 _FEWEST_DATA, _SHORTEST_SIDE = 8, 4
@@ -113,17 +114,26 @@ def invert(
 
     diagnostics = posterior.diagnostics()
     warn_unless_converged(diagnostics, rule)
-    variance, grid = posterior.variance.modes, posterior.plan.grid
-    unseen = posterior.fit.prior.unseen(posterior.precision, grid.step_arcsec)
-    if unseen and not unseen.capped:  # format 1's allowance is for skies, not for any image
-        fy, fx = grid.frequencies
-        variance = variance + unseen.scale**2 * unseen.power(fy[:, None], fx).mean()
-        variance = variance + unseen.shrinkage**2
     return Inversion(
         image=hartley(seen * posterior.mean.modes),
-        error=np.sqrt(variance),
+        error=np.sqrt(posterior.variance.modes + _unseen_variance(posterior)),
         chains=posterior.parameters,
         diagnostics=diagnostics,
+    )
+
+
+def _unseen_variance(posterior: Posterior) -> np.ndarray | float:
+    """What the adaptive prior adds for a sky's values at points; here those are the pixels."""
+    prior, finer = posterior.fit.prior, Grid((_OCTAVE_MODES,) * 2, 0.5)
+    unseen = prior.unseen(posterior.precision, 1.0)
+    if not unseen or unseen.capped:  # format 1's allowance is for skies, not for any image
+        return 0.0
+    fy, fx = map(abs, finer.frequencies)
+    next_octave = finer.radial_frequency[np.maximum(fy[:, None], fx) > 0.5]
+    power = 1 / (prior.held["gamma_x"] * prior.precision(prior.held, next_octave))
+    aliased = np.sum(power) / (_OCTAVE_MODES * finer.step_arcsec) ** 2
+    return np.asarray(
+        aliased * posterior.precision.scale**2 + unseen.scale**2 + unseen.shrinkage**2
     )
 
 

@@ -303,7 +303,9 @@ def test_saved_runs_open_and_go_on(folder, name, tmp_path, monkeypatch):
 
     # The saved maps were drawn through another pixel window and spline.
     monkeypatch.setattr(rendering.Window, "transfer", as_then)
+    monkeypatch.setattr(rendering, "_FINER", 2)
     monkeypatch.setattr(rendering, "_ORDER", 3)
+    monkeypatch.setattr(rendering, "_spline_gain", lambda f: (2 + np.cos(2 * np.pi * f)) / 3)
     then = without_pits(spiremap.load(folder / f"{name}.fits.gz"))
     data = read_input(folder, RUNS[name][0])
     options = RUNS[name][1] | {"checkpoint": shutil.copy(folder / f"{name}.npz", tmp_path)}

@@ -25,13 +25,15 @@ from spiremap.core.pytrees import Array, Scalar, cast, stack, take
 from spiremap.priors.adaptive import stage
 from spiremap.priors.adaptive.network import STRIDE, Weights, turned, u_net
 from spiremap.priors.adaptive.stage import LEAST_WEIGHT, STAGES, Belief
-from spiremap.priors.adaptive.wiener import Blurred
+from spiremap.priors.adaptive.wiener import SLOPE, Blurred
 
 _HOLE_WEIGHT = 1e-6  # over the typical, as in training
 # Below this share of the typical exposure the sky so far stands in for the missing samples. The
 # filters reach far at a high signal-to-noise ratio, and would spread a thin rim's noise as ripples.
 _LEAST_EXPOSURE = 0.5
+_USUAL_FWHM = 6.0  # pixels; the next two are for such a beam
 _LEAST_SCALE = 0.025  # over the noise: the data then decide waves over two beams long, and fluxes
+_SEEN_PER_SCALE = 5.4  # rms of a power law of unit scale through B (1 - B), for a Gaussian beam B
 # The mean ripples farther from a very bright point than the network's errors reach. So a trough
 # finer than the beam is never known to better than this share of its depth.
 _TROUGH_DOUBT, _RIPPLE_FWHM = 1 / 3, 1 / 6
@@ -76,7 +78,7 @@ def infer(
     mean, scale, fine, shrinkage = (unit * np.asarray(each, float) for each in found)
     troughs = np.sign(unit) * (smoothed(mean, _RIPPLE_FWHM * precision.fwhm_pixels) - mean)
     fine = np.maximum(abs(fine), _TROUGH_DOUBT * troughs)
-    scale = np.hypot(scale, unit * _LEAST_SCALE)
+    scale = np.sqrt(scale**2 + _least_variance(shrinkage, unit, precision))
 
     # Where there are no data the network is not believed.
     near, width = precision.near_data, precision.fwhm_pixels / 2
@@ -91,6 +93,18 @@ def compile_ahead(shape: tuple[int, int]) -> None:
     pixels = np.zeros(shape)
     image = cast(Blurred(pixels, pixels[:, : shape[1] // 2 + 1], pixels), np.float32)
     _stages.compile_ahead(_turns(False), np.int32(1), image, pixels > 0)
+
+
+def _least_variance(
+    shrinkage: np.ndarray, noise: float, precision: ApproximatePrecision
+) -> np.ndarray:
+    """The squared scale that leaves to the data the fluxes, and what they see of `shrinkage`."""
+    width = precision.fwhm_pixels / _USUAL_FWHM
+    seen = hartley(precision.blur * hartley(shrinkage)) / precision.blur.max()
+    seen = abs(smoothed(seen**2, precision.fwhm_pixels / 3)) * width ** (SLOPE + 2)
+    return np.asarray(
+        seen / _SEEN_PER_SCALE**2 + (noise * _LEAST_SCALE) ** 2 * min(width, 1) ** SLOPE
+    )
 
 
 def _polarity(modes: np.ndarray, precision: ApproximatePrecision) -> int:
