@@ -17,6 +17,7 @@ from spiremap.pipeline.dataset import Dataset
 from spiremap.pipeline.from_maps import MapDataset
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.output import Output, Path
+from spiremap.pipeline.pits import without_ripples
 from spiremap.pipeline.products import Products
 from spiremap.pipeline.settings import Settings
 from spiremap.priors import PRIORS
@@ -59,7 +60,7 @@ def map_whole(
             finest = output.window.finest(posterior.plan.grid, posterior.precision)
             output = output.at(finest, dataset)
         with numerics():
-            result = Products(dataset, settings, output, posterior).result()
+            result = without_ripples(Products(dataset, settings, output, posterior).result())
     result.settings["data_digest"] = identity["data"]
     result.diagnostics["seconds"] = report.seconds
     return result

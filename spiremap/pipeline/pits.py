@@ -1,4 +1,7 @@
-"""Keeping the map of a positive sky above zero, which no Gaussian prior can promise."""
+"""Filling the pits beside sources, which no Gaussian prior on a grid can avoid.
+
+Each is filled from its own rim, so the flux stays. The draws move as the map does.
+"""
 
 import dataclasses
 
@@ -13,51 +16,76 @@ from spiremap.results.result import Result
 
 _FIRST_REACH = 0.5  # of the beam's sigma: the data hardly see flux that moves so little
 _DIP_SIGMAS = 5  # a dip is the lowest point of a box two beams wide
-_WIDENING, _ROUNDS = 1.3, 12
+_WIDENING, _ROUNDS, _RIPPLE_ROUNDS = 1.3, 12, 4
+# In steps of the solver's grid: sigmas that take away its finest detail and a ripple's whole wave,
+# and the side of a box that holds a point and its first lobes.
+_FINEST_STEPS, _RIPPLE_STEPS, _LOBES_STEPS = 0.7, 1.2, 5
+_DEEPEST_LOBE = 0.3  # of a point's finest detail, about as for a sinc
+
+
+def without_ripples(result: Result) -> Result:
+    """Without the dark lobes that the solver's grid gives to a peak too sharp for it.
+
+    A pixel is lifted to the darkest level round about, but by no more than the lobe of the nearest
+    peak. So real voids and negative sources stay. A stated resolution has no such detail.
+    """
+    if "roughness_contrast" not in result.diagnostics or result.settings["resolution"]:
+        return result
+    step = diagnostic(result, "grid_step_arcsec") / pixel_arcsec(result.wcs)
+    old = _diffuse(result)
+    old, box = fill_from_nearest(old, np.isnan(old)), int(_LOBES_STEPS * step) | 1
+    darkest = ndimage.minimum_filter(ndimage.gaussian_filter(old, _RIPPLE_STEPS * step), box)
+    peak = ndimage.maximum_filter(old - ndimage.gaussian_filter(old, _FINEST_STEPS * step), box)
+    height = old - np.minimum(darkest, old + _DEEPEST_LOBE * np.maximum(peak, 0))
+    return _moved(result, height, _filled(height, _FINEST_STEPS * step, _RIPPLE_ROUNDS))
 
 
 def without_pits(result: Result) -> Result:
-    """With each pit filled from its own rim, if the sky is positive wherever the beam saw it.
+    """Nowhere below zero, if the sky is positive wherever the beam saw it.
 
-    The draws move as the map does. Timelines have no zero of their own, so they need Planck's.
+    Timelines have no zero of their own, so they need Planck's.
     """
-    diffuse = result.image if result.diffuse is None else result.diffuse
+    old = np.nan_to_num(_diffuse(result))
     has_zero = from_maps(result) or result.settings.get("zero_level") == PLANCK_LEVEL
-    if not (has_zero and result.settings["prior"] == "adaptive" and np.any(diffuse < 0)):
+    if not (has_zero and result.settings["prior"] == "adaptive" and np.any(old < 0)):
         return result
     sigma = diagnostic(result, "beam_fwhm_arcsec") / FWHM_PER_SIGMA / pixel_arcsec(result.wcs)
-    old = np.nan_to_num(diffuse)
-    if not _positive(result.naive, old, sigma):
+    if not _positive(result, old, sigma):
         return result
-    new = filled(old, _FIRST_REACH * sigma)
-    moved = {"image": result.image - old + new}
-    if result.diffuse is not None:
-        moved["diffuse"] = result.diffuse - old + new
-    if result.draws is not None:
-        moved["draws"] = result.draws + (new - old).astype(result.draws.dtype)
-    return dataclasses.replace(result, **moved)  # type: ignore[arg-type]
+    return _moved(result, old, np.maximum(_filled(old, _FIRST_REACH * sigma, _ROUNDS), 0))
 
 
-def _positive(naive: np.ndarray, image: np.ndarray, sigma_pixels: float) -> bool:
-    """Whether the data are, and no dip in them is a source that lies below zero once sharpened."""
-    seen = np.isfinite(naive)
-    blurred = ndimage.gaussian_filter(fill_from_nearest(naive, ~seen), sigma_pixels)
+def _positive(result: Result, image: np.ndarray, sigma_pixels: float) -> bool:
+    """Whether the data are, and no dip in them is a source that is surely below zero."""
+    seen = np.isfinite(result.naive)
+    blurred = ndimage.gaussian_filter(fill_from_nearest(result.naive, ~seen), sigma_pixels)
     box = int(_DIP_SIGMAS * sigma_pixels) | 1
     dips = (blurred == ndimage.minimum_filter(blurred, box)) & ndimage.minimum_filter(seen, box)
-    sharper = ndimage.gaussian_filter(image, _FIRST_REACH * sigma_pixels)
-    return bool(np.all(blurred[seen] > 0) and np.all(sharper[dips] >= 0))
+    highest = ndimage.gaussian_filter(np.nan_to_num(image + result.error), sigma_pixels / 2)
+    return bool(np.all(blurred[seen] > 0) and np.all(highest[dips] >= 0))
 
 
-def filled(image: np.ndarray, sigma_pixels: float) -> np.ndarray:
-    """Of the same sum, and nowhere negative.
-
-    Each pixel's debt is shared by those near it, in proportion to what they hold.
-    """
-    for sigma in sigma_pixels * _WIDENING ** np.arange(_ROUNDS):
+def _filled(image: np.ndarray, sigma_pixels: float, rounds: int) -> np.ndarray:
+    """Of the same sum. Ever farther pixels pay for a negative one, as they can afford."""
+    for sigma in sigma_pixels * _WIDENING ** np.arange(rounds):
         held, debt = np.maximum(image, 0), np.maximum(-image, 0)
         if not debt.any():
             break
         near = ndimage.gaussian_filter(held, sigma)
         paid = np.minimum(debt, near)
         image = held * (1 - ndimage.gaussian_filter(paid / (near + 1e-300), sigma)) - debt + paid
-    return np.maximum(image, 0)
+    return image
+
+
+def _diffuse(result: Result) -> np.ndarray:
+    return result.image if result.diffuse is None else result.diffuse
+
+
+def _moved(result: Result, old: np.ndarray, new: np.ndarray) -> Result:
+    """The old is taken off first, so that a zero stays exact."""
+    return dataclasses.replace(
+        result,
+        image=result.image - old + new,
+        diffuse=None if result.diffuse is None else result.diffuse - old + new,
+        draws=None if result.draws is None else result.draws + np.float32(new - old),
+    )

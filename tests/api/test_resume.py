@@ -21,7 +21,7 @@ from spiremap import Gaussian, InputError, SpiremapWarning, make_map
 from spiremap.cli import commands as cli
 from spiremap.files.checkpoint import read_checkpoint
 from spiremap.pipeline import rendering
-from spiremap.pipeline.pits import without_pits
+from spiremap.pipeline.pits import without_pits, without_ripples
 from spiremap.pipeline.settings import Settings
 from spiremap.sample.chains import Sampler
 from spiremap.sample.warm_start import WarmStart
@@ -306,7 +306,7 @@ def test_saved_runs_open_and_go_on(folder, name, tmp_path, monkeypatch):
     monkeypatch.setattr(rendering, "_FINER", 2)
     monkeypatch.setattr(rendering, "_ORDER", 3)
     monkeypatch.setattr(rendering, "_spline_gain", lambda f: (2 + np.cos(2 * np.pi * f)) / 3)
-    then = without_pits(spiremap.load(folder / f"{name}.fits.gz"))
+    then = without_pits(without_ripples(spiremap.load(folder / f"{name}.fits.gz")))
     data = read_input(folder, RUNS[name][0])
     options = RUNS[name][1] | {"checkpoint": shutil.copy(folder / f"{name}.npz", tmp_path)}
     again = make_map(data, **options, resume=True, max_draws=20, keep_draws=2)
