@@ -38,11 +38,14 @@ benchmarks: $(VENV)/base.stamp .venv-cuqi
 	$(BIN)/python -m pip install --quiet --editable '.[rivals]'
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)")
 
+# Unless glibc keeps freed arrays, a quarter of the training's time goes on page faults.
+KEEP_HEAP := MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=2000000000
+
 # DATA holds fields/, as above. The run starts from weights in the history; see docs/prior.md.
 weights: $(VENV)/test.stamp
 	mkdir -p build
-	git show 5a6ded0:spiremap/priors/adaptive/weights.npz > build/start.npz
-	$(BIN)/python -m training --dust "$(DATA)/fields" --start build/start.npz
+	git show 7932a31:spiremap/priors/adaptive/weights.npz > build/start.npz
+	$(KEEP_HEAP) $(BIN)/python -m training --dust "$(DATA)/fields" --start build/start.npz
 
 # CUQIpy needs an older NumPy.
 .venv-cuqi:

@@ -27,11 +27,14 @@ from training import bank
 from training.examples import observe
 from training.objective import Scores, loss
 
-_RATE, _WEIGHT_DECAY = 4e-4, 0.02
-_WARM_UP_STEPS, _DECAY = 20, 0.6  # the last is a share of the steps
+_RATE, _WEIGHT_DECAY = 8e-4, 0.02
+_WARM_UP_STEPS, _DECAY = 20, 0.8  # the last is a share of the steps
 # A faint field's gradient can be thirty times the median, and mostly noise. Clipping each at the
 # median speeds the learning, but makes light of rare misses, so the limit rises as the rate falls.
 _USUAL_GRADIENT, _LARGEST_GRADIENT = 10.0, 80.0
+# A run from earlier weights ends this far along the way from them. The last of the way fits the
+# examples a little better, and whole simulated observations worse.
+_SHARE_OF_THE_WAY = 0.75
 _CHECKPOINT_S = 60
 _RECORDED = "steps", "batch", "skies", "rate", "seed"  # a checkpoint serves only the same run
 
@@ -43,13 +46,13 @@ def options() -> argparse.Namespace:
     parser.add_argument("--start", type=Path, help="weights to go on from")
     parser.add_argument("--output", type=Path, default=shipped)
     parser.add_argument("--checkpoint", type=Path, default=Path("training.checkpoint.npz"))
-    parser.add_argument("--steps", type=int, default=6000)
-    parser.add_argument("--batch", type=int, default=4)
-    parser.add_argument("--skies", type=int, default=5000, help="to draw; 0.1 MB each")
-    parser.add_argument("--held-out", type=int, default=24, help="batches of each kind to score on")
-    parser.add_argument("--score-every", type=int, default=2000, help="steps")
+    parser.add_argument("--steps", type=int, default=11000)
+    parser.add_argument("--batch", type=int, default=8)
+    parser.add_argument("--skies", type=int, default=10000, help="to draw; 0.1 MB each")
+    parser.add_argument("--held-out", type=int, default=12, help="batches of each kind to score on")
+    parser.add_argument("--score-every", type=int, default=1000, help="steps")
     parser.add_argument("--rate", type=float, default=_RATE, help="of learning, at its highest")
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=3)
     return parser.parse_args()
 
 
@@ -109,6 +112,9 @@ def main() -> None:
             with atomic_write(given.checkpoint, overwrite=True) as file:
                 np.savez(file, *jax.tree.leaves(state), done=number, record=record_text)
             saved = time.monotonic()
+    if given.start:
+        state = optax.incremental_update(state[0], weights, _SHARE_OF_THE_WAY), state[1]
+        report(given.steps)
     with atomic_write(given.output, overwrite=True) as file:
         np.savez(file, **{name: np.float16(each) for name, each in state[0].items()})
     given.checkpoint.unlink(missing_ok=True)
@@ -126,9 +132,23 @@ def gradients_of(
 
 
 def first_weights(start: Path | None, seed: int) -> network.Weights:
-    if start is None:
-        return network.initial_weights(np.random.default_rng(seed), stage.INPUTS, stage.OUTPUTS)
-    return {name: each.astype(np.float32) for name, each in np.load(start).items()}
+    """Random ones, or those of `start`, which may be a narrower network.
+
+    New channels are random, and do not yet act on the old. Layers of zeros are drawn afresh, as two
+    in a row would never get a gradient.
+    """
+    weights = network.initial_weights(np.random.default_rng(seed), stage.INPUTS, stage.OUTPUTS)
+    for name, old in (np.load(start) if start else {}).items():
+        rows = 4 if name.startswith("down") else 9 if name.endswith(("first", "second")) else 1
+        columns = 4 if name.startswith("up") else 1
+        new, old = (
+            each.reshape(rows if each.ndim == 2 else 1, -1, columns, each.shape[-1] // columns)
+            for each in (weights[name], old)
+        )
+        if old.any():
+            new[..., : old.shape[3]] = 0
+            new[:, : old.shape[1], :, : old.shape[3]] = old
+    return weights
 
 
 def resumed(path: Path, record: str, first: Any) -> tuple[int, Any]:

@@ -33,11 +33,13 @@ def of_widths(shrinkage: np.ndarray, precision: ApproximatePrecision) -> Doubt:
     gain = np.linalg.norm(smoothed(point, coherent))
     weight = np.maximum(precision.smooth_weight * precision.blur.max() ** 2, 1e-30)
 
-    def draw(random: np.random.Generator) -> Array:
-        change = shrinkage * smoothed(random.standard_normal(point.shape), coherent) / gain
-        return without_flux(change, abs(shrinkage), weight, smoothed, beam)
+    def times(factor: np.ndarray | float) -> Array:
+        return without_flux(factor * shrinkage, abs(shrinkage), weight, smoothed, beam)
 
-    return Doubt(shrinkage, draw)
+    def draw(random: np.random.Generator) -> Array:
+        return times(smoothed(random.standard_normal(point.shape), coherent) / gain)
+
+    return Doubt(np.asarray(times(1.0)), draw)
 
 
 def in_cores(cores: Sequence[Core], modes: np.ndarray, grid: Grid, fwhm_pixels: float) -> Doubt:

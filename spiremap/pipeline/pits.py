@@ -61,8 +61,10 @@ def _positive(result: Result, image: np.ndarray, sigma_pixels: float) -> bool:
     blurred = ndimage.gaussian_filter(fill_from_nearest(result.naive, ~seen), sigma_pixels)
     box = int(_DIP_SIGMAS * sigma_pixels) | 1
     dips = (blurred == ndimage.minimum_filter(blurred, box)) & ndimage.minimum_filter(seen, box)
-    highest = ndimage.gaussian_filter(np.nan_to_num(image + result.error), sigma_pixels / 2)
-    return bool(np.all(blurred[seen] > 0) and np.all(highest[dips] >= 0))
+    sharper = ndimage.gaussian_filter(image, _FIRST_REACH * sigma_pixels)
+    # On a source itself the error is the doubt about its width, which says nothing of its sign.
+    error = ndimage.minimum_filter(np.nan_to_num(result.error, nan=np.inf), box)
+    return bool(np.all(blurred[seen] > 0) and np.all((sharper + error)[dips] >= 0))
 
 
 def _filled(image: np.ndarray, sigma_pixels: float, rounds: int) -> np.ndarray:

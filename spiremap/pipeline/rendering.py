@@ -221,7 +221,9 @@ class OutputGrid:
 
     def without_flux(self, detail: np.ndarray) -> np.ndarray:
         """Fine detail less the long waves that an uneven scale gave it; the data fix those."""
-        sigma_pixels = _DETAIL_STEPS * self.grid.step_arcsec / self.pixel
+        sigma_pixels = (
+            _DETAIL_STEPS * np.hypot(self.grid.step_arcsec, self.window.sigma) / self.pixel
+        )
         if sigma_pixels < 1:  # the pixels are too large to hold such detail apart
             return detail
         return detail - ndimage.gaussian_filter(np.nan_to_num(detail), sigma_pixels)

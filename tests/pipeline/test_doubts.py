@@ -11,10 +11,14 @@ GRID, FWHM_PIXELS = Grid((64, 64), 1.0), 6
 RADIUS = np.hypot(*(np.indices(GRID.shape) - 32))
 
 
-def draws(shrinkage, weight):
+def doubt_of(shrinkage, weight):
     beam = np.exp(-2 * (np.pi * GRID.radial_frequency * FWHM_PIXELS / FWHM_PER_SIGMA) ** 2)
     precision = ApproximatePrecision(np.full(GRID.shape, weight), beam, np.ones(GRID.shape), None)
-    doubt, random = of_widths(shrinkage, precision), np.random.default_rng(0)
+    return of_widths(shrinkage, precision)
+
+
+def draws(shrinkage, weight):
+    doubt, random = doubt_of(shrinkage, weight), np.random.default_rng(0)
     return np.array([doubt.draw(random) for _ in range(200)])
 
 
@@ -30,7 +34,8 @@ def test_no_aperture_feels_a_bright_sources_width(ring_share):
     noise = 1e-4 * FWHM_PIXELS * 1.5  # of a point's flux in such data
     for radius in (4, 6, 8, 12, 20):
         assert found[:, RADIUS < radius].sum(axis=1).std() < 5 * noise
-    assert found[:, 32, 32].std() > 0.1
+    stated = doubt_of(sharper(ring_share), weight=1e8).sigma[32, 32]
+    assert found[:, 32, 32].std() == pytest.approx(stated, rel=0.15) and stated > 0.1
 
 
 def test_flux_that_the_data_cannot_show_stays_in_doubt():

@@ -13,9 +13,10 @@ from scipy.sparse import linalg
 from spiremap.core.grid import Grid, hartley
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.roughness import Roughness
-from spiremap.priors.adaptive import inference
+from spiremap.priors.adaptive import inference, network, stage
 from spiremap.priors.adaptive.wiener import SLOPE
 from tests.helpers import ROOT
+from training.__main__ import first_weights
 
 SHAPE, FWHM = (100, 100), 6.0  # not a multiple of the network's stride
 FREQUENCY = Grid(SHAPE, 1.0).radial_frequency
@@ -133,6 +134,28 @@ def test_the_weights_are_small_plain_arrays():
     path = resources.files("spiremap.priors.adaptive") / "weights.npz"
     assert len(path.read_bytes()) < 2e6
     assert all(np.isfinite(each).all() for each in np.load(path, allow_pickle=False).values())
+
+
+def test_no_layer_of_the_network_is_idle():
+    assert all(
+        each.std() > 0.005 for each in inference.trained_weights().values() if each.ndim == 2
+    )
+
+
+def test_a_narrower_start_does_as_before_and_its_idle_layers_are_drawn_afresh(
+    tmp_path, monkeypatch
+):
+    random = np.random.default_rng(0)
+    with monkeypatch.context() as patch:
+        patch.setattr(network, "WIDTHS", (4, 6, 6))
+        narrow = network.initial_weights(random, stage.INPUTS, stage.OUTPUTS)
+    narrow = {name: each + 0.1 * random.normal(size=each.shape) for name, each in narrow.items()}
+    image = random.normal(size=(1, 16, 16, stage.INPUTS))
+    np.savez(tmp_path / "narrow.npz", **narrow)
+    wide = first_weights(tmp_path / "narrow.npz", 0)
+    np.testing.assert_allclose(network.u_net(wide, image), network.u_net(narrow, image), atol=1e-3)
+    np.savez(tmp_path / "idle.npz", **narrow | {"evidence": 0 * narrow["evidence"]})
+    assert first_weights(tmp_path / "idle.npz", 0)["evidence"].all()
 
 
 @pytest.mark.slow

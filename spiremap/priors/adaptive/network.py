@@ -11,7 +11,7 @@ from spiremap.core.pytrees import Array
 Weights = Mapping[str, Array]
 """Each is a matrix (inputs, outputs), or a bias."""
 
-WIDTHS = (32, 64, 64)  # channels at a half, a quarter and an eighth of the image's resolution
+WIDTHS = (48, 96, 96)  # channels at a half, a quarter and an eighth of the image's resolution
 STRIDE = 2 ** len(WIDTHS)  # an image's sides must be multiples of this
 _LAST_LAYER_GAIN = 0.1  # so that an untrained network changes little
 _LAST = ("second", "context")
