@@ -41,6 +41,8 @@ _EARLY_ROUNDS = 6  # after these the sky's model is as near as a stationary prio
 _FIRST_LOOKS = 3  # rounds; the calibration then goes on under drafts, whose solves are shorter
 _LOOSEST_LOOK, _SPARE_MARGIN = 50.0, 1.1  # in variance; more finds no sharper peak
 _MOST_DRAFTS = 8  # of the prior; one, unless the noise or the calibration is still moving
+# Each draft takes more of a slightly resolved source for sky, until even a bright one would go.
+_PRUNED_DRAFTS = 2
 _MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go for ever
 _LOCAL_SEARCHES = 3  # the later ones centre the sources, and find those beside brighter ones
 _FIT_TOLERANCE, _UPDATE_TOLERANCE = 5.0, 50.0  # times the sampler's: these solves give no draws
@@ -126,7 +128,7 @@ class WarmStart:
             if number == 0 and self.solver:
                 expect(self.fit, Model(self.problem, self.solver, self.fit.tuning))
             self._refit()
-            pruned = self._prune_sources()
+            pruned = number < _PRUNED_DRAFTS and self._prune_sources()
             self.fit = self.fit._replace(settled=np.bool_(self._noise_settled(gamma)))
             if self.fit.settled and not pruned:
                 break

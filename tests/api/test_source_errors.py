@@ -7,6 +7,7 @@ from astropy.coordinates import SkyCoord
 from scipy import ndimage
 
 from spiremap import Timelines, make_map
+from spiremap.sample import warm_start
 from tests.helpers.map_skies import (
     FWHM,
     JY_PER_PEAK,
@@ -97,3 +98,19 @@ def test_the_source_list_has_the_point_by_a_thin_ridge_and_no_piece_of_the_ridge
     (source,) = make_map(quantity(image, WCS), point_sources=True, **QUICK).sources
     assert SkyCoord(source["ra"], source["dec"], unit="deg").separation(where).arcsec < 2
     assert source["flux"] == pytest.approx(300 * JY_PER_PEAK, abs=4 * source["flux_error"])
+
+
+@pytest.mark.filterwarnings("ignore:the warm start did not converge")
+def test_slightly_resolved_sources_stay_listed_however_many_drafts_the_prior_takes(monkeypatch):
+    settled = warm_start.WarmStart._noise_settled
+
+    def only_at_first(start, gamma):
+        return settled(start, gamma) and start.fit.prior.local is None
+
+    monkeypatch.setattr(warm_start.WarmStart, "_noise_settled", only_at_first)
+    places = [at(x, y) for x in (-131, 2, 128) for y in (-127, -1, 133)]
+    sources = zip(places, np.geomspace(8, 30, len(places)), strict=True)
+    image = noise(8, SIDE) + blobs(WCS, *((where, peak, 1.2 * FWHM) for where, peak in sources))
+    found = make_map(quantity(image, WCS), point_sources=True, **QUICK).sources
+    listed = SkyCoord(found["ra"], found["dec"])
+    assert SkyCoord(places).match_to_catalog_sky(listed)[1].arcsec.max() < FWHM / 4
