@@ -132,6 +132,7 @@ def _unseen_variance(posterior: Posterior) -> np.ndarray | float:
     next_octave = finer.radial_frequency[np.maximum(fy[:, None], fx) > 0.5]
     power = 1 / (prior.held["gamma_x"] * prior.precision(prior.held, next_octave))
     aliased = np.sum(power) / (_OCTAVE_MODES * finer.step_arcsec) ** 2
+    aliased /= 1 - 2 ** (prior.held["slope"] + 2)  # with all the later octaves
     return np.asarray(
         aliased * posterior.precision.scale**2 + unseen.scale**2 + unseen.shrinkage**2
     )

@@ -29,7 +29,7 @@ def without_ripples(result: Result) -> Result:
     A pixel is lifted to the darkest level round about, but by no more than the lobe of the nearest
     peak. So real voids and negative sources stay. A stated resolution has no such detail.
     """
-    if "roughness_contrast" not in result.diagnostics or result.settings["resolution"]:
+    if "roughness_contrast" not in result.diagnostics or result.settings.get("resolution"):
         return result
     step = diagnostic(result, "grid_step_arcsec") / pixel_arcsec(result.wcs)
     old = _diffuse(result)
