@@ -11,7 +11,7 @@ from scipy import ndimage
 from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.images import fill_from_nearest
 from spiremap.core.wcs import pixel_arcsec
-from spiremap.results.record import PLANCK_LEVEL, diagnostic, from_maps
+from spiremap.results.record import PLANCK_LEVEL, diagnostic, diffuse_sky, from_maps, prior_held
 from spiremap.results.result import Result
 
 _FIRST_REACH = 0.5  # of the beam's sigma: the data hardly see flux that moves so little
@@ -29,10 +29,10 @@ def without_ripples(result: Result) -> Result:
     A pixel is lifted to the darkest level round about, but by no more than the lobe of the nearest
     peak. So real voids and negative sources stay. A stated resolution has no such detail.
     """
-    if "roughness_contrast" not in result.diagnostics or result.settings.get("resolution"):
+    if not prior_held(result) or result.settings.get("resolution"):
         return result
     step = diagnostic(result, "grid_step_arcsec") / pixel_arcsec(result.wcs)
-    old = _diffuse(result)
+    old = diffuse_sky(result)
     old, box = fill_from_nearest(old, np.isnan(old)), int(_LOBES_STEPS * step) | 1
     darkest = ndimage.minimum_filter(ndimage.gaussian_filter(old, _RIPPLE_STEPS * step), box)
     peak = ndimage.maximum_filter(old - ndimage.gaussian_filter(old, _FINEST_STEPS * step), box)
@@ -45,7 +45,7 @@ def without_pits(result: Result) -> Result:
 
     Timelines have no zero of their own, so they need Planck's.
     """
-    old = np.nan_to_num(_diffuse(result))
+    old = np.nan_to_num(diffuse_sky(result))
     has_zero = from_maps(result) or result.settings.get("zero_level") == PLANCK_LEVEL
     if not (has_zero and result.settings["prior"] == "adaptive" and np.any(old < 0)):
         return result
@@ -77,10 +77,6 @@ def _filled(image: np.ndarray, sigma_pixels: float, rounds: int) -> np.ndarray:
         paid = np.minimum(debt, near)
         image = held * (1 - ndimage.gaussian_filter(paid / (near + 1e-300), sigma)) - debt + paid
     return image
-
-
-def _diffuse(result: Result) -> np.ndarray:
-    return result.image if result.diffuse is None else result.diffuse
 
 
 def _moved(result: Result, old: np.ndarray, new: np.ndarray) -> Result:

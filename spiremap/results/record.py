@@ -72,6 +72,16 @@ def from_maps(result: Record) -> bool:
     return result.settings.get("input") == "maps"
 
 
+def prior_held(result: Record) -> bool:
+    """Whether the prior was fitted to the sky, and then held."""
+    return "roughness_contrast" in result.diagnostics
+
+
+def diffuse_sky(result: Record) -> np.ndarray:
+    """Return the map, less any point sources that are listed."""
+    return result.image if result.diffuse is None else result.diffuse
+
+
 def terms(result: Record) -> Terms:
     """Return the words in which to speak of the result's input."""
     if not from_maps(result):

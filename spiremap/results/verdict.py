@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from spiremap.results.checks import CHANCE_SIGMAS, bad_legs, inflated_noise, misfit_legs
-from spiremap.results.record import Record, column, diagnostic, from_maps, listed, terms
+from spiremap.results.record import Record, column, diagnostic, from_maps, listed, prior_held, terms
 from spiremap.results.resolution import statements, too_fine
 from spiremap.spire.bands import BANDS
 
@@ -58,9 +58,8 @@ def overall(result: Record) -> Verdict:
 def convergence(result: Record) -> Verdict:
     """Judge the warm start and the chains, and say what the chains did not explore."""
     judged, findings = _chains(result), []
-    prior_held = "roughness_contrast" in result.diagnostics
     held = [
-        (prior_held, "the prior's local variance and any local mean"),
+        (prior_held(result), "the prior's local variance and any local mean"),
         (result.settings.get("calibrate"), "the instrument's calibration"),
         (from_maps(result) and len(result.detectors) > 1, "the maps' shifts"),
         (result.settings.get("point_sources"), "the list of point sources"),
@@ -68,7 +67,7 @@ def convergence(result: Record) -> Verdict:
     ]
     if names := [name for applies, name in held if applies]:
         findings.append(f"Fitted and then held fixed: {'; '.join(names)}.")
-    if prior_held:
+    if prior_held(result):
         findings.append(
             "Chains that hold the prior cannot vouch for it: the error bars are as true as the "
             "prior is for this sky. Test them on a simulation of a like sky."

@@ -9,7 +9,7 @@ from spiremap.core.wcs import world_to_pixel
 from spiremap.files.cards import resolution_arcsec
 from spiremap.report.plots.common import Truth, truth_on_grid, well_covered
 from spiremap.report.plots.panels import panels, show
-from spiremap.results.record import from_maps, terms
+from spiremap.results.record import diffuse_sky, from_maps, terms
 from spiremap.results.resolution import angle
 from spiremap.results.result import Result
 
@@ -34,8 +34,7 @@ def maps(result: Result, truth: Truth | None = None) -> Figure:
     skies |= {f"{terms(result).naive.capitalize()} map": result.naive, ours: result.image}
     figure, axes = panels(result.wcs, result.image.shape, [*skies, "Error (1 sigma)"])
     # A point source fills a pixel or two, so its height would leave the rest of the map black.
-    scale = result.image if result.diffuse is None else result.diffuse
-    norm = _sky_norm(scale[well_covered(result)])
+    norm = _sky_norm(diffuse_sky(result)[well_covered(result)])
     show(axes[:-1], list(skies.values()), norm, "inferno", result.unit)
     if result.sources is not None and len(result.sources):
         row, column = world_to_pixel(result.wcs, result.sources["ra"], result.sources["dec"])
