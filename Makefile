@@ -39,7 +39,8 @@ benchmarks: $(VENV)/base.stamp .venv-cuqi
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)")
 
 # Unless glibc keeps freed arrays, a quarter of the training's time goes on page faults.
-KEEP_HEAP := MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=2000000000
+KEEP_HEAP := MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=2000000000 \
+	MALLOC_TOP_PAD_=268435456
 
 # DATA holds fields/, as above. The run starts from weights in the history; see docs/prior.md.
 weights: $(VENV)/test.stamp
