@@ -4,6 +4,7 @@
 files of a released format are never written again.
 """
 
+import shutil
 import sys
 import warnings
 from pathlib import Path
@@ -23,6 +24,7 @@ RUNS = {
     "map": (["level2.fits.gz"], _COMMON),
     "maps": (["level2.fits.gz", "smoothed.fits.gz"], _COMMON | {"quick": True}),
 }
+DUST = {"quick": True, "keep_draws": 2, "pixel": 12, "progress": False}  # from format 3 on
 
 
 def read_input(folder, given):
@@ -61,6 +63,25 @@ def write_maps(folder):
     fits.writeto(folder / "smoothed.fits.gz", (made.image + 0.5 * noise).astype("f4"), header)
 
 
+def write_dust(folder):
+    """A finished run of three bands, whose maps are kept in `folder/bands`."""
+    sky = spiremap.simulate("dust", size_arcmin=4, seed=3)
+    sky.save(folder / "simulated")
+    (folder / "bands").mkdir()
+    for band in ("PSW", "PMW", "PLW"):
+        shutil.move(folder / f"simulated/maps/{band}.fits.gz", folder / "bands")
+    shutil.rmtree(folder / "simulated")
+    result = spiremap.fit_dust(folder / "bands", **DUST, checkpoint=folder / "dust.npz")
+    result.save(folder / "dust.fits.gz")
+    compress(folder / "dust.npz")
+
+
+def compress(path):
+    with np.load(path) as file:
+        arrays = dict(file)
+    np.savez_compressed(path, **arrays)
+
+
 def write(folder):
     folder.mkdir(parents=True)
     write_timelines(folder)
@@ -72,9 +93,8 @@ def write(folder):
                 read_input(folder, given), **options, max_draws=20, keep_draws=2, checkpoint=path
             )
         result.save(folder / f"{name}.fits.gz")
-        with np.load(path) as file:
-            arrays = dict(file)
-        np.savez_compressed(path, **arrays)
+        compress(path)
+    write_dust(folder)
 
 
 if __name__ == "__main__":
