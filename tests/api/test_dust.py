@@ -16,16 +16,20 @@ from spiremap.core.wcs import pixel_arcsec
 from spiremap.data.bands import passband
 from spiremap.dust import field
 from spiremap.dust.bands import inputs_of
+from spiremap.dust.fit import Fitter
 from spiremap.files.inputs import read_together
+from tests.helpers import STORED
 from tests.helpers.commands import refusal, run
 from tests.helpers.dust import QUICK, cloud, fitted, scored
 from tests.helpers.pages import Page, images
 from tests.helpers.result_files import assert_verifies
+from tests.helpers.saved_runs import DUST
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 CENTRE = SkyCoord(150, 30, unit="deg")
 MAPS = "column column_error temperature temperature_error draws temperature_draws".split()
+SAVED = sorted(each.parent for each in STORED.glob("format-*/dust.npz"))
 
 
 def altered(maps, band=None, **changes):
@@ -110,6 +114,45 @@ def test_the_file_holds_everything(tmp_path):
         assert_verifies(path)
     with pytest.raises(InputError, match="is a spiremap result"):
         spiremap.read(path)
+
+
+@pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
+def test_a_saved_result_opens_whole(folder, tmp_path):
+    then = spiremap.load(folder / "dust.fits.gz")
+    assert [*then.residuals] == [*then.bands["name"]] == ["PSW", "PMW", "PLW"]
+    assert then.draws.shape == then.temperature_draws.shape == (2, *then.column.shape)
+    assert then.mass(CENTRE, 60, 500).error > 0 and "verdict: good" in then.summary()
+    # Whatever `load` left out would be missing from the copy.
+    then.save(tmp_path / "copy.fits")
+    with fits.open(folder / "dust.fits.gz") as old, fits.open(tmp_path / "copy.fits") as new:
+        assert old[0].header["PRODUCT"] == "dust"
+        difference = fits.FITSDiff(old, new, ignore_keywords=["CREATOR", "CHECKSUM"])
+        assert difference.identical, difference.report()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
+def test_a_saved_run_resumes_to_the_same_maps_and_goes_on(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(Fitter, "_step", lambda *_: pytest.fail("it sought the mode again"))
+    then = spiremap.load(folder / "dust.fits.gz")
+    options = DUST | {"checkpoint": shutil.copy(folder / "dust.npz", tmp_path), "resume": True}
+    with monkeypatch.context() as patch:
+        patch.setattr(Fitter, "_drawn", lambda *_: pytest.fail("it drew again"))
+        again = fit_dust(folder / "bands", **options)
+    for name in MAPS:  # to the rounding of float32 on another machine
+        np.testing.assert_allclose(getattr(again, name), getattr(then, name), 1e-4, err_msg=name)
+    np.testing.assert_allclose(again.bands["residual"], then.bands["residual"], 1e-3)
+    assert again.settings["data_digest"] == then.settings["data_digest"]
+
+    # New draws come from the problem as it is built today, so they show if it has shifted.
+    more = fit_dust(folder / "bands", **options | {"keep_draws": 32})
+    assert (then.diagnostics["draws"], more.diagnostics["draws"]) == (16, 32)
+    np.testing.assert_allclose(more.column, then.column, 1e-4)
+    np.testing.assert_allclose(more.draws[:2], then.draws, 1e-4)
+    for name, draws in (("column", more.draws), ("temperature", more.temperature_draws)):
+        scores = (draws - getattr(then, name)) / getattr(then, f"{name}_error")
+        # Even if each draw were one number, 16 would give their rms to 18%; they hold many beams.
+        assert np.nanstd(scores[16:]) == pytest.approx(np.nanstd(scores[:16]), rel=0.18)
 
 
 def test_the_report_shows_both_maps_and_the_spectrum(tmp_path):
