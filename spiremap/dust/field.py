@@ -2,8 +2,7 @@
 
 import copy
 import math
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +16,9 @@ from spiremap.dust.calibration import Calibrated, calibrate
 from spiremap.dust.fit import ROUNDS, Estimate, Fitter
 from spiremap.dust.look import Look
 from spiremap.dust.maps import FINEST_STEPS, Piece, piece_of
-from spiremap.dust.model import Fields
 from spiremap.dust.observed import PIXELS_PER_FWHM, Observed, grid_for
-from spiremap.files.checkpoint import RunFile, reading
 from spiremap.pipeline import memory
+from spiremap.pipeline.mapping import store_for
 from spiremap.pipeline.output import Like, Output, Path
 from spiremap.pipeline.survey import layout
 from spiremap.pipeline.survey.layout import Tile
@@ -31,7 +29,7 @@ from spiremap.sample.progress import Progress
 _OUTPUT_PIXELS_PER_FWHM = 4.0  # of the narrowest beam
 _USUAL_TILE_FWHM = 200  # of the same: about 3 GiB
 _BYTES_PER_PIXEL, _BYTES_PER_DRAWN_PIXEL, _BYTES_PER_SAMPLE = 3000.0, 30.0, 400.0  # upper bounds
-_CHECKPOINT_S = 10.0
+_CHECKPOINT_S = 10.0  # between writes, as a round can take less time than a write
 
 
 class Request(NamedTuple):
@@ -126,7 +124,9 @@ class Field:
         self, inputs: Sequence[Input], output: Output, request: Request, device: Any, label: str
     ) -> Piece:
         devices, grid = Devices(2, [device]), grid_for(inputs, self.step_arcsec)
-        saved, keep = _store(request, self.identity | {"grid": str(np.round(np.hstack(grid), 2))})
+        identity = self.identity | {"grid": str(np.round(np.hstack(grid), 2))}
+        store = store_for(request.checkpoint, identity, request.resume, request.overwrite)
+        saved = store.read(Estimate) if store else None
         with (
             numerics(worker=True),
             jax.default_device(device),
@@ -141,35 +141,12 @@ class Field:
             report("searching for the most probable maps")
             for estimate in fitter.advance(estimate, request.draws):  # noqa: B020
                 done = len(estimate.draws)
-                keep(estimate, done >= request.draws)
+                finished = done >= request.draws
+                if store and (finished or store.age_s > _CHECKPOINT_S):
+                    store.write(estimate, finished)
                 if done:
                     report(f"{done} of {request.draws} draws")
                 else:
                     report(f"step {estimate.rounds} of {ROUNDS}")
             estimate = estimate._replace(draws=estimate.draws[: request.draws])
             return piece_of(fitter, estimate, output, request.kept)
-
-
-def _store(
-    request: Request, identity: dict[str, Any]
-) -> tuple[Estimate | None, Callable[[Estimate, bool], None]]:
-    """What to go on from, and what keeps an estimate. Arrays are named by the tuples' fields."""
-    if request.checkpoint is None:
-        return None, lambda *_: None
-    file = RunFile(request.checkpoint, identity, {}, request.resume, request.overwrite)
-    saved, written = None, -np.inf
-    if found := file.read():
-        with reading(file.path):
-            fields = Fields(*(found[1][f"fields.{name}"] for name in Fields._fields))
-            rest: dict[str, Any] = {
-                name: found[1][name][()] for name in Estimate._fields if name != "fields"
-            }
-            saved = Estimate(fields=fields, **rest)
-
-    def keep(estimate: Estimate, finished: bool) -> None:
-        nonlocal written
-        if finished or time.monotonic() - written > _CHECKPOINT_S:
-            file.write({}, estimate._asdict(), finished)
-            written = time.monotonic()
-
-    return saved, keep

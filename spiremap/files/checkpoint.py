@@ -3,12 +3,13 @@
 import contextlib
 import json
 import os
+import time
 import tokenize
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
 
@@ -17,29 +18,20 @@ from spiremap.core.grid import Grid
 from spiremap.files.atomic import atomic_write, check_writable
 from spiremap.files.migrations import MIGRATIONS, Arrays, Record
 from spiremap.observations.base import Plan
-from spiremap.observations.noise import NoiseState
 from spiremap.priors.base import Prior
 from spiremap.sample.chains import Chains
 from spiremap.sample.fit import Snapshot
-from spiremap.sample.problem import Sky
-from spiremap.sample.state import State, Tuning
 from spiremap.sample.workspace import Fit
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
 
+Saved = TypeVar("Saved")
+
 FORMAT_VERSION = 3
-# The names of the arrays are paths through these tuples, so renaming a field changes the format.
+# An array is named by its path through the saved tuples, so renaming a field changes the format.
 # So does changing a parameter's order or bounds, between which `theta` is a logit, the number of
 # source slots, what a prior's or an observation's fitted arrays mean, or how timelines are cut.
-_TUPLES: dict[str, Any] = {
-    "fit": Fit,
-    "chains": Chains,
-    "state": State,
-    "noise": NoiseState,
-    "tuning": Tuning,
-    **dict.fromkeys(("sky", "mean", "sum_of_means", "sums", "kept"), Sky),
-}
-_MAPPINGS = ("traces", "nuisances", "prior")
+_MAPPINGS = ("traces", "nuisances", "prior")  # fields that hold any number of named arrays
 _DAMAGED = (
     *(OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, SyntaxError),
     *(tokenize.TokenError, zipfile.BadZipFile, zlib.error),
@@ -54,10 +46,11 @@ class Checkpoint(NamedTuple):
     chains: Chains
 
 
-class RunFile:
+class CheckpointFile:
     """The checkpoint of one run, whose data and settings are its `identity`.
 
-    `defaults` gives the settings that an older checkpoint may lack.
+    Any job can `write` a NamedTuple of arrays to it, and `read` that back. With `save` and `load`
+    it is the sampler's `Store`. `defaults` gives the settings that an older checkpoint may lack.
     """
 
     def __init__(
@@ -70,8 +63,51 @@ class RunFile:
     ) -> None:
         self.path, self.identity, self.defaults = os.path.expanduser(path), identity, defaults
         self.resume, self.overwrite = resume, overwrite
+        self._written_at_s = -np.inf
 
-    def read(self) -> tuple[Record, Arrays] | None:
+    @property
+    def age_s(self) -> float:
+        """The time since this run last wrote the file."""
+        return time.monotonic() - self._written_at_s
+
+    def read(self, kind: type[Saved]) -> Saved | None:
+        """The NamedTuple of this kind to go on from, if there is one."""
+        if not (found := self._resumed()):
+            return None
+        with _reading(self.path):
+            return _rebuilt(kind, "", found[1])
+
+    def write(self, state: Any, finished: bool, **notes: Any) -> None:
+        """Replace the file in one step. If that fails the last one stands, and the run goes on.
+
+        `state` is a NamedTuple or a mapping, of arrays or of more such. `notes` go into the record.
+        """
+        record = json.dumps({"identity": self.identity, **notes, "finished": finished})
+        arrays = _flattened("", state)
+        arrays.update(spiremap_checkpoint=FORMAT_VERSION, record=record)
+        try:
+            with atomic_write(self.path, overwrite=True) as file:
+                np.savez(file, **arrays)
+        except SpiremapError as error:
+            message = f"{error}; going on without a new checkpoint"
+            warnings.warn(message, SpiremapWarning, stacklevel=6)
+        self._written_at_s = time.monotonic()
+
+    def load(self, prior: Prior) -> Snapshot | None:
+        if not (found := self._resumed()):
+            return None
+        record, fit, chains = _checkpoint(self.path, *found)
+        shape, step, origin = record["plan"].pop("grid")
+        plan = Plan(Grid(tuple(shape), step, tuple(origin)), **record["plan"])
+        with _reading(self.path):
+            return Snapshot(plan, fit._replace(prior=prior.restored(fit.prior)), chains)
+
+    def save(self, snapshot: Snapshot, finished: bool) -> None:
+        plan, fit, chains = snapshot
+        state = {"fit": fit._asdict() | {"prior": fit.prior.fitted()}, "chains": chains}
+        self.write(state, finished, plan=plan._asdict())
+
+    def _resumed(self) -> tuple[Record, Arrays] | None:
         """What to go on from, if anything. An unfinished run is discarded only if asked."""
         check_writable(self.path, overwrite=True)
         if not os.path.exists(self.path) or (self.overwrite and not self.resume):
@@ -82,17 +118,6 @@ class RunFile:
         record, arrays = read_arrays(self.path)
         self._require_same(self.defaults | record["identity"])
         return record, arrays
-
-    def write(self, record: Record, fields: Mapping[str, Any], finished: bool) -> None:
-        """Replace the file in one step. If that fails the last one stands, and the run goes on."""
-        record = {"identity": self.identity, **record, "finished": finished}
-        fields = {**fields, "spiremap_checkpoint": FORMAT_VERSION, "record": json.dumps(record)}
-        try:
-            with atomic_write(self.path, overwrite=True) as file:
-                np.savez(file, **_flattened("", fields))
-        except SpiremapError as error:
-            message = f"{error}; going on without a new checkpoint"
-            warnings.warn(message, SpiremapWarning, stacklevel=6)
 
     def _require_same(self, then: Record) -> None:
         now = self.defaults | self.identity
@@ -109,24 +134,6 @@ class RunFile:
                 )
 
 
-class CheckpointFile(RunFile):
-    """The `Store` of a map's chains."""
-
-    def load(self, prior: Prior) -> Snapshot | None:
-        if not (found := self.read()):
-            return None
-        record, fit, chains = _checkpoint(self.path, *found)
-        shape, step, origin = record["plan"].pop("grid")
-        plan = Plan(Grid(tuple(shape), step, tuple(origin)), **record["plan"])
-        with reading(self.path):
-            return Snapshot(plan, fit._replace(prior=prior.restored(fit.prior)), chains)
-
-    def save(self, snapshot: Snapshot, finished: bool) -> None:
-        plan, fit, chains = snapshot
-        fields = {"fit": fit._asdict() | {"prior": fit.prior.fitted()}, "chains": chains}
-        self.write({"plan": plan._asdict()}, fields, finished)
-
-
 def require_no_unfinished_run(path: str | os.PathLike[str]) -> None:
     if os.path.exists(path) and not read_arrays(path)[0]["finished"]:
         raise InputError(
@@ -141,7 +148,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
 
 def read_arrays(path: str | os.PathLike[str]) -> tuple[Record, Arrays]:
     """Read a checkpoint of this format or of any earlier one."""
-    with reading(path):
+    with _reading(path):
         with open(path, "rb") as raw, np.load(raw, allow_pickle=False) as file:
             arrays = dict(file)
         version = int(arrays["spiremap_checkpoint"])
@@ -154,7 +161,7 @@ def read_arrays(path: str | os.PathLike[str]) -> tuple[Record, Arrays]:
 
 
 @contextlib.contextmanager
-def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
     """Blame the file for whatever goes wrong in this block."""
     try:
         yield
@@ -165,8 +172,8 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def _checkpoint(path: str | os.PathLike[str], record: Record, arrays: Arrays) -> Checkpoint:
-    with reading(path):
-        return Checkpoint(record, _rebuilt("fit", arrays), _rebuilt("chains", arrays))
+    with _reading(path):
+        return Checkpoint(record, _rebuilt(Fit, "fit", arrays), _rebuilt(Chains, "chains", arrays))
 
 
 def _flattened(name: str, value: Any) -> dict[str, Any]:
@@ -180,11 +187,13 @@ def _flattened(name: str, value: Any) -> dict[str, Any]:
     }
 
 
-def _rebuilt(name: str, arrays: Arrays) -> Any:
-    last, prefix = name.rpartition(".")[2], f"{name}."
-    if last in _MAPPINGS:
+def _rebuilt(kind: Any, name: str, arrays: Arrays) -> Any:
+    """The inverse of `_flattened`. A tuple's annotations tell which of its fields are tuples."""
+    prefix = f"{name}." if name else ""
+    if name.rpartition(".")[2] in _MAPPINGS:
         return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-    if kind := _TUPLES.get(last):
-        absent = {key for key in kind._field_defaults if prefix + key not in arrays}
-        return kind(**{k: _rebuilt(prefix + k, arrays) for k in kind._fields if k not in absent})
-    return arrays[name][()]
+    if not hasattr(kind, "_fields"):
+        return arrays[name][()]
+    absent = {key for key in kind._field_defaults if prefix + key not in arrays}
+    fields = {key: hint for key, hint in get_type_hints(kind).items() if key not in absent}
+    return kind(**{key: _rebuilt(hint, prefix + key, arrays) for key, hint in fields.items()})

@@ -116,7 +116,7 @@ def options_for(
 
 def store_for(
     checkpoint: Path | None, identity: Mapping[str, Any], resume: bool, overwrite: bool
-) -> Store | None:
+) -> CheckpointFile | None:
     """The checkpoint of a run whose chains depend on all that is in `identity`."""
     if checkpoint:
         return CheckpointFile(checkpoint, dict(identity), Settings().record(), resume, overwrite)
