@@ -24,6 +24,7 @@ from spiremap.files.images.objects import as_maps
 from spiremap.files.inputs import Bands, read, read_together
 from spiremap.pipeline.output import Like, Path
 from spiremap.pipeline.settings import FRAME, beam_name
+from spiremap.pipeline.survey.runner import Run
 from spiremap.results.dust import DustResult
 from spiremap.sample.devices import Devices
 
@@ -95,14 +96,14 @@ def fit_dust(
     beams = _beams_of({} if beam is None else beam, given)
     given, left_out = _chosen(given, with_70um)
     require_overlap(given)
-    run = checkpoint or None, resume, overwrite, progress
-    request = Request(beams, index, opacity, max(least, kept), kept, seed, *run)
+    run = Run("dust", seed, mesh, checkpoint or None, resume, overwrite, progress, side_arcmin)
+    request = Request(beams, index, opacity, max(least, kept), kept, run)
     settings = {"resolution": fwhm, "beta": "fit" if fitted else index, "opacity": opacity}
     settings |= {"quick": bool(quick), "seed": seed, "left_out": left_out}
     with numerics():
         field = Field(inputs_of(given, beams), request)
         output = field.output(pixel, frame, like, fwhm)
-        result = result_of(field, field.pieces(output, side_arcmin, mesh), output, settings)
+        result = result_of(field, field.pieces(output), output, settings)
     result.diagnostics.update(device=str(mesh), seconds=time.monotonic() - began)
     if result.verdict.grade == "poor":
         warn(str(result.verdict))

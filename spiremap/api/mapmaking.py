@@ -1,6 +1,7 @@
 """The main call: timelines or maps in, a deconvolved map with error bars out."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -12,7 +13,7 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from spiremap.core.checks import positive
-from spiremap.core.errors import InputError, SpiremapWarning, TooLargeError
+from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.core.parameters import Gaussian, Uniform
 from spiremap.core.threads import numerics
 from spiremap.data.maps import Maps
@@ -20,13 +21,14 @@ from spiremap.data.timelines import Timelines
 from spiremap.files.images.objects import as_maps
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.mapping import Request, dataset_of, map_whole
-from spiremap.pipeline.memory import NAIVE_BYTES_PER_PIXEL, require_room
+from spiremap.pipeline.memory import NAIVE, require_room
 from spiremap.pipeline.naive import Bins
 from spiremap.pipeline.output import Like, Output, Path, choose_grid
 from spiremap.pipeline.pits import without_pits
 from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, Settings, beam_name
 from spiremap.pipeline.survey import shares
-from spiremap.pipeline.survey.mapping import cuts_data, made_in_tiles, map_in_tiles, tiles_for
+from spiremap.pipeline.survey.mosaic import map_in_tiles
+from spiremap.pipeline.survey.runner import Run, tiles_for, whole_unless_tiled
 from spiremap.pipeline.zero_level import on_level_of
 from spiremap.results import verdict
 from spiremap.results.record import diagnostic
@@ -171,7 +173,9 @@ def make_map(
     rule, mesh = settings.stopping_rule(min_ess, max_draws, keep_draws), Devices(chains, devices)
     data = timelines if isinstance(timelines, Timelines) else as_maps(timelines)
     side_arcmin = None if tile is None else positive("tile", tile, "arcmin")
-    request = Request(settings, rule, checkpoint or None, resume, overwrite, progress, own_legs)
+    how = checkpoint or None, resume, overwrite, progress, side_arcmin, own_legs
+    run = Run(data.band, settings.seed, mesh, *how)
+    request = Request(settings, rule, run)
     if own_legs:
         shares.require_shares(data, mesh)
     with numerics():
@@ -179,27 +183,22 @@ def make_map(
     if own_legs:
         dataset.footprint = shares.joint_footprint(dataset.footprint)
     output = Output.of(dataset, pixel, frame, like, unit, settings.resolution_arcsec)
-    tiles, result = tiles_for(output, dataset.telescope.fwhm_arcsec, side_arcmin), None
-    if not (side_arcmin or own_legs or (resume and made_in_tiles(request.checkpoint))):
-        try:
-            result = map_whole(dataset, output, request, mesh, dataset.band)
-        except TooLargeError:
-            if not cuts_data(tiles, dataset, output):
-                raise
+    tiles = tiles_for(output, dataset.telescope.fwhm_arcsec, side_arcmin)
+    whole = functools.partial(map_whole, dataset, output, request)
+    result = whole_unless_tiled(whole, [dataset.footprint], output, tiles, run)
     if result is None:
         sky_unit, digest = dataset.sky_unit, dataset.identity()["data"]
         if settings.resolution == "auto":  # the tiles must agree on it, so each has a first look
             look = request._replace(
                 settings=dataclasses.replace(settings, resolution=None),
                 rule=rule._replace(quick=True, keep_draws=0),
-                checkpoint=None,
-                resume=False,
+                run=run._replace(checkpoint=None, resume=False),
             )
-            finest = finest_beam_arcsec(map_in_tiles(data, sky_unit, output, tiles, look, mesh))
+            finest = finest_beam_arcsec(map_in_tiles(data, sky_unit, output, tiles, look))
             request = request._replace(settings=dataclasses.replace(settings, resolution=finest))
             output = output.at(finest, dataset)
-        del dataset  # so that the tiles have its room
-        result = map_in_tiles(data, sky_unit, output, tiles, request, mesh)
+        del dataset, whole  # so that the tiles have their room
+        result = map_in_tiles(data, sky_unit, output, tiles, request)
         result.settings["data_digest"] = shares.joint_digest(digest) if own_legs else digest
     if isinstance(data, Timelines) and data.planck_map and offsets != "none":
         result = on_level_of(result, data.planck_map)
@@ -232,7 +231,7 @@ def naive_map(
         )
     dataset = TimelineDataset(timelines, Settings(offsets=offsets, beam=beam_name(beam)))
     wcs, shape = choose_grid(dataset, pixel, dataset.telescope.bin_arcsec, frame, like)
-    require_room({"output": NAIVE_BYTES_PER_PIXEL * shape[0] * shape[1], "chains": 0}, Devices(2))
+    require_room(NAIVE.parts(shape), Devices(2))
     noise = dataset.observation.statistics.noise
     bins = Bins.of(dataset.lines, dataset.lines.good, wcs, 1)
     return dataset.sky_per_data * dataset.binned(bins, shape, noise)[0], wcs

@@ -28,7 +28,7 @@ from spiremap.files.fields import fields_of
 from spiremap.files.inputs import read_bands
 from spiremap.files.truth_file import CASE_FILES
 from spiremap.pipeline.mapping import memory_needed_gib
-from spiremap.pipeline.survey.mapping import made_in_tiles
+from spiremap.pipeline.survey.runner import made_in_tiles
 from spiremap.pipeline.telescope import NoBeamError
 from spiremap.results.dust import DustResult
 from spiremap.results.loading import load

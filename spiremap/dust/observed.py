@@ -17,7 +17,7 @@ from spiremap.observations.maps.noise import PixelNoise
 from spiremap.observations.noise import NoiseState
 from spiremap.observations.timelines.noise import LineNoise
 from spiremap.pipeline.mapping import prior_for
-from spiremap.sample.devices import Devices
+from spiremap.pipeline.survey.runner import Run
 from spiremap.sample.fit import Options, fit, plan_for
 from spiremap.sample.progress import Progress
 
@@ -39,9 +39,7 @@ def grid_for(inputs: Sequence[Input], step_arcsec: float) -> Grid:
 class Observed:
     """On the host. Images are on the `fields`' grid, and the likelihood on the band's `grid`."""
 
-    def __init__(
-        self, given: Input, fields: Grid, look: Look, devices: Devices, seed: int, progress: bool
-    ) -> None:
+    def __init__(self, given: Input, fields: Grid, look: Look, run: Run) -> None:
         needed = 8 * _BAND_PIXELS_PER_FWHM * fields.step_arcsec / given.fwhm_arcsec
         eighths = int(_EIGHTHS[np.searchsorted(_EIGHTHS[:-1], needed)])
         shape = fields.shape[0] // 8 * eighths, fields.shape[1] // 8 * eighths
@@ -51,7 +49,7 @@ class Observed:
         self._far_wings = given.far_wings(grid)
 
         observation = given.dataset.observation
-        plan, nuisances, state = _fitted_alone(given, devices, seed, progress)
+        plan, nuisances, state = _fitted_alone(given, run)
         plan = plan._replace(grid=grid, precision=DTYPE)
         self.likelihood = observation.holding(plan, observation.likelihood(plan), nuisances)
         noise = self.likelihood.noise
@@ -105,14 +103,12 @@ class Observed:
         return np.where(distance * grid.step_arcsec < self.given.fwhm_arcsec / 2, mean, np.nan)
 
 
-def _fitted_alone(
-    given: Input, devices: Devices, seed: int, progress: bool
-) -> tuple[Plan, Nuisances, NoiseState | None]:
+def _fitted_alone(given: Input, run: Run) -> tuple[Plan, Nuisances, NoiseState | None]:
     """One map tells its own noise. Timelines, or several maps, need a sky to be compared with."""
     observation, prior = given.dataset.observation, prior_for(given.dataset, given.settings)
     if isinstance(given.data, Maps) and len(given.data.maps) == 1:
         return plan_for(observation, prior), {}, None
     rule, chains = given.settings.stopping_rule(1, 1), given.settings.chains
-    options = Options(rule=rule, chains=chains, seed=seed, devices=devices)
-    posterior = fit(observation, prior, options, Progress(given.name, progress))
+    options = Options(rule=rule, chains=chains, seed=run.seed, devices=run.devices)
+    posterior = fit(observation, prior, options, Progress(given.name, run.progress))
     return posterior.plan, posterior.fit.nuisances, to_host(posterior.fit.noise)

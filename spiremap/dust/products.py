@@ -15,7 +15,7 @@ from spiremap.dust.model import NUDGE
 from spiremap.pipeline import instrument
 from spiremap.pipeline.dataset import digest
 from spiremap.pipeline.output import Output
-from spiremap.pipeline.survey.layout import Tile, blended
+from spiremap.pipeline.survey.layout import Tile, blended, levels_and_seams
 from spiremap.results.dust import DustResult
 
 
@@ -54,6 +54,8 @@ def result_of(
         "peak_ra_deg": peak[0],
         "peak_dec_deg": peak[1],
     }
+    if len(tiles) > 1:
+        diagnostics["seam"] = _worst_seam(tiles, pieces)
     targets = sorted({each.data.target for each in field.inputs} - {""})
     data = np.frombuffer(repr(field.identity).encode(), np.uint8)
     return DustResult(
@@ -71,6 +73,15 @@ def result_of(
         diagnostics={name: float(value) for name, value in diagnostics.items()}
         | {"draws": field.request.draws},
     )
+
+
+def _worst_seam(tiles: Sequence[Tile], pieces: Sequence[Piece]) -> float:
+    """In column or in temperature. No level is added to a tile, as they share one calibration."""
+    seams = []
+    for layer in (0, 1):
+        images, errors = [p.dust[layer] for p in pieces], [p.errors[layer] for p in pieces]
+        seams.append(levels_and_seams(tiles, images, errors, free_level=False)[1])
+    return float(np.max(seams))
 
 
 def _error(field: Field, name: str) -> np.ndarray:

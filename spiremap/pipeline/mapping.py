@@ -20,6 +20,7 @@ from spiremap.pipeline.output import Output, Path
 from spiremap.pipeline.pits import without_ripples
 from spiremap.pipeline.products import Products
 from spiremap.pipeline.settings import Settings
+from spiremap.pipeline.survey.runner import Run
 from spiremap.priors import PRIORS
 from spiremap.priors.adaptive.prior import PIXELS_PER_FWHM
 from spiremap.priors.base import Prior
@@ -38,22 +39,17 @@ class Request(NamedTuple):
 
     settings: Settings
     rule: StoppingRule
-    checkpoint: Path | None
-    resume: bool
-    overwrite: bool
-    progress: bool
-    own_legs: bool
+    run: Run
 
 
-def map_whole(
-    dataset: Dataset, output: Output, request: Request, devices: Devices, label: str
-) -> Result:
-    """One posterior for all the data. Progress is reported under this `label`."""
-    settings, report = request.settings, Progress(label, request.progress)
+def map_whole(dataset: Dataset, output: Output, request: Request) -> Result:
+    """One posterior for all the data."""
+    settings, run = request.settings, request.run
+    report = Progress(run.label, run.progress)
     identity = settings.record() | dataset.identity()
     identity |= {"band": dataset.band, "pixel": round(output.window.pixel, 4)}
-    store = store_for(request.checkpoint, identity, request.resume, request.overwrite)
-    options = options_for(dataset, settings, output, request.rule, devices, store)
+    store = store_for(run.checkpoint, identity, run.resume, run.overwrite)
+    options = options_for(dataset, settings, output, request.rule, run.devices, store)
     with explaining_exhaustion(_EXHAUSTED):
         posterior = fit(dataset.observation, prior_for(dataset, settings), options, report)
         if settings.resolution == "auto":
@@ -137,5 +133,4 @@ def memory_needed_gib(data: Timelines | Maps, beam: str | None = None) -> float:
 def _bytes(
     dataset: Dataset, settings: Settings, output: Output, plan: Plan, keep_draws: int
 ) -> dict[str, float]:
-    pixels = output.shape[0] * output.shape[1]
-    return memory.estimate_bytes(dataset.samples, plan, settings.chains, pixels, keep_draws)
+    return memory.estimate_bytes(dataset.samples, plan, settings.chains, output.shape, keep_draws)

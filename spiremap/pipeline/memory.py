@@ -1,36 +1,65 @@
 """How much memory a run needs, so that one that cannot fit is refused before it starts."""
 
 import contextlib
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from spiremap.core.errors import InputError
+from spiremap.core.errors import TooLargeError
+from spiremap.core.wcs import Shape
 from spiremap.observations.base import Plan
 from spiremap.sample.devices import Devices
 from spiremap.sample.sweep import CHUNK
 
 GIB = 2**30
-NAIVE_BYTES_PER_PIXEL = 40.0  # empirical
 _BASELINE = 0.9 * GIB  # Python, JAX and the compiler
 
 
+class Costs(NamedTuple):
+    """The bytes that a job needs at its peak, for each thing that it holds."""
+
+    pixel: float  # of the output
+    drawn_pixel: float = 0.0  # of each draw that is kept
+    sample: float = 0.0  # of the data
+    mode: float = 0.0  # of the solver's grid
+
+    def parts(
+        self, shape: Shape, keep_draws: int = 0, samples: int = 0, modes: int = 0
+    ) -> dict[str, float]:
+        """Peak bytes by cause, for an output of this shape."""
+        return {
+            "data": self.sample * samples,
+            "chains": 0.0,
+            "solver": self.mode * modes,
+            "output": self.pixel * math.prod(shape),
+            "draws": self.drawn_pixel * keep_draws * math.prod(shape),
+        }
+
+
+NAIVE = Costs(pixel=40.0)  # empirical
+MOSAIC = Costs(pixel=55.0, drawn_pixel=9.0)  # float32, in the tiles and again in the mosaic
+
+
+def dust_costs(draws: int) -> Costs:
+    """Upper bounds. The fit holds all its draws on the solver's grid."""
+    return Costs(pixel=150.0, drawn_pixel=30.0, sample=400.0, mode=3000.0 + 30.0 * draws)
+
+
 def estimate_bytes(
-    samples: int, plan: Plan, chains: int, pixels: int, keep_draws: int
+    samples: int, plan: Plan, chains: int, shape: Shape, keep_draws: int
 ) -> dict[str, float]:
-    """Peak memory by cause. The factors are bounds on what benchmarks/scaling.py measures."""
-    word = np.dtype(plan.precision).itemsize
-    modes, nodes = float(np.prod(plan.grid.shape)), samples / plan.stride
-    by_chain = word * (12 * samples + 40 * nodes + (60 + 6 * CHUNK) * modes)
-    return {
-        "data": 150 * samples + 16 * (8 + 2 * word) * nodes,
-        "chains": chains * by_chain,
-        "solver": 500 * word * modes,
-        "output": 130.0 * pixels,
-        "draws": keep_draws * (12.0 * pixels + 3 * word * modes),
-    }
+    """The `parts` of a map. The factors are bounds on what benchmarks/scaling.py measures."""
+    word, modes = np.dtype(plan.precision).itemsize, math.prod(plan.grid.shape)
+    per_sample = 150 + 16 * (8 + 2 * word) / plan.stride
+    costs = Costs(pixel=130.0, drawn_pixel=12.0, sample=per_sample, mode=500 * word)
+    parts = costs.parts(shape, keep_draws, samples, modes)
+    parts["chains"] = chains * word * ((12 + 40 / plan.stride) * samples + (60 + 6 * CHUNK) * modes)
+    parts["draws"] += keep_draws * 3 * word * modes
+    return parts
 
 
 _ADVICE = {
@@ -48,7 +77,7 @@ def total_bytes(parts: dict[str, float]) -> float:
 
 def require_room(parts: dict[str, float], devices: Devices) -> None:
     if complaint := shortage(parts, devices):
-        raise InputError(complaint)
+        raise TooLargeError(complaint)
 
 
 def shortage(parts: dict[str, float], devices: Devices) -> str | None:

@@ -59,7 +59,8 @@ class DustResult:
     draws, temperature_draws : (n, ny, nx) array or None
         Posterior draws of `column` and `temperature`, without the common error.
     settings, diagnostics : dict
-        How the fit was asked for, and how it went. The latter has `beta` and `beta_error`.
+        How the fit was asked for, and how it went. The latter has `beta` and `beta_error`;
+        and with several tiles `seam`, their worst rms difference in an overlap, over the error.
     """
 
     wcs: WCS
@@ -102,10 +103,13 @@ class DustResult:
             f"{said['common_temperature_error_k']:.2f} K common to the map",
             f"opacity: {self.settings['opacity']:g} cm2/g at 300 um, with beta "
             f"{said['beta']:.3g}{error}; its own error is in none of these",
-            *[f"left out: {self.settings['left_out']}, as one temperature does not explain it"]
-            * bool(self.settings["left_out"]),
-            f"verdict: {self.verdict.grade}. {self.verdict}",
         ]
+        if left_out := self.settings["left_out"]:
+            prose.append(f"left out: {left_out}, as one temperature does not explain it")
+        if "seam" in said:
+            tiles, seam = self.settings["tiles"], said["seam"]
+            prose.append(f"tiles: {tiles}, which differ by {seam:.2f} errors (rms) at most")
+        prose.append(f"verdict: {self.verdict.grade}. {self.verdict}")
         wrapped = [textwrap.wrap(each, _WIDTH, subsequent_indent="  ") for each in prose]
         lines = [self._headline(), "", *table.pformat(-1, -1), ""]
         return "\n".join(map(printable, lines + [line for each in wrapped for line in each]))

@@ -12,12 +12,14 @@ from astropy.io import fits
 import spiremap
 from benchmarks.rivals.dust import Usual
 from spiremap import InputError, Maps, SpiremapWarning, figures, fit_dust
+from spiremap.core.errors import TooLargeError
 from spiremap.core.wcs import pixel_arcsec
 from spiremap.data.bands import passband
 from spiremap.dust import field
 from spiremap.dust.bands import inputs_of
 from spiremap.dust.fit import Fitter
 from spiremap.files.inputs import read_together
+from spiremap.pipeline import memory
 from tests.helpers import STORED
 from tests.helpers.commands import refusal, run
 from tests.helpers.dust import QUICK, cloud, fitted, scored
@@ -197,6 +199,19 @@ def test_input_that_gives_no_dust_is_refused_with_the_cause():
         assert "\n" not in str(refused.value)
 
 
+def test_a_field_goes_to_tiles_only_if_it_does_not_fit_and_tiles_can_help(monkeypatch):
+    def reached(self, inputs, output, run):
+        raise LookupError(run.label)
+
+    monkeypatch.setattr(memory, "dust_costs", lambda draws: memory.Costs(pixel=1, mode=1e15))
+    monkeypatch.setattr(field.Field, "_fit", reached)
+    with pytest.raises(TooLargeError, match="GiB.*--tile"):
+        fit_dust(cloud(10).maps, **QUICK)
+    monkeypatch.setattr(field, "_USUAL_TILE_FWHM", 30)
+    with pytest.raises(LookupError, match="^dust tile 1 of [4-9]$"):
+        fit_dust(cloud(10).maps, **QUICK)
+
+
 def test_timelines_are_read_beside_the_maps_of_other_bands(tmp_path):
     cloud().save(tmp_path)
     spiremap.simulate("small", size_arcmin=3, band="PLW").save(tmp_path / "scans")
@@ -277,6 +292,8 @@ def test_tiles_give_the_whole_fields_maps():
     maps, options = cloud(16).maps[2:], QUICK | {"resolution": 24}
     whole, tiled = fit_dust(maps, **options), fit_dust(maps, tile=9, **options)
     assert tiled.settings["tiles"] == 4 and "Two bands" in str(tiled.verdict)
+    assert 0 < tiled.diagnostics["seam"] < 1 / 3 and "seam" not in whole.diagnostics
+    assert "tiles: 4, which differ by" in tiled.summary()
     assert np.isfinite(tiled.column[5:-5, 5:-5]).all()
     for name in ("column", "temperature"):
         error, other = (getattr(each, f"{name}_error") for each in (whole, tiled))

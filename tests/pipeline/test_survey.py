@@ -10,7 +10,7 @@ from spiremap import InputError, load, make_map, simulate
 from spiremap.cli import main
 from spiremap.core.errors import TooLargeError
 from spiremap.pipeline import memory
-from spiremap.pipeline.survey import layout, mapping
+from spiremap.pipeline.survey import layout, mosaic
 from tests.helpers.fields import PAPER, PAPER_FLAGS, assert_same_run
 
 QUICK = PAPER | {"quick": True, "pixel": 6}
@@ -37,6 +37,15 @@ def test_cores_cover_the_grid_once_and_weights_sum_to_one_between_them(shape, si
         weights[tile.drawn] += tile.weight()
     assert (owners == 1).all() and (weights > 0.25).all()
     np.testing.assert_allclose(weights[6:-6, 6:-6], 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("free_level, levels, seam", [(False, [0, 0], 1.5), (True, [1.5, -1.5], 0)])
+def test_a_step_between_tiles_is_a_seam_unless_their_levels_are_free(free_level, levels, seam):
+    tiles = layout.lay_out((20, 40), 20, fwhm_pixels=1.0)
+    images = [np.full(tile.shape, level) for tile, level in zip(tiles, (4.0, 7.0), strict=True)]
+    errors = [np.full(tile.shape, 2.0) for tile in tiles]
+    found = layout.levels_and_seams(tiles, images, errors, free_level)
+    np.testing.assert_allclose(found, [levels, [seam, seam]], atol=1e-9)
 
 
 @pytest.mark.slow
@@ -104,15 +113,16 @@ def test_a_field_goes_to_tiles_only_if_it_does_not_fit_and_tiles_can_help(sky, m
         make_map(sky.maps, **QUICK)
 
 
-def test_tiles_without_data_are_left_out(sky, monkeypatch):
+def test_tiles_without_data_are_left_out(sky, monkeypatch, tmp_path):
     (whole,), asked = sky.maps.maps, []
     image = whole.image.copy()
     image[:, : 2 * image.shape[1] // 3] = np.nan
     half = dataclasses.replace(sky.maps, maps=(dataclasses.replace(whole, image=image),))
-    monkeypatch.setattr(mapping, "_map_tile", lambda *arguments: asked.append(arguments[3].name))
+    monkeypatch.setattr(mosaic, "map_whole", lambda *given: asked.append(given[2].run.checkpoint))
+    monkeypatch.setattr(mosaic, "_compact", lambda nothing: None)
     with pytest.raises(InputError, match="no tile"):
-        make_map(half, tile=6, **QUICK | strip(sky))
-    assert asked == ["0-1"]
+        make_map(half, tile=6, checkpoint=tmp_path / "run.npz", **QUICK | strip(sky))
+    assert asked == [tmp_path / "run.tiles/0-1.npz"]
 
 
 @pytest.mark.parametrize("side", [0, -3, "wide", 0.5])

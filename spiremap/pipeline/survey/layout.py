@@ -1,8 +1,8 @@
-"""Where the tiles lie on the output's grid."""
+"""Where the tiles lie on the output's grid, and how their images are compared and blended."""
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,12 @@ class Tile(NamedTuple):
     drawn: Box
     reads: Box
     blend_pixels: int
+
+    @property
+    def shape(self) -> Shape:
+        """Of the `drawn` pixels."""
+        rows, columns = (span.stop - span.start for span in self.drawn)
+        return rows, columns
 
     def weight(self) -> np.ndarray:
         """On the `drawn` pixels. Across a border it falls as its neighbour's rises."""
@@ -54,7 +60,7 @@ def lay_out(shape: Shape, side_pixels: float, fwhm_pixels: float) -> list[Tile]:
     ]
 
 
-def overlap(one: Tile, other: Tile) -> tuple[Box, Box] | None:
+def _overlap(one: Tile, other: Tile) -> tuple[Box, Box] | None:
     """The pixels that both draw, as an index into each one's own."""
     shared = [
         (max(a.start, b.start), min(a.stop, b.stop))
@@ -71,6 +77,37 @@ def overlap(one: Tile, other: Tile) -> tuple[Box, Box] | None:
         return rows, columns
 
     return within(one), within(other)
+
+
+def levels_and_seams(
+    tiles: Sequence[Tile],
+    images: Sequence[np.ndarray],
+    errors: Sequence[np.ndarray],
+    free_level: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What to add to each tile so that they agree best, and each one's worst seam after that.
+
+    A seam is the rms, over an overlap, of the two tiles' difference over their error.
+    """
+    pairs = []
+    for i, j in itertools.combinations(range(len(tiles)), 2):
+        if shared := _overlap(tiles[i], tiles[j]):
+            step = (images[i][shared[0]] - images[j][shared[1]]).astype(float)
+            known = np.isfinite(step)
+            weight = 4 / (errors[i][shared[0]] + errors[j][shared[1]])[known].astype(float) ** 2
+            if known.any():
+                mean = np.average(step[known], weights=weight)
+                scatter = np.mean(weight * (step[known] - mean) ** 2)
+                pairs.append((i, j, mean, weight.sum(), scatter, weight.mean()))
+    normal, right = np.zeros((len(tiles),) * 2), np.zeros(len(tiles))
+    for i, j, mean, total, *_ in pairs:
+        normal[np.ix_([i, j], [i, j])] += total * np.array([[1, -1], [-1, 1]])
+        right[[i, j]] += total * mean * np.array([-1, 1])
+    levels, seams = free_level * np.linalg.lstsq(normal, right)[0], np.zeros(len(tiles))
+    for i, j, mean, _, scatter, typical in pairs:
+        seam = np.sqrt(scatter + typical * (mean + levels[i] - levels[j]) ** 2)
+        seams[[i, j]] = np.maximum(seams[[i, j]], seam)
+    return levels, seams
 
 
 def blended(

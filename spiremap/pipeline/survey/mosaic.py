@@ -1,25 +1,29 @@
-"""The results of overlapping tiles as one."""
+"""One band's map, made in overlapping tiles whose results are then joined."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from astropy.table import Table, vstack
 
+from spiremap.core.units import unit_ratio
 from spiremap.core.wcs import sky_positions, world_to_pixel
 from spiremap.data.cutouts import in_box
+from spiremap.data.maps import Maps
+from spiremap.data.timelines import Timelines
 from spiremap.files.cards import Scalar
+from spiremap.pipeline import memory
+from spiremap.pipeline.mapping import Request, dataset_of, map_whole
 from spiremap.pipeline.output import Output
-from spiremap.pipeline.survey.layout import Tile, blended, overlap
+from spiremap.pipeline.survey.layout import Tile, blended, levels_and_seams
+from spiremap.pipeline.survey.runner import Run, fit_tiles
 from spiremap.results import verdict
 from spiremap.results.record import PLANCK_LEVEL, blank_cores, diagnostic, parameters
 from spiremap.results.result import Result
 
 Piece = tuple[Tile, Result]
 
-BYTES_PER_PIXEL, BYTES_PER_DRAWN_PIXEL = 55.0, 9.0  # float32, in the tiles and again in the mosaic
 _LEVELLED = ("image", "naive", "diffuse")
 _LAYERS = (*_LEVELLED, "error", "coverage", "residual", "half_difference", "resolution")
 _WORST: dict[str, Callable[[Any], Any]] = {
@@ -33,7 +37,26 @@ _WORST: dict[str, Callable[[Any], Any]] = {
 _PLACED = ("ring_depth", "worst_misfit")  # each has its place under NAME_at
 
 
-def compact(result: Result) -> Result:
+def map_in_tiles(
+    data: Timelines | Maps, sky_unit: str, output: Output, tiles: list[Tile], request: Request
+) -> Result:
+    """Every process returns the whole mosaic. `sky_unit` is that which `output` converts."""
+    settings, rule, run = request
+
+    def map_tile(bands: list[Timelines | Maps], output: Output, run: Run) -> Result:
+        own = Request(dataclasses.replace(settings, seed=run.seed), rule, run)
+        dataset = dataset_of(bands[0], own.settings)
+        per_sky = output.per_sky * (unit_ratio(dataset.sky_unit, sky_unit) or 1.0)
+        return _compact(map_whole(dataset, output._replace(per_sky=per_sky), own))
+
+    memory.require_room(memory.MOSAIC.parts(output.shape, rule.keep_draws), run.devices)
+    pieces = fit_tiles(map_tile, [data], output, tiles, run)
+    whole = mosaic(pieces, output, free_level=settings.offsets != "none")
+    whole.settings.update(seed=settings.seed, tiles=len(pieces))
+    return whole
+
+
+def _compact(result: Result) -> Result:
     """With its maps in float32, whose rounding is far below any error."""
     layers = {name: getattr(result, name) for name in _LAYERS}
     halved: dict[str, Any] = {k: v.astype(np.float32) for k, v in layers.items() if v is not None}
@@ -42,8 +65,9 @@ def compact(result: Result) -> Result:
 
 def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
     """Chains and detectors are those of the tile with most data; diagnostics are the worst."""
-    levels, seams = _matched(pieces, free_level)
     tiles, results = zip(*pieces, strict=True)
+    images, errors = [each.image for each in results], [each.error for each in results]
+    levels, seams = levels_and_seams(tiles, images, errors, free_level)
     main = max(results, key=lambda result: int(result.diagnostics["samples"] or 0))
     fields: dict[str, Any] = {"draws": None}
     if any(absolute := [each.settings["zero_level"] == PLANCK_LEVEL for each in results]):
@@ -74,32 +98,6 @@ def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
         tiles=_table(pieces, output, levels, seams),
         **fields,
     )
-
-
-def _matched(pieces: Sequence[Piece], free_level: bool) -> tuple[np.ndarray, np.ndarray]:
-    """What to add to each tile so that they agree best, and each one's worst seam after that.
-
-    A seam is the rms, over an overlap, of the two tiles' difference over their error.
-    """
-    pairs = []
-    for (i, (one, a)), (j, (other, b)) in itertools.combinations(enumerate(pieces), 2):
-        if shared := overlap(one, other):
-            step = (a.image[shared[0]] - b.image[shared[1]]).astype(float)
-            known = np.isfinite(step)
-            weight = 4 / (a.error[shared[0]] + b.error[shared[1]])[known].astype(float) ** 2
-            if known.any():
-                mean = np.average(step[known], weights=weight)
-                scatter = np.mean(weight * (step[known] - mean) ** 2)
-                pairs.append((i, j, mean, weight.sum(), scatter, weight.mean()))
-    normal, right = np.zeros((len(pieces),) * 2), np.zeros(len(pieces))
-    for i, j, mean, total, *_ in pairs:
-        normal[np.ix_([i, j], [i, j])] += total * np.array([[1, -1], [-1, 1]])
-        right[[i, j]] += total * mean * np.array([-1, 1])
-    levels, seams = free_level * np.linalg.lstsq(normal, right)[0], np.zeros(len(pieces))
-    for i, j, mean, _, scatter, typical in pairs:
-        seam = np.sqrt(scatter + typical * (mean + levels[i] - levels[j]) ** 2)
-        seams[[i, j]] = np.maximum(seams[[i, j]], seam)
-    return levels, seams
 
 
 def _in_core(tile: Tile, result: Result, output: Output) -> Table:
