@@ -1,27 +1,25 @@
-"""A result as a FITS file, laid out like the archive's Level-2 maps (see docs/output.md)."""
+"""Any result as a FITS file, laid out like the archive's Level-2 maps.
 
+See docs/output.md for a map's, and docs/dust.md for the dust's.
+"""
+
+import gzip
 import os
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
 from astropy.table import Table
-from astropy.wcs import WCS
+from astropy.wcs import WCS, WCSHDO_P17, WCSHDO_safe
 
-from spiremap.files.cards import Scalar, beam_cards, primary_header, unit_value
-from spiremap.files.stored import (
-    fits_unit,
-    grid_header,
-    native,
-    plain,
-    read_record,
-    read_table,
-    table_hdu,
-    write_stored,
-)
+from spiremap.core.errors import InputError, warn
+from spiremap.files import cards, stored
+from spiremap.files.atomic import atomic_write
+from spiremap.files.cards import FORMAT_KEYWORD, FORMAT_VERSION, Scalar
+from spiremap.files.images.image import open_fits
 
 CHAIN_UNITS = {
     "gamma_x": "sr2/MJy2",
@@ -31,10 +29,137 @@ CHAIN_UNITS = {
     "knee": "Hz",
 }
 _SKY_UNIT, _DATA_UNIT = "MJy/sr", "Jy/beam"  # unless the settings name others
-_MAPS = ("image", "error", "coverage", "naive")
-_ARRAYS = (*_MAPS, "diffuse", "draws", "offsets", "residual", "half_difference", "resolution")
-_TABLES = ("sources", "detectors", "legs", "observations", "dropped", "tiles")
-_AT_RESOLUTION = ("image", "error", "diffuse", "draws")
+_WCSHDO_SIP = 0x80000  # the flag that keeps SIP distortions, which astropy.wcs does not export
+
+
+class Layer(NamedTuple):
+    """How one of a result's arrays is stored."""
+
+    unit: str | None = None  # None for the result's own
+    in_beam: bool = False  # it is at any resolution that was asked for, and so states that beam
+    # In the file; None keeps the array's own. Any other is read as float64, since the square of a
+    # column density is beyond float32.
+    dtype: str | None = None
+    common_error: tuple[str, str] | None = None  # the diagnostic for COMMERR, and its comment
+
+
+class Layout(NamedTuple):
+    """The extensions of one kind of result, named as its fields are.
+
+    Any `chains`, `draw_index` and `residuals` are stored too, in the same way for every kind.
+    """
+
+    product: tuple[str, str] | None  # the card PRODUCT, and its comment; a map has none
+    layers: dict[str, Layer]  # the first gives the grid
+    tables: tuple[str, ...]
+    needed: tuple[str, ...]  # the others may be None
+
+
+_SKY, _COLUMN, _KELVIN = Layer(in_beam=True), Layer("cm-2", True, "f8"), Layer("K", True, "f8")
+MAP = Layout(
+    product=None,
+    layers={
+        "image": _SKY,
+        "error": _SKY,
+        "coverage": Layer("1"),
+        "naive": Layer(),
+        "diffuse": _SKY,
+        "draws": _SKY,
+        "offsets": Layer(),
+        "residual": Layer(),
+        "half_difference": Layer("1"),
+        "resolution": Layer("arcsec"),
+    },
+    tables=("sources", "detectors", "legs", "observations", "dropped", "tiles"),
+    needed=("image", "error", "coverage", "naive", "chains", "detectors"),
+)
+DUST = Layout(
+    product=("dust", "column density and temperature"),
+    layers={
+        "column": _COLUMN._replace(
+            common_error=("common_column_error", "relative error common to the whole map")
+        ),
+        "column_error": _COLUMN,
+        "temperature": _KELVIN._replace(
+            common_error=("common_temperature_error_k", "[K] error common to the whole map")
+        ),
+        "temperature_error": _KELVIN,
+        "draws": _COLUMN._replace(dtype="f4"),
+        "temperature_draws": _KELVIN._replace(dtype="f4"),
+    },
+    tables=("bands",),
+    needed=("column", "column_error", "temperature", "temperature_error", "bands"),
+)
+
+
+def write_result(
+    path: str | os.PathLike[str],
+    layout: Layout,
+    fields: Mapping[str, Any],
+    verdict: tuple[str, str],
+    overwrite: bool,
+) -> None:
+    """Write a result's fields atomically; a name ending in .gz is compressed."""
+    tables = {name: fields[name] for name in layout.tables if fields[name] is not None}
+    if "chains" in fields:
+        tables["chains"] = _chains_table(fields["chains"])
+    if fields.get("draw_index") is not None:
+        tables["draw_index"] = Table(np.asarray(fields["draw_index"]), names=("chain", "draw"))
+    record = {
+        "result": {name: fields[name] for name in ("band", "unit") if name in fields},
+        "settings": fields["settings"],
+        "diagnostics": fields["diagnostics"],
+        "columns": {name: table.colnames for name, table in tables.items()},
+    }
+    record = stored.plain(record)
+    settings, diagnostics = record["settings"], record["diagnostics"]
+    header = cards.primary_header(fields.get("band", ""), settings, diagnostics, verdict)
+    if layout.product:
+        header.insert(1, ("PRODUCT", *layout.product))
+    extensions: dict[str, Any] = _image_hdus(layout, fields, settings, diagnostics)
+    for name, table in tables.items():
+        extensions[name] = stored.table_hdu(table, column_units(settings).get(name, {}))
+    # The record is last, so that a file cut anywhere is seen to be.
+    extensions["record"] = stored.record_hdu(record)
+    for name, hdu in extensions.items():
+        hdu.header["EXTNAME"] = name  # in lower case, as in the archive
+    hdus = fits.HDUList([fits.PrimaryHDU(header=header), *extensions.values()])
+    for each in hdus:
+        each.add_checksum(when="checksum")  # with no time in it, one result gives one file
+    with atomic_write(path, overwrite) as file:
+        if os.fspath(path).lower().endswith(".gz"):
+            with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as zipped:
+                hdus.writeto(zipped)
+        else:
+            hdus.writeto(file)
+
+
+def read_result(path: str | os.PathLike[str]) -> tuple[Layout, dict[str, Any]]:
+    """Return the layout and the fields that `write_result` was given, or raise `InputError`."""
+    with open_fits(path, do_not_scale_image_data=False) as hdus:
+        layout = DUST if hdus[0].header.get("PRODUCT") == "dust" else MAP
+        _require_sound(path, hdus, layout.needed)
+        record = stored.read_record(hdus["record"])
+        fields: dict[str, Any] = dict.fromkeys([*layout.layers, *layout.tables])
+        fields |= record.get("result", {})
+        fields.update(settings=record["settings"], diagnostics=record["diagnostics"])
+        fields["wcs"] = WCS(hdus[next(iter(layout.layers))].header)
+        for name, layer in layout.layers.items():
+            if name in hdus:
+                data = hdus[name].data
+                fields[name] = data.astype(float) if layer.dtype else stored.native(data)
+        for name, columns in record["columns"].items():
+            if name in hdus and name in (*layout.tables, "chains", "draw_index"):
+                fields[name] = stored.read_table(hdus[name], columns)
+        if "bands" in fields:
+            bands = [str(band) for band in fields["bands"]["name"] if f"residual_{band}" in hdus]
+            fields["residuals"] = {b: stored.native(hdus[f"residual_{b}"].data) for b in bands}
+    if (chains := fields.get("chains")) is not None:
+        shape = len(np.unique(chains["chain"])), -1
+        fields["chains"] = {k: np.array(chains[k]).reshape(shape) for k in chains.colnames[2:]}
+    if (index := fields.get("draw_index")) is not None:
+        fields["draw_index"] = np.column_stack([index["chain"], index["draw"]])
+    return layout, fields
 
 
 def carried_unit(settings: Mapping[str, Scalar]) -> str | None:
@@ -58,73 +183,12 @@ def chain_units(settings: Mapping[str, Scalar]) -> dict[str, str]:
     }
 
 
-def write_map(
-    path: str | os.PathLike[str],
-    fields: Mapping[str, Any],
-    verdict: tuple[str, str],
-    overwrite: bool = False,
-) -> None:
-    """Write the fields of a `Result`."""
-    tables = {name: fields[name] for name in _TABLES if fields[name] is not None}
-    tables["chains"] = _chains_table(fields["chains"])
-    if fields["draw_index"] is not None:
-        tables["draw_index"] = Table(np.asarray(fields["draw_index"]), names=("chain", "draw"))
-    record = {
-        "result": {"band": fields["band"], "unit": fields["unit"]},
-        "settings": fields["settings"],
-        "diagnostics": fields["diagnostics"],
-        "columns": {name: table.colnames for name, table in tables.items()},
-    }
-    record = plain(record)
-    grid, settings, hdus = grid_header(fields["wcs"]), record["settings"], {}
-    header = primary_header(fields["band"], settings, record["diagnostics"], verdict)
-    units = {"coverage": "1", "half_difference": "1", "offsets": data_unit(settings)}
-    units["resolution"] = "arcsec"
-    for name in _ARRAYS:
-        if fields[name] is not None:
-            hdu = fits.ImageHDU(np.asarray(fields[name]), None if name == "offsets" else grid)
-            if unit := units.get(name, fields["unit"]):
-                hdu.header["BUNIT"] = unit_value(unit)
-            if name in _AT_RESOLUTION:
-                hdu.header.extend(beam_cards(settings))
-            hdus[name] = hdu
-    for name, table in tables.items():
-        hdus[name] = table_hdu(table, column_units(settings).get(name, {}))
-    write_stored(path, header, hdus, record, overwrite)
-
-
-def map_fields(path: str | os.PathLike[str], hdus: fits.HDUList) -> dict[str, Any]:
-    """Return the fields that `write_map` stored."""
-    record = read_record(path, hdus, (*_MAPS, "chains", "detectors"))
-    fields = {name: native(hdus[name].data) if name in hdus else None for name in _ARRAYS}
-    tables = {
-        name: read_table(hdus[name], columns)
-        for name, columns in record["columns"].items()
-        if name in hdus
-    }
-    chains, index = tables["chains"], tables.get("draw_index")
-    n_chains = len(np.unique(chains["chain"]))
-    return {
-        **fields,
-        "band": record["result"]["band"],
-        "unit": record["result"]["unit"],
-        "wcs": WCS(hdus["image"].header),
-        "chains": {
-            name: np.array(chains[name]).reshape(n_chains, -1) for name in chains.colnames[2:]
-        },
-        **{name: tables.get(name) for name in _TABLES},
-        "draw_index": None if index is None else np.column_stack([index["chain"], index["draw"]]),
-        "settings": record["settings"],
-        "diagnostics": record["diagnostics"],
-    }
-
-
 def column_units(settings: Mapping[str, Scalar]) -> dict[str, dict[str, str]]:
     """Return the units of each table's columns."""
     carried = carried_unit(settings)
     flux = "Jy" if carried is None else f"{carried} arcsec2".strip()
-    if carried and (parsed := fits_unit(carried)) is not None:  # "K/beam arcsec2" would be misread
-        flux = (parsed * u.arcsec**2).to_string()
+    if carried and (parsed := stored.fits_unit(carried)) is not None:
+        flux = (parsed * u.arcsec**2).to_string()  # "K/beam arcsec2" would be misread
     shifts = dict.fromkeys(("shift_north", "shift_east", "shift_error"), "arcsec")
     return {
         "chains": chain_units(settings),
@@ -141,10 +205,55 @@ def column_units(settings: Mapping[str, Scalar]) -> dict[str, dict[str, str]]:
     }
 
 
+def _image_hdus(
+    layout: Layout,
+    fields: Mapping[str, Any],
+    settings: Mapping[str, Scalar],
+    diagnostics: Mapping[str, Scalar],
+) -> dict[str, fits.ImageHDU]:
+    grid, hdus = fields["wcs"].to_header(relax=WCSHDO_safe | _WCSHDO_SIP | WCSHDO_P17), {}
+    arrays = [(name, fields[name], layer) for name, layer in layout.layers.items()]
+    for band, residual in fields.get("residuals", {}).items():
+        arrays.append((f"residual_{band}", residual, Layer(_SKY_UNIT)))
+    for name, array, layer in arrays:
+        if array is None:
+            continue
+        on_sky = name != "offsets"  # those are by chain, draw and detector, in the data's unit
+        hdu = hdus[name] = fits.ImageHDU(np.asarray(array, layer.dtype), grid if on_sky else None)
+        unit = (layer.unit or fields["unit"]) if on_sky else data_unit(settings)
+        if unit:
+            hdu.header["BUNIT"] = cards.unit_value(unit)
+        if layer.in_beam:
+            hdu.header.extend(cards.beam_cards(settings))
+        if layer.common_error:
+            hdu.header["COMMERR"] = diagnostics[layer.common_error[0]], layer.common_error[1]
+    return hdus
+
+
+def _require_sound(path: str | os.PathLike[str], hdus: fits.HDUList, needed: Iterable[str]) -> None:
+    """That it is a result of a known format, has these extensions, and passes its checksums."""
+    version = hdus[0].header.get(FORMAT_KEYWORD)
+    if not isinstance(version, int):
+        raise InputError(f"{path}: not a spiremap result (no {FORMAT_KEYWORD} in its header)")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format version {version} and this spiremap reads up to "
+            f"{FORMAT_VERSION}; upgrade spiremap"
+        )
+    if missing := [name for name in (*needed, "record") if name not in hdus]:
+        raise InputError(f"{path}: cut short or edited: no extension {', '.join(missing)}")
+    for hdu in hdus:  # astropy answers 0 for a sum that is wrong, and 2 if there is none
+        name = hdu.name.lower()
+        if not hdu.verify_datasum():
+            raise InputError(f"{path}: is corrupt or edited: {name} fails its checksum")
+        if not hdu.verify_checksum():
+            warn(f"{path}: the header of {name} has changed since it was written")
+
+
 def _inverse_square(unit: str) -> str:
     if simple := re.fullmatch("([A-Za-z_]+)(?:/([A-Za-z]+))?", unit):
         return f"{simple[2]}2/{simple[1]}2" if simple[2] else f"1/{unit}2"
-    parsed = fits_unit(unit)
+    parsed = stored.fits_unit(unit)
     return f"1/({unit})2" if parsed is None else (parsed**-2).to_string()
 
 

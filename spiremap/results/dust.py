@@ -16,7 +16,7 @@ from spiremap.core.errors import InputError, printable
 from spiremap.core.greybody import COLUMN_UNIT_CM2, GRAMS_PER_H2, Passband
 from spiremap.core.wcs import pixel_arcsec
 from spiremap.data.bands import band_label, passband
-from spiremap.files.dust_file import write_dust
+from spiremap.files.result_file import DUST, write_result
 from spiremap.results import dust_verdict
 from spiremap.results.photometry import Angle, Annulus, Aperture
 from spiremap.results.resolution import angle
@@ -85,7 +85,7 @@ class DustResult:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a FITS file that `load` reads back whole; a name ending in .gz is compressed."""
-        write_dust(path, vars(self), (self.verdict.grade, str(self.verdict)), overwrite)
+        write_result(path, DUST, vars(self), (self.verdict.grade, str(self.verdict)), overwrite)
 
     def summary(self) -> str:
         """Return the maps' typical values and errors, the bands and the verdict, as plain text."""

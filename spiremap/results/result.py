@@ -11,7 +11,7 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord
 
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
-from spiremap.files.result_file import write_map
+from spiremap.files.result_file import MAP, write_result
 from spiremap.results.photometry import (
     Aperture,
     Flux,
@@ -106,7 +106,7 @@ class Result(Record):
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a FITS file that `load` reads back whole; a name ending in .gz is compressed."""
-        write_map(path, vars(self), (self.verdict.grade, str(self.verdict)), overwrite)
+        write_result(path, MAP, vars(self), (self.verdict.grade, str(self.verdict)), overwrite)
 
     def summary(self) -> str:
         """Return the parameters' means and deviations and the main diagnostics, as plain text."""
