@@ -20,6 +20,7 @@ from spiremap.dust.bands import inputs_of
 from spiremap.dust.fit import Fitter
 from spiremap.files.inputs import read_together
 from spiremap.pipeline import memory
+from spiremap.simulator.dust import _MAPS as SIMULATED_MAPS
 from tests.helpers import STORED
 from tests.helpers.commands import refusal, run
 from tests.helpers.dust import QUICK, cloud, fitted, scored
@@ -73,6 +74,31 @@ def test_the_bands_shifts_and_residuals_are_the_true_ones():
     assert abs(bands["shift_north"][0] - north) + abs(bands["shift_east"][0] + west) < 0.3
     assert 0.3 < min(bands["residual"]) <= max(bands["residual"]) < 1  # its beams are exact
     assert np.nanmedian(abs(fitted().residuals["160um"])) == pytest.approx(0.67 * 3, rel=0.3)
+
+
+@pytest.mark.slow
+def test_each_residual_is_what_the_true_noise_leaves(monkeypatch):
+    """`residual` is over the noise that the fit assumes, which allows for errors of the beams.
+
+    These beams are exact, so it is under 1. The true noise alone would give its sigma times the
+    root of the fit's mean weight. A beam passes nothing beyond about 1 / FWHM, so the dust can take
+    up only the share pi (pixel / FWHM)^2 of that noise's modes, and the rest must be left.
+    """
+    residuals, weights_sr2_mjy2 = Fitter.residuals, []
+
+    def watched(fitter, estimate):
+        for band, modelled in zip(fitter.bands, fitter._model(estimate).bands, strict=True):
+            weights = modelled.likelihood.noise.weights(np.asarray(band.state.gamma))
+            weights_sr2_mjy2.append(np.asarray(weights) / band.mjy_sr_per_datum**2)
+        return residuals(fitter, estimate)
+
+    monkeypatch.setattr(Fitter, "residuals", watched)
+    for band, weights in zip(fit_dust(cloud().maps, **QUICK).bands, weights_sr2_mjy2, strict=True):
+        pixel, noise_mjy_sr = SIMULATED_MAPS[band["name"]]
+        left = 1 - np.pi * (pixel / band["fwhm"]) ** 2
+        chance = 3 / np.sqrt(2 * left * weights.size)  # three deviations of an rms
+        least = noise_mjy_sr * np.sqrt(left * weights.mean()) * (1 - chance)
+        assert least < band["residual"] < 1, band["name"]
 
 
 def test_a_mass_is_the_true_one_within_its_errors():
@@ -280,7 +306,7 @@ def test_timelines_and_another_telescope_join_without_a_zero_level():
     given = {"160um": sky.maps[0], "PSW": scans.timelines, "850um": other}
     result = fit_dust(given, beam={"850um": 24.4}, **QUICK)
     assert result.verdict.grade == "unknown" and "No band has a zero level" in str(result.verdict)
-    assert max(result.bands["residual"]) < 1.1
+    assert 0.7 < max(result.bands["residual"]) < 1.1
     assert np.nanstd(result.residuals["PSW"]) < 0.05 * np.nanstd(result.predict("PSW"))
     row, at = np.unravel_index(np.nanargmax(fitted().column), fitted().column.shape)
     peak = fitted().wcs.pixel_to_world(at, row), 15, 500, (15, 30)
