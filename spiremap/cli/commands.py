@@ -4,7 +4,6 @@ import io
 import os
 import sys
 import warnings
-from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -103,7 +102,7 @@ def _map_field(
     error: list[str] | None = None,
     **options: Any,
 ) -> None:
-    options = _with_priors(Namespace(**options))
+    options = _with_priors(options)
     bands = read_bands(inputs, band, error)
     paths = {
         name: output if len(bands) == 1 else named(output, f"_{name or 'other'}") for name in bands
@@ -179,9 +178,8 @@ def _checkpoint_for(output: Path, resume: bool, no_checkpoint: bool) -> Path | N
     return None if no_checkpoint else named(output, "", ".checkpoint.npz")
 
 
-def _with_priors(options: Namespace) -> dict[str, Any]:
+def _with_priors(given: dict[str, Any]) -> dict[str, Any]:
     """Turn the flags that give priors into the arguments of `make_map`."""
-    given = vars(options)
     for flag, argument, prior in (
         ("eta_prior", "fit_beam", Gaussian),
         ("eta_range", "fit_beam", Uniform),
@@ -214,7 +212,7 @@ def _inject(
     if output:
         protect([output], [*inputs, *(error or ()), options.get("beam")])
         check_writable(output, overwrite)
-    options, tables = _with_priors(Namespace(**options)), []
+    options, tables = _with_priors(options), []
     for name, data in read_bands(inputs, band, error).items():
         tables.append(inject(data, progress=not quiet, **options))
         tables[-1].add_column(name, 0, "band")

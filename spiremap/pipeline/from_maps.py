@@ -143,7 +143,8 @@ class MapDataset(Dataset):
         drawn -= np.average(drawn - observation.baselines, weights=samples)  # Monte-Carlo error
         level = float(drawn @ weights / (gains @ weights))
         offsets = offsets - gains * level
-        size, likeness = np.transpose([each[:2] for each in self._checks(posterior)[0]])
+        self._checks, self._residuals = self._examined(posterior)  # `inspection` needs them too
+        size, likeness = np.transpose([each[:2] for each in self._checks])
         names = [os.path.basename(each.origin) for each in self.data.maps]
         table = channel_table(posterior, names, offsets, samples, spikes, (size, likeness))
         errors = nuisances.get("calibration_errors", 0 * found)
@@ -170,8 +171,7 @@ class MapDataset(Dataset):
 
         The maps' zero levels and gains are taken out of both.
         """
-        (checks, residuals), observation = self._checks(posterior), self.observation
-        sums = np.zeros((5, *output.near.shape))
+        observation, sums = self.observation, np.zeros((5, *output.near.shape))
         gains = np.exp(observation.calibration(posterior.fit.nuisances)[:, GAIN])
         ra, dec = pixel_positions(output.wcs, output.near.shape)
         for k, (each, pixels) in enumerate(zip(self.data.maps, observation.maps, strict=True)):
@@ -184,7 +184,7 @@ class MapDataset(Dataset):
                 exposure = seen * np.nan_to_num(each.coverage)
             exposure = exposure * (output.pixel / pixel_arcsec(each.wcs)) ** 2
             values = np.where(seen, self.factors[k] * each.image - found["offset"], 0) / gains[k]
-            left = pixels.on_grid(residuals[k])[tuple(index)] / gains[k]
+            left = pixels.on_grid(self._residuals[k])[tuple(index)] / gains[k]
             fitted = weight * pixels.image.good[tuple(index)]
             layers = weight * values, weight, fitted * left, fitted, exposure
             for rows in output.blocks:
@@ -193,7 +193,7 @@ class MapDataset(Dataset):
                     total[rows] += ndimage.map_coordinates(layer, at, order=0, mode="grid-constant")
         naive, residual = (a / np.where(b > 0, b, np.nan) for a, b in (sums[:2], sums[2:4]))
 
-        worst = max(checks, key=lambda each: each.worst_misfit)
+        worst = max(self._checks, key=lambda each: each.worst_misfit)
         diagnostics: dict[str, Scalar] = {
             "worst_misfit": worst.worst_misfit,
             "worst_misfit_at": self.footprint.place(*worst.worst_place_arcsec),
@@ -213,7 +213,7 @@ class MapDataset(Dataset):
         fields = {"naive": naive, "residual": residual, "coverage": sums[4].copy()}
         return Inspection(fields, diagnostics)
 
-    def _checks(self, posterior: Posterior) -> tuple[list[Checks], list[np.ndarray]]:
+    def _examined(self, posterior: Posterior) -> tuple[list[Checks], list[np.ndarray]]:
         """By map; and its (n,) pixels less the last draw's model and zero level."""
         noise, observation = posterior.problem.noise, self.observation
         assert isinstance(noise, PixelNoise)

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from spiremap.core.errors import InputError
 from spiremap.core.grid import FWHM_PER_SIGMA
+from spiremap.core.images import fill_from_nearest
 from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
 from spiremap.files.cards import resolution_arcsec
 from spiremap.results.record import diagnostic, per_mjy_sr
@@ -88,9 +89,7 @@ def truth_on_grid(result: Result, truth: Truth) -> np.ndarray:
     shared = known & well_covered(result)
     if not shared.any():
         raise InputError("the truth does not overlap the observed area")
-    if blank.any():  # one NaN would spread through the whole spline
-        nearest = ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True)
-        sky = sky[tuple(nearest)]
+    sky = fill_from_nearest(sky, blank)  # one NaN would spread through the whole spline
     if fwhm := resolution_arcsec(result.settings):
         sigma = fwhm / FWHM_PER_SIGMA / pixel_arcsec(pair[1].celestial)
         sky = ndimage.gaussian_filter(sky, sigma, mode="nearest")

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from scipy import fft, ndimage
 
 from spiremap.core.errors import InputError
+from spiremap.core.images import fill_from_nearest
 from spiremap.report.plots.common import (
     NAIVE,
     OURS,
@@ -105,9 +106,8 @@ def spectra(result: Result, truth: Truth | None = None) -> Figure:
         low, high = np.percentile([power(draw) for draw in result.draws], [2.5, 97.5], axis=0)
         axes.fill_between(frequency, low, high, color=OURS, alpha=0.3, lw=0, label="95% of draws")
     # Pixels that no sample fell in would otherwise add power at every scale.
-    holes = ~np.isfinite(result.naive)
-    nearest = ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True)
-    naive, ours = power(result.naive[tuple(nearest)]), power(result.image)
+    filled = fill_from_nearest(result.naive, ~np.isfinite(result.naive))
+    naive, ours = power(filled), power(result.image)
     axes.plot(frequency, naive, color=NAIVE, lw=1, label=terms(result).naive)
     axes.plot(frequency, ours, color=OURS, label="deconvolved")
     if sky is not None:
