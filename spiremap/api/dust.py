@@ -17,8 +17,8 @@ from spiremap.data.bands import band_label, same_band
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.dust.bands import SHORTEST_UM, band_um, inputs_of, require_overlap
-from spiremap.dust.field import Field, Request
-from spiremap.dust.products import result_of
+from spiremap.dust.field import DustField
+from spiremap.dust.products import dust_result
 from spiremap.files.discover import Inputs
 from spiremap.files.images.objects import as_maps
 from spiremap.files.inputs import Bands, read, read_together
@@ -83,8 +83,9 @@ def fit_dust(
     seed, tile, devices, checkpoint, resume, overwrite, progress : optional
         As in `make_map`. Tiles share one calibration, and each is fitted on one device.
     """
-    began, (least, kept) = time.monotonic(), usual_draws(quick)
+    began, (draws, kept) = time.monotonic(), usual_draws(quick)
     kept = kept if keep_draws is None else count("keep_draws", keep_draws, 0)
+    draws = max(draws, kept)
     fitted = isinstance(beta, str) and beta.strip().lower() == "fit"
     index = None if fitted else number("beta, unless it is 'fit',", beta, "", *_BETA_RANGE)
     opacity = number("opacity", opacity, "cm2/g", *_OPACITY_RANGE_CM2_G)
@@ -97,13 +98,11 @@ def fit_dust(
     given, left_out = _chosen(given, with_70um)
     require_overlap(given)
     run = Run("dust", seed, mesh, checkpoint or None, resume, overwrite, progress, side_arcmin)
-    request = Request(beams, index, opacity, max(least, kept), kept, run)
     settings = {"resolution": fwhm, "beta": "fit" if fitted else index, "opacity": opacity}
     settings |= {"quick": bool(quick), "seed": seed, "left_out": left_out}
     with numerics():
-        field = Field(inputs_of(given, beams), request)
-        output = field.output(pixel, frame, like, fwhm)
-        result = result_of(field, field.pieces(output), output, settings)
+        field = DustField(inputs_of(given, beams), beams, index, opacity, draws, kept, run)
+        result = dust_result(field, field.output(pixel, frame, like, fwhm), settings)
     result.diagnostics.update(device=str(mesh), seconds=time.monotonic() - began)
     if result.verdict.grade == "poor":
         warn(str(result.verdict))

@@ -15,7 +15,7 @@ from scipy import optimize, special
 from spiremap.core.greybody import BETA, Passband
 from spiremap.core.grid import smoothed
 from spiremap.dust.bands import Input
-from spiremap.dust.look import Look
+from spiremap.dust.common_beam import CommonBeamMaps
 from spiremap.dust.model import NUDGE
 
 DRAWS_PER_BLOCK = 16  # the draws of each block have just the posterior's covariance
@@ -42,10 +42,10 @@ _EVEN_TEMPERATURE = 0.3  # of ln T about its mean, for the same
 _LOG_T_RANGE, _LOG_T_STEP, _NEWTON_STEPS = (1.5, 5.0), 0.3, 8
 _FIRST_MISFIT, _MISFIT_RANGE, _ROUNDS = 0.02, (0.003, 0.3), 3
 _MEAN_CHI = 0.85  # of one or two degrees of freedom, over their root
-_FAR_FROM_DATA = 0.01  # in the fourth power of a share, whose inverse widens a band's error
+_FAR_FROM_DATA = 0.01  # so that a band with no data at a place has 100 times its error there
 
 
-class Calibration(NamedTuple):
+class BandCalibration(NamedTuple):
     """Over any leading axes."""
 
     log_gains: np.ndarray  # (bands,)
@@ -54,13 +54,13 @@ class Calibration(NamedTuple):
     wings: np.ndarray  # of the beams, over those that are assumed
 
 
-class Calibrated(NamedTuple):
-    best: Calibration
-    nudged: Calibration  # `NUDGE` of the way to each draw of its posterior
+class CalibrationFit(NamedTuple):
+    best: BandCalibration
+    nudged: BandCalibration  # `NUDGE` of the way to each draw of its posterior
     common: np.ndarray  # (draws, 2): what each adds to the mean ln N and ln T
     logs: np.ndarray  # (2, ny, nx): ln N and ln T in the common beam
     misfit: float  # rms share of a band's brightness that one temperature leaves unexplained
-    strain: float  # the farthest that any part of `best` is from its prior, in deviations
+    worst_pull_sigma: float  # the farthest that any part of `best` is from its prior, in deviations
 
 
 def greybodies(
@@ -83,25 +83,25 @@ def greybodies(
 
 def calibrate(
     inputs: Sequence[Input],
-    look: Look,
+    coarse: CommonBeamMaps,
     beta: float | None,
     opacity: float,
     random: np.random.Generator,
     draws: int,
-) -> Calibrated:
+) -> CalibrationFit:
     """`beta` is fitted if it is None."""
-    whole, count, curves = look.whole, len(inputs), [each.passband for each in inputs]
+    whole, count, curves = coarse.whole, len(inputs), [each.passband for each in inputs]
     places = np.flatnonzero(whole.sum(axis=0) >= min(2, whole.sum(axis=0).max()))
     places = places[:: len(places) // _MOST_PLACES + 1 | 1]
-    details = (_MIXING * (each - smoothed(each, _DETAIL_PIXELS)) for each in look.images)
+    details = (_MIXING * (each - smoothed(each, _DETAIL_PIXELS)) for each in coarse.images)
     mixing = [smoothed(each**2, _DETAIL_PIXELS).clip(0) for each in details]
-    everywhere = np.reshape([look.images, look.by_wings, mixing], (3, count, -1))
+    everywhere = np.reshape([coarse.images, coarse.by_wings, mixing], (3, count, -1))
     images, seen = everywhere[..., places], whole.reshape(count, -1)[:, places]
-    (centre, widths), gain_root = _level_priors(look), _gain_root(inputs)
+    (centre, widths), gain_root = _level_priors(coarse), _gain_root(inputs)
 
-    def calibration(unit: np.ndarray) -> Calibration:
+    def calibration(unit: np.ndarray) -> BandCalibration:
         """From numbers whose prior is a unit Gaussian."""
-        return Calibration(
+        return BandCalibration(
             unit[..., :count] @ gain_root.T,
             centre + widths * unit[..., count:-2],
             BETA + _BETA_ERROR * unit[..., -1] if beta is None else beta + 0 * unit[..., -1],
@@ -117,7 +117,7 @@ def calibrate(
 
     def errors_of(unit: np.ndarray, images: np.ndarray) -> np.ndarray:
         skies = images[0] - calibration(unit).levels[:, None]
-        return np.sqrt((misfit * skies) ** 2 + look.noise[:, None] ** 2 + images[2])
+        return np.sqrt((misfit * skies) ** 2 + coarse.noise[:, None] ** 2 + images[2])
 
     def residuals(unit: np.ndarray) -> np.ndarray:
         logs, left = fitted(unit, images, errors)
@@ -142,10 +142,12 @@ def calibrate(
     steps = NUDGE * _even_normals(random, draws, len(unit)) @ spread.T
     means = np.array([fitted(unit + step, images, errors)[0].mean(axis=1) for step in steps])
     common = (means - fitted(unit, images, errors)[0].mean(axis=1)) / NUDGE
-    doubt = 1 / (look.shares.reshape(count, -1) ** 4 + _FAR_FROM_DATA)
-    logs = fitted(unit, everywhere, doubt * errors_of(unit, everywhere))[0]
-    logs, strain = logs.reshape(2, *look.grid.shape), float(abs(unit[:-2]).max())
-    return Calibrated(calibration(unit), calibration(unit + steps), common, logs, misfit, strain)
+    # Where a fraction f of the beam has data, divide the error by f^4 + 0.01.
+    widening = 1 / (coarse.shares.reshape(count, -1) ** 4 + _FAR_FROM_DATA)
+    logs = fitted(unit, everywhere, widening * errors_of(unit, everywhere))[0]
+    logs, worst_pull_sigma = logs.reshape(2, *coarse.grid.shape), float(abs(unit[:-2]).max())
+    best, nudged = calibration(unit), calibration(unit + steps)
+    return CalibrationFit(best, nudged, common, logs, misfit, worst_pull_sigma)
 
 
 def _above(
@@ -168,13 +170,13 @@ def _gain_root(inputs: Sequence[Input]) -> np.ndarray:
     )
 
 
-def _level_priors(look: Look) -> tuple[np.ndarray, np.ndarray]:
+def _level_priors(coarse: CommonBeamMaps) -> tuple[np.ndarray, np.ndarray]:
     """Centres and deviations. If no band has a level, the longest is held at its guess."""
-    pairs, known = zip(look.images, look.whole, strict=True), look.on_planck_level
+    pairs, known = zip(coarse.images, coarse.whole, strict=True), coarse.on_planck_level
     faint, middle = np.transpose(
         [np.percentile(image[whole], (_FAINTEST_PERCENTILE, 50)) for image, whole in pairs]
     )
-    pedestal = _PEDESTAL_SHARE * (middle - faint) + _PEDESTAL_SIGMAS * look.noise
+    pedestal = _PEDESTAL_SHARE * (middle - faint) + _PEDESTAL_SIGMAS * coarse.noise
     centre = np.where(known, 0, faint - pedestal)
     held = known if known.any() else np.arange(len(known)) == len(known) - 1
     narrow = np.hypot(_LEVEL_SHARE * (faint - centre), _LEVEL_MJY_SR * known)

@@ -1,9 +1,10 @@
 """The dust of a field: calibrated as a whole, and fitted whole or in tiles."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,10 +14,10 @@ from spiremap.core.threads import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.dust.bands import Input, inputs_of
-from spiremap.dust.calibration import Calibrated, calibrate
-from spiremap.dust.fit import ROUNDS, Estimate, Fitter
-from spiremap.dust.look import Look
-from spiremap.dust.maps import FINEST_STEPS, Piece, piece_of
+from spiremap.dust.calibration import calibrate
+from spiremap.dust.common_beam import CommonBeamMaps
+from spiremap.dust.fit import ROUNDS, DustEstimate, Fitter
+from spiremap.dust.maps import FINEST_STEPS, TileResult, tile_result
 from spiremap.dust.observed import PIXELS_PER_FWHM, Observed, grid_for
 from spiremap.pipeline import memory
 from spiremap.pipeline.mapping import store_for
@@ -32,9 +33,11 @@ _USUAL_TILE_FWHM = 200  # of the same: about 3 GiB
 _CHECKPOINT_S = 10.0  # between writes, as a round can take less time than a write
 
 
-class Request(NamedTuple):
-    """How a fit was asked for; see `fit_dust`."""
+@dataclasses.dataclass(eq=False)
+class DustField:
+    """The bands, how their fit was asked for (see `fit_dust`), and what all its tiles share."""
 
+    inputs: Sequence[Input]
     beams: Mapping[str, str]
     beta: float | None  # None if it is fitted
     opacity_cm2_g: float
@@ -42,23 +45,19 @@ class Request(NamedTuple):
     kept: int
     run: Run
 
-
-class Field:
-    """What all its tiles share."""
-
-    def __init__(self, inputs: Sequence[Input], request: Request) -> None:
-        self.inputs, self.request, self.look = inputs, request, Look.of(inputs)
+    def __post_init__(self) -> None:
+        inputs, opacity, seed = self.inputs, self.opacity_cm2_g, self.run.seed
+        self.coarse = CommonBeamMaps.of(inputs)
         self.narrowest = min(inputs, key=lambda each: each.fwhm_arcsec)
         self.step_arcsec = self.narrowest.fwhm_arcsec / PIXELS_PER_FWHM
-        random = np.random.default_rng(key_for(request.run.seed, Stream.STARTING_POINTS))
-        settings = request.beta, request.opacity_cm2_g, random, request.draws
-        self.found: Calibrated = calibrate(inputs, self.look, *settings)
+        random = np.random.default_rng(key_for(seed, Stream.STARTING_POINTS))
+        self.calibration = calibrate(inputs, self.coarse, self.beta, opacity, random, self.draws)
         parts = {each.name: each.dataset.identity() for each in inputs}
         self.identity: dict[str, Any] = {
             key: "; ".join(f"{name} {each[key]}" for name, each in parts.items())
             for key in ("data", "beam")
         }
-        self.identity |= {"beta": request.beta, "opacity": settings[1], "seed": request.run.seed}
+        self.identity |= {"beta": self.beta, "opacity": opacity, "seed": seed}
 
     def output(self, pixel: Any, frame: str, like: Like, resolution: float | None) -> Output:
         """A grid over the bands' overlap."""
@@ -69,27 +68,26 @@ class Field:
             )
         dataset = copy.copy(self.narrowest.dataset)
         usual = float(f"{self.narrowest.fwhm_arcsec / _OUTPUT_PIXELS_PER_FWHM:.1g}")
-        dataset.footprint = self.look.footprint
+        dataset.footprint = self.coarse.footprint
         dataset.telescope = dataset.telescope._replace(pixel_arcsec=usual)
         return Output.of(dataset, pixel, frame, like, None, resolution)
 
-    def pieces(self, output: Output) -> list[tuple[Tile, Piece]]:
+    def fit(self, output: Output) -> list[tuple[Tile, TileResult]]:
         """In tiles if a side is given, or if memory is short; else one for the whole field."""
-        request, widest = self.request, max(each.fwhm_arcsec for each in self.inputs)
-        run, costs = request.run, memory.dust_costs(request.draws)
-        memory.require_room(costs.parts(output.shape, request.kept), run.devices)  # tiled or not
+        run, costs = self.run, memory.dust_costs(self.draws)
+        memory.require_room(costs.parts(output.shape, self.kept), run.devices)  # tiled or not
 
-        def fit_whole() -> Piece:
+        def fit_whole() -> TileResult:
             samples = sum(each.dataset.samples for each in self.inputs)
             modes = math.prod(grid_for(self.inputs, self.step_arcsec).shape)
-            parts = costs.parts(output.shape, request.kept, samples, modes)
-            memory.require_room(parts, run.devices)
+            memory.require_room(costs.parts(output.shape, self.kept, samples, modes), run.devices)
             one_device = Devices(run.devices.chains, run.devices.local[:1])
             return self._fit(self.inputs, output, run._replace(devices=one_device))
 
-        def fit_tile(bands: list[Timelines | Maps], output: Output, run: Run) -> Piece:
-            return self._fit(inputs_of(bands, request.beams, self.look.plane), output, run)
+        def fit_tile(bands: list[Timelines | Maps], output: Output, run: Run) -> TileResult:
+            return self._fit(inputs_of(bands, self.beams, self.coarse.plane), output, run)
 
+        widest = max(each.fwhm_arcsec for each in self.inputs)
         usual_fwhm = _USUAL_TILE_FWHM * self.narrowest.fwhm_arcsec / widest
         tiles = tiles_for(output, widest, run.tile_arcmin, usual_fwhm)
         footprints = [each.dataset.footprint for each in self.inputs]
@@ -99,30 +97,30 @@ class Field:
         bands = [each.data for each in self.inputs]
         return fit_tiles(fit_tile, bands, output, tiles, run, fewest_bands=2)
 
-    def _fit(self, inputs: Sequence[Input], output: Output, run: Run) -> Piece:
-        request, grid = self.request, grid_for(inputs, self.step_arcsec)
+    def _fit(self, inputs: Sequence[Input], output: Output, run: Run) -> TileResult:
+        grid, opacity = grid_for(inputs, self.step_arcsec), self.opacity_cm2_g
         identity = self.identity | {"grid": str(np.round(np.hstack(grid), 2))}
         store = store_for(run.checkpoint, identity, run.resume, run.overwrite)
-        saved = store.read(Estimate) if store else None
+        saved = store.read(DustEstimate) if store else None
         with (
             numerics(worker=True),
             jax.default_device(run.devices.first),
             explaining_exhaustion("fit in smaller tiles (--tile ARCMIN)"),
             Progress(run.label, run.progress) as report,
         ):
-            bands = [Observed(each, grid, self.look, run) for each in inputs]
-            opacity = request.opacity_cm2_g
-            fitter = Fitter(bands, grid, self.look, self.found, opacity, run.seed, run.devices)
+            bands = [Observed(each, grid, self.coarse, run) for each in inputs]
+            fitter = Fitter(
+                bands, grid, self.coarse, self.calibration, opacity, run.seed, run.devices
+            )
             estimate = saved or fitter.start()
             report("searching for the most probable maps")
-            for estimate in fitter.advance(estimate, request.draws):  # noqa: B020
+            for estimate in fitter.advance(estimate, self.draws):  # noqa: B020
                 done = len(estimate.draws)
-                finished = done >= request.draws
-                if store and (finished or store.age_s > _CHECKPOINT_S):
-                    store.write(estimate, finished)
+                if store and (done >= self.draws or store.age_s > _CHECKPOINT_S):
+                    store.write(estimate, finished=done >= self.draws)
                 if done:
-                    report(f"{done} of {request.draws} draws")
+                    report(f"{done} of {self.draws} draws")
                 else:
                     report(f"step {estimate.rounds} of {ROUNDS}")
-            estimate = estimate._replace(draws=estimate.draws[: request.draws])
-            return piece_of(fitter, estimate, output, request.kept)
+            estimate = estimate._replace(draws=estimate.draws[: self.draws])
+            return tile_result(fitter, estimate, output, self.kept)

@@ -13,8 +13,8 @@ from spiremap.core.parameters import Space
 from spiremap.core.pytrees import Tree, cast, take, to_host
 from spiremap.dust import model as jitted
 from spiremap.dust import strengths
-from spiremap.dust.calibration import DRAWS_PER_BLOCK, Calibrated, Calibration
-from spiremap.dust.look import Look
+from spiremap.dust.calibration import DRAWS_PER_BLOCK, BandCalibration, CalibrationFit
+from spiremap.dust.common_beam import CommonBeamMaps
 from spiremap.dust.model import DTYPE, Band, Fields, Job, Model
 from spiremap.dust.observed import Observed
 from spiremap.observations.noise import factorised
@@ -33,7 +33,7 @@ _BEAM_SCALES = 6.0  # that structure is narrower than so many beams
 _HELD_ROUNDS = 2  # the last ones, in which the noise stays as it is
 
 
-class Estimate(NamedTuple):
+class DustEstimate(NamedTuple):
     """All that a fit has found so far."""
 
     rounds: int
@@ -52,20 +52,20 @@ class Fitter:
         self,
         bands: Sequence[Observed],
         grid: Grid,
-        look: Look,
-        found: Calibrated,
+        coarse: CommonBeamMaps,
+        calibration: CalibrationFit,
         opacity_cm2_g: float,
         seed: int,
         devices: Devices,
     ) -> None:
-        self.bands, self.grid, self.look, self.found = bands, grid, look, found
+        self.bands, self.grid, self.coarse, self.calibration = bands, grid, coarse, calibration
         self.opacity, self.seed, self.devices = opacity_cm2_g, seed, devices
         self.outline = strengths.Outline.of(bands, grid)
         widths = self.outline.fwhm_pixels
-        self.prior = strengths.first_prior(grid.shape, widths, found.misfit)
+        self.prior = strengths.first_prior(grid.shape, widths, calibration.misfit)
         self.movable = (np.arange(len(bands)) != widths.argmin()).astype(DTYPE)
         # A misfit is a colour that neither N nor T can make.
-        log_t = np.median(found.logs[1][look.overlap])[None]
+        log_t = np.median(calibration.logs[1][coarse.overlap])[None]
         slopes = [each.given.passband.emission(log_t)[1][0] for each in bands]
         colours = linalg.null_space([np.ones(len(bands)), slopes])
         self._bands = self._put(
@@ -76,16 +76,16 @@ class Fitter:
         )
         self._excess: np.ndarray | None = None
 
-    def start(self) -> Estimate:
+    def start(self) -> DustEstimate:
         """The dust in the common beam. Beyond the data it fades, which makes it periodic."""
-        look, grid, count = self.look, self.grid, len(self.bands)
-        logs = np.array([look.on(grid, each) for each in self.found.logs])
-        far = [smoothed(each, look.fwhm_arcsec / grid.step_arcsec) for each in logs]
+        coarse, grid, count = self.coarse, self.grid, len(self.bands)
+        logs = np.array([coarse.on(grid, each) for each in self.calibration.logs])
+        far = [smoothed(each, coarse.fwhm_arcsec / grid.step_arcsec) for each in logs]
         distance = np.min([each.distance_arcsec for each in self.bands], axis=0)
-        inside = np.exp(-2 * (distance / look.fwhm_arcsec) ** 2)
+        inside = np.exp(-2 * (distance / coarse.fwhm_arcsec) ** 2)
         misfits = np.zeros((count - 2, *self.prior.misfit_root.shape))
         fields = Fields(hartley(inside * logs + (1 - inside) * far), misfits, np.zeros((count, 2)))
-        return Estimate(
+        return DustEstimate(
             0,
             cast(fields, DTYPE),
             np.asarray(self.prior.scales),
@@ -95,14 +95,14 @@ class Fitter:
             np.zeros((0, count, 2), DTYPE),
         )
 
-    def advance(self, estimate: Estimate, draws: int) -> Iterator[Estimate]:
+    def advance(self, estimate: DustEstimate, draws: int) -> Iterator[DustEstimate]:
         """After each round, and then after each block of draws."""
         while estimate.rounds < ROUNDS:
             yield (estimate := self._step(self._refitted(estimate)))
         while len(estimate.draws) < draws:
             yield (estimate := self._drawn(estimate, draws))
 
-    def residuals(self, estimate: Estimate) -> tuple[list[np.ndarray], np.ndarray]:
+    def residuals(self, estimate: DustEstimate) -> tuple[list[np.ndarray], np.ndarray]:
         """Each band's data less the dust's emission; and its chi-square per datum in the fit."""
         model, fields = self._model(estimate), estimate.fields
         plain = fields._replace(misfits=0 * fields.misfits)
@@ -110,10 +110,11 @@ class Fitter:
         _, squares = to_host(jitted.checks(model, jitted.energy(model, fields)[1]))
         return left, np.array(squares) / [np.sum(each.sample_weights > 0) for each in self.bands]
 
-    def _refitted(self, estimate: Estimate) -> Estimate:
+    def _refitted(self, estimate: DustEstimate) -> DustEstimate:
         """With the noise and the prior's strengths that suit it."""
         rounds, (log_n, log_t) = estimate.rounds, hartley(np.asarray(estimate.fields.modes))
-        beta, curves = float(self.found.best.beta), (each.given.passband for each in self.bands)
+        beta = float(self.calibration.best.beta)
+        curves = (each.given.passband for each in self.bands)
         brightness = np.array([cast(c, DTYPE).emission(log_t, beta, self.opacity) for c in curves])
         brightness[:, 0] *= np.exp(log_n)
         if (left := ROUNDS - _HELD_ROUNDS - rounds) > 0:
@@ -127,7 +128,7 @@ class Fitter:
         scales = strengths.refitted(prior, estimate.fields.modes, brightness, outline, rounds > 1)
         return estimate._replace(scales=scales)
 
-    def _step(self, estimate: Estimate) -> Estimate:
+    def _step(self, estimate: DustEstimate) -> DustEstimate:
         model, fields = self._model(estimate), estimate.fields
         before, residual = jitted.energy(model, fields)
         key = key_for(self.seed, Stream.WARM_START)
@@ -140,7 +141,7 @@ class Fitter:
                 return estimate._replace(rounds=estimate.rounds + 1, fields=tried, last_gain=gain)
         return estimate._replace(rounds=estimate.rounds + 1, last_gain=0.0)
 
-    def _drawn(self, estimate: Estimate, wanted: int) -> Estimate:
+    def _drawn(self, estimate: DustEstimate, wanted: int) -> DustEstimate:
         """With another block. Each draw fits the data as if they had its own calibration."""
         model, fields, done = self._model(estimate), estimate.fields, len(estimate.draws)
         residual, key = jitted.energy(model, fields)[1], key_for(self.seed, Stream.WARM_START)
@@ -148,7 +149,7 @@ class Fitter:
         limits = np.float64(_DRAW_TOLERANCE * fields.modes.size), np.int32(_DRAW_STEPS)
 
         def job(number: int) -> Job:
-            other = self._calibrated(model, take(self.found.nudged, number))
+            other = self._calibrated(model, take(self.calibration.nudged, number))
             key = key_for(self.seed, Stream.QUICK_DRAW, number)
             return Job(key, np.True_, jitted.energy(other, fields)[1], *limits)
 
@@ -166,10 +167,10 @@ class Fitter:
             shift_draws=np.concatenate([estimate.shift_draws, [e.shifts_arcsec for e in found]]),
         )
 
-    def _model(self, estimate: Estimate) -> Model:
+    def _model(self, estimate: DustEstimate) -> Model:
         prior = self._put(self.prior._replace(scales=estimate.scales))
         model = Model(tuple(self._bands), (), prior, self._put(self.opacity))
-        model = self._calibrated(model, self.found.best)
+        model = self._calibrated(model, self.calibration.best)
         if estimate.excess is not self._excess:
             bare = model._replace(bands=tuple(each._replace(factors=None) for each in model.bands))
             shifts, self._excess = estimate.fields.shifts_arcsec, estimate.excess
@@ -182,7 +183,7 @@ class Fitter:
                 )
         return model._replace(bands=tuple(self._bands))
 
-    def _calibrated(self, model: Model, calibration: Calibration) -> Model:
+    def _calibrated(self, model: Model, calibration: BandCalibration) -> Model:
         found = tuple(each.calibrating(calibration) for each in self.bands)
         return model._replace(calibration=self._put(found))
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from spiremap.core.grid import BASIS_WIDTH, FWHM_PER_SIGMA, hartley
-from spiremap.dust.fit import Estimate, Fitter
+from spiremap.dust.fit import DustEstimate, Fitter
 from spiremap.pipeline.output import Output
 from spiremap.pipeline.rendering import OutputGrid
 
@@ -16,26 +16,24 @@ _SMALL = 1e-4  # of a draw, for a derivative
 _FLOOR = 0.5  # of the least column round about, below which no interpolation may ring
 
 
-class Piece(NamedTuple):
+class TileResult(NamedTuple):
     """The maps of one tile, or of the whole field. The first axis of a pair is (N, T)."""
 
     dust: np.ndarray  # (2, ny, nx), in `COLUMN_UNIT_CM2` and K
     errors: np.ndarray  # (2, ny, nx)
     departures: np.ndarray  # (kept, 2, ny, nx): draws less `dust`
     residuals: dict[str, np.ndarray]
-    bands: dict[
-        str, np.ndarray
-    ]  # its count of data, chi-square per datum, shift and shift's errors
+    bands: dict[str, np.ndarray]  # count of data, chi-square per datum, shift, and its errors
     last_gain: float  # per datum
 
 
-def piece_of(fitter: Fitter, estimate: Estimate, output: Output, kept: int) -> Piece:
+def tile_result(fitter: Fitter, estimate: DustEstimate, output: Output, kept: int) -> TileResult:
     """On SPIRE's astrometry, which its bands share; without them, on the narrowest band's."""
     bands, shifts = fitter.bands, np.asarray(estimate.fields.shifts_arcsec, float)
     anchors = np.array([each.given.instrument == "SPIRE" for each in bands])
     anchors = anchors if anchors.any() else fitter.movable == 0
     y, x = np.add(fitter.grid.origin_arcsec, frame := shifts[anchors].mean(axis=0))
-    grid, footprint = fitter.grid._replace(origin_arcsec=(y, x)), fitter.look.footprint
+    grid, footprint = fitter.grid._replace(origin_arcsec=(y, x)), fitter.coarse.footprint
     at = np.array(grid.to_pixels(footprint.y_arcsec, footprint.x_arcsec))
     on_grid = np.all((at >= 0) & (at < np.c_[list(grid.shape)] - 1), axis=0)
     footprint = footprint._replace(
@@ -47,7 +45,7 @@ def piece_of(fitter: Fitter, estimate: Estimate, output: Output, kept: int) -> P
     dust, squares = _viewed(pixels, logs), 0.0
     departures: list[np.ndarray] = []
     # Draws are linear in N: an exponential of what the beams do not see would add to the mass.
-    for draw, common in zip(estimate.draws, fitter.found.common, strict=False):
+    for draw, common in zip(estimate.draws, fitter.calibration.common, strict=False):
         departure = (
             _viewed(pixels, logs + _SMALL * (draw - common[:, None, None])) - dust
         ) / _SMALL
@@ -67,7 +65,7 @@ def piece_of(fitter: Fitter, estimate: Estimate, output: Output, kept: int) -> P
         rows[name] = np.array([count, chi_squares[i], *(shifts[i] - frame), *spread])
     last_gain = estimate.last_gain / sum(row[0] for row in rows.values())
     stack = np.reshape(departures, (-1, *dust.shape))
-    return Piece(dust, errors, stack, residuals, rows, last_gain)
+    return TileResult(dust, errors, stack, residuals, rows, last_gain)
 
 
 def _viewed(pixels: OutputGrid, logs: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley, resized, smoothed
 from spiremap.core.pytrees import to_host
 from spiremap.data.maps import Maps
 from spiremap.dust.bands import Input, wing_factor
-from spiremap.dust.calibration import Calibration
-from spiremap.dust.look import Look, is_whole
+from spiremap.dust.calibration import BandCalibration
+from spiremap.dust.common_beam import CommonBeamMaps, is_whole
 from spiremap.dust.model import DTYPE, Calibrating
 from spiremap.observations.base import Nuisances, Plan
 from spiremap.observations.maps.noise import PixelNoise
@@ -39,12 +39,12 @@ def grid_for(inputs: Sequence[Input], step_arcsec: float) -> Grid:
 class Observed:
     """On the host. Images are on the `fields`' grid, and the likelihood on the band's `grid`."""
 
-    def __init__(self, given: Input, fields: Grid, look: Look, run: Run) -> None:
+    def __init__(self, given: Input, fields: Grid, coarse: CommonBeamMaps, run: Run) -> None:
         needed = 8 * _BAND_PIXELS_PER_FWHM * fields.step_arcsec / given.fwhm_arcsec
         eighths = int(_EIGHTHS[np.searchsorted(_EIGHTHS[:-1], needed)])
         shape = fields.shape[0] // 8 * eighths, fields.shape[1] // 8 * eighths
         self.grid = grid = Grid(shape, fields.step_arcsec * 8 / eighths, fields.origin_arcsec)
-        self.given, self.number = given, look.names.index(given.name)
+        self.given, self.number = given, coarse.names.index(given.name)
         self.fwhm_pixels = given.fwhm_arcsec / fields.step_arcsec
         self._far_wings = given.far_wings(grid)
 
@@ -64,19 +64,19 @@ class Observed:
         self.weight = np.maximum(weight, 0) / self.mjy_sr_per_datum**2  # of a pixel's brightness
 
         # The level is that of the common beam's image, where that is sure.
-        sigma = look.fwhm_arcsec / FWHM_PER_SIGMA / fields.step_arcsec
+        sigma = coarse.fwhm_arcsec / FWHM_PER_SIGMA / fields.step_arcsec
         self.distance_arcsec = given.dataset.footprint.distance_arcsec(fields)
         covered = 1.0 * (self.distance_arcsec < given.fwhm_arcsec / 2)
-        whole = is_whole(smoothed(covered, sigma)) * look.on(
-            fields, 1.0 * look.whole[self.number], 1
+        whole = is_whole(smoothed(covered, sigma)) * coarse.on(
+            fields, 1.0 * coarse.whole[self.number], 1
         )
         sure = self.weight * (whole + _SLIGHT)
         sure /= np.sqrt(sure.sum())
-        images = (look.on(fields, each[self.number]) for each in (look.images, look.by_wings))
+        images = (coarse.on(fields, each[self.number]) for each in (coarse.images, coarse.by_wings))
         self._level_sums = np.array([*(np.sum(sure * each) for each in images), sure.sum()])
         self.level_weights = smoothed(sure, sigma)
 
-    def calibrating(self, calibration: Calibration) -> Calibrating:
+    def calibrating(self, calibration: BandCalibration) -> Calibrating:
         gain, level = np.exp(calibration.log_gains[self.number]), calibration.levels[self.number]
         return Calibrating(
             gain / self.mjy_sr_per_datum,

@@ -1,4 +1,4 @@
-"""The pieces of a field as one result."""
+"""The results of a field's tiles, joined into one `DustResult`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from spiremap.core.greybody import COLUMN_UNIT_CM2
 from spiremap.core.wcs import sky_positions
-from spiremap.dust.field import Field
-from spiremap.dust.maps import Piece
+from spiremap.dust.field import DustField
+from spiremap.dust.maps import TileResult
 from spiremap.dust.model import NUDGE
 from spiremap.pipeline import instrument
 from spiremap.pipeline.dataset import digest
@@ -19,28 +19,28 @@ from spiremap.pipeline.survey.layout import Tile, blended, levels_and_seams
 from spiremap.results.dust import DustResult
 
 
-def result_of(
-    field: Field, found: Sequence[tuple[Tile, Piece]], output: Output, settings: dict[str, Any]
-) -> DustResult:
-    tiles, pieces = zip(*found, strict=True)
+def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> DustResult:
+    """Fit the field, and blend its tiles."""
+    found = field.fit(output)
+    tiles, results = zip(*found, strict=True)
     units = np.array([COLUMN_UNIT_CM2, 1])[:, None, None]
 
     def pair(layers: Sequence[np.ndarray], independent: bool = False) -> np.ndarray:
         both = zip(*layers, strict=True)
         return units * [blended(tiles, each, output.shape, independent) for each in both]
 
-    dust, errors = pair([each.dust for each in pieces]), pair([each.errors for each in pieces])
-    draws = np.empty((2, field.request.kept, *output.shape))
-    for i in range(field.request.kept):
+    dust, errors = pair([each.dust for each in results]), pair([each.errors for each in results])
+    draws = np.empty((2, field.kept, *output.shape))
+    for i in range(field.kept):
         # Rounded as in the file.
-        draws[:, i] = (dust + pair([each.departures[i] for each in pieces], True)).astype("f4")
+        draws[:, i] = (dust + pair([each.departures[i] for each in results], True)).astype("f4")
     residuals = {}
-    for name in field.look.names:
+    for name in field.coarse.names:
         own = [(tile, each.residuals[name]) for tile, each in found if name in each.residuals]
         residuals[name] = blended([tile for tile, _ in own], [r for _, r in own], output.shape)
 
     peak = sky_positions(output.wcs, *np.unravel_index(np.nanargmax(dust[0]), output.shape))
-    calibrated, common = field.found, np.sqrt(np.mean(field.found.common**2, axis=0))
+    calibrated, common = field.calibration, np.sqrt(np.mean(field.calibration.common**2, axis=0))
     diagnostics = {
         "common_column_error": common[0],
         "common_temperature_error_k": common[1] * np.nanmedian(dust[1]),
@@ -48,14 +48,14 @@ def result_of(
         "beta_error": _error(field, "beta"),
         "far_wings": calibrated.best.wings,
         "misfit": calibrated.misfit,
-        "strain": calibrated.strain,
-        "last_gain": max(each.last_gain for each in pieces),
-        "common_beam_arcsec": field.look.fwhm_arcsec,
+        "strain": calibrated.worst_pull_sigma,
+        "last_gain": max(each.last_gain for each in results),
+        "common_beam_arcsec": field.coarse.fwhm_arcsec,
         "peak_ra_deg": peak[0],
         "peak_dec_deg": peak[1],
     }
     if len(tiles) > 1:
-        diagnostics["seam"] = _worst_seam(tiles, pieces)
+        diagnostics["seam"] = _worst_seam(tiles, results)
     targets = sorted({each.data.target for each in field.inputs} - {""})
     data = np.frombuffer(repr(field.identity).encode(), np.uint8)
     return DustResult(
@@ -65,54 +65,54 @@ def result_of(
         temperature=dust[1],
         temperature_error=errors[1],
         residuals=residuals,
-        bands=_bands(field, pieces, peak),
-        draws=draws[0] if field.request.kept else None,
-        temperature_draws=draws[1] if field.request.kept else None,
+        bands=_bands(field, results, peak),
+        draws=draws[0] if field.kept else None,
+        temperature_draws=draws[1] if field.kept else None,
         settings=settings
         | {"target": ", ".join(targets), "tiles": len(tiles), "data_digest": digest([data])},
         diagnostics={name: float(value) for name, value in diagnostics.items()}
-        | {"draws": field.request.draws},
+        | {"draws": field.draws},
     )
 
 
-def _worst_seam(tiles: Sequence[Tile], pieces: Sequence[Piece]) -> float:
+def _worst_seam(tiles: Sequence[Tile], results: Sequence[TileResult]) -> float:
     """In column or in temperature. No level is added to a tile, as they share one calibration."""
     seams = []
     for layer in (0, 1):
-        images, errors = [p.dust[layer] for p in pieces], [p.errors[layer] for p in pieces]
+        images, errors = [r.dust[layer] for r in results], [r.errors[layer] for r in results]
         seams.append(levels_and_seams(tiles, images, errors, free_level=False)[1])
     return float(np.max(seams))
 
 
-def _error(field: Field, name: str) -> np.ndarray:
+def _error(field: DustField, name: str) -> np.ndarray:
     """Of a part of the calibration."""
-    steps = getattr(field.found.nudged, name) - getattr(field.found.best, name)
+    steps = getattr(field.calibration.nudged, name) - getattr(field.calibration.best, name)
     return np.sqrt(np.mean(steps**2, axis=0)) / NUDGE
 
 
-def _bands(field: Field, pieces: Sequence[Piece], peak_deg: tuple[np.ndarray, np.ndarray]) -> Table:
-    look, best, inputs, means = field.look, field.found.best, field.inputs, []
-    for name in look.names:
-        rows = np.array([each.bands[name] for each in pieces if name in each.bands])
+def _bands(field: DustField, results: Sequence[TileResult], peak_deg: Sequence[Any]) -> Table:
+    coarse, best, inputs, means = field.coarse, field.calibration.best, field.inputs, []
+    for name in coarse.names:
+        rows = np.array([each.bands[name] for each in results if name in each.bands])
         rows = rows if len(rows) else np.eye(1, 6)  # it lies beyond the output's grid
         means.append(np.average(rows, 0, rows[:, 0]))
     _, chi_square, shifts, errors = np.split(np.array(means), [1, 2, 4], axis=1)
     gains, at = (
         np.exp(best.log_gains),
-        np.c_[list(look.grid.to_pixels(*look.plane.project(*peak_deg)))],
+        np.c_[list(coarse.grid.to_pixels(*coarse.plane.project(*peak_deg)))],
     )
     seen, shares = (
         np.ravel([ndimage.map_coordinates(each, at) for each in images])
-        for images in (look.under(best.wings), look.shares)
+        for images in (coarse.under(best.wings), coarse.shares)
     )
     columns = {
-        "name": look.names,
+        "name": coarse.names,
         "wavelength": [each.passband.wavelength_um for each in inputs],
         "gain": gains,
         "gain_error": gains * _error(field, "log_gains"),
         "level": best.levels,
         "level_error": _error(field, "levels"),
-        "on_planck_level": look.on_planck_level,
+        "on_planck_level": coarse.on_planck_level,
         **instrument.shift_columns(shifts, errors),
         "beam": [each.dataset.telescope.label for each in inputs],
         "fwhm": [each.fwhm_arcsec for each in inputs],

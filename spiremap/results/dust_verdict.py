@@ -10,7 +10,7 @@ from spiremap.results.verdict import Verdict
 
 _MOST_RESIDUAL = 1.5  # over the noise, in any band
 _MOST_MISFIT = 0.05  # of a band's brightness: as much as its calibration's error
-_MOST_STRAIN = 4.0  # deviations of a prior
+_MOST_PULL_SIGMA = 4.0  # of a gain or a level, from its prior
 _MOST_LAST_GAIN = 0.02  # per datum: the last step then moved the maps by a fraction of their errors
 
 
@@ -23,8 +23,8 @@ def judged(bands: Table, diagnostics: Mapping[str, Any]) -> Verdict:
     if (misfit := diagnostics["misfit"]) > _MOST_MISFIT:
         faults.append(f"The bands depart from one temperature by {misfit:.0%} of their brightness.")
         advice.append("Leave out the shortest band, or try --beta fit.")
-    if (strain := diagnostics["strain"]) > _MOST_STRAIN:
-        faults.append(f"A gain or a zero level is {strain:.0f} times its error from the nominal.")
+    if (pull := diagnostics["strain"]) > _MOST_PULL_SIGMA:
+        faults.append(f"A gain or a zero level is {pull:.0f} times its error from the nominal.")
         advice.append("Check the bands' names and units, or try --beta fit.")
     if diagnostics["last_gain"] > _MOST_LAST_GAIN:
         doubts.append("The search for the most probable maps had not settled.")

@@ -230,7 +230,7 @@ def test_a_field_goes_to_tiles_only_if_it_does_not_fit_and_tiles_can_help(monkey
         raise LookupError(run.label)
 
     monkeypatch.setattr(memory, "dust_costs", lambda draws: memory.Costs(pixel=1, mode=1e15))
-    monkeypatch.setattr(field.Field, "_fit", reached)
+    monkeypatch.setattr(field.DustField, "_fit", reached)
     with pytest.raises(TooLargeError, match="GiB.*--tile"):
         fit_dust(cloud(10).maps, **QUICK)
     monkeypatch.setattr(field, "_USUAL_TILE_FWHM", 30)

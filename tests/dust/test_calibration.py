@@ -8,7 +8,7 @@ from scipy import stats
 
 from spiremap.dust import calibration
 from spiremap.dust.bands import inputs_of
-from spiremap.dust.look import Look
+from spiremap.dust.common_beam import CommonBeamMaps
 from spiremap.dust.model import NUDGE
 from spiremap.spire.passbands import PASSBANDS
 from tests.helpers.dust import cloud
@@ -18,9 +18,11 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 def calibrated(maps, beta=2.0):
     inputs = inputs_of(maps, {})
-    found = calibration.calibrate(inputs, Look.of(inputs), beta, 0.1, np.random.default_rng(0), 16)
+    found = calibration.calibrate(
+        inputs, CommonBeamMaps.of(inputs), beta, 0.1, np.random.default_rng(0), 16
+    )
     steps = (a - b for a, b in zip(found.nudged, found.best, strict=True))
-    return found, calibration.Calibration(*(np.mean(s**2, 0) ** 0.5 / NUDGE for s in steps))
+    return found, calibration.BandCalibration(*(np.mean(s**2, 0) ** 0.5 / NUDGE for s in steps))
 
 
 def changed(maps, image):
@@ -54,8 +56,8 @@ def test_the_level_of_pacs_is_free():
 
 def test_a_map_of_zero_median_is_not_on_plancks_level():
     maps = [changed(m, m.maps[0].image - np.median(m.maps[0].image)) for m in cloud().maps[:2]]
-    look = Look.of(inputs_of([*maps, *cloud().maps[2:]], {}))
-    assert look.on_planck_level.tolist() == [False, False, True, True]
+    coarse = CommonBeamMaps.of(inputs_of([*maps, *cloud().maps[2:]], {}))
+    assert coarse.on_planck_level.tolist() == [False, False, True, True]
 
 
 @pytest.mark.parametrize("least", [-5.0, 0.3, 40.0])

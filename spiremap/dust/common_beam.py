@@ -1,4 +1,4 @@
-"""A first look at the bands: each one's sky in a common, coarse beam."""
+"""Each band's sky in a common, coarse beam, from which the calibration and the fit start."""
 
 import dataclasses
 import functools
@@ -34,7 +34,7 @@ _OUTLINE_FINER = 3  # than the grid, whose pixels would show along the maps' edg
 
 
 @dataclasses.dataclass(frozen=True)
-class Look:
+class CommonBeamMaps:
     """Every band through one Gaussian, in MJy/sr and on its own zero level: (bands, ny, nx)."""
 
     names: list[str]
@@ -48,17 +48,17 @@ class Look:
     on_planck_level: np.ndarray  # (bands,)
 
     @classmethod
-    def of(cls, inputs: Sequence[Input]) -> "Look":
+    def of(cls, inputs: Sequence[Input]) -> "CommonBeamMaps":
         names, plane = [each.name for each in inputs], inputs[0].dataset.footprint.plane
         fwhm = _COMMON_FWHM * max(each.fwhm_arcsec for each in inputs)
         y, x = np.hstack([each.dataset.footprint[1:3] for each in inputs])
         grid = Grid.covering(y, x, _STEP_FWHM * fwhm, _MARGIN_FWHM * fwhm)
         seen = zip(*(_seen(each, grid, fwhm) for each in inputs), strict=True)
-        look = cls(names, plane, grid, fwhm, *map(np.array, seen))
-        shared = np.sum((look.shares > 0.5) & look.overlap, axis=(1, 2)) * _STEP_FWHM**2
+        coarse = cls(names, plane, grid, fwhm, *map(np.array, seen))
+        shared = np.sum((coarse.shares > 0.5) & coarse.overlap, axis=(1, 2)) * _STEP_FWHM**2
         if shared.min() < _FEWEST_BEAMS:
             raise no_overlap(names[shared.argmin()])
-        return look
+        return coarse
 
     @functools.cached_property
     def overlap(self) -> np.ndarray:
@@ -94,7 +94,7 @@ def is_whole(shares: np.ndarray) -> np.ndarray:
 
 
 def _seen(band: Input, grid: Grid, fwhm: float) -> tuple[np.ndarray | float, ...]:
-    """The last five fields of a `Look`, for one band."""
+    """The last five fields of a `CommonBeamMaps`, for one band."""
     dataset, sigma = band.dataset, fwhm / FWHM_PER_SIGMA
     where = dataset.footprint.plane.deproject(*grid.to_arcsec(*np.indices(grid.shape)))
     maps, absolute = _maps_of(dataset)
