@@ -301,12 +301,14 @@ def test_saved_runs_open_and_go_on(folder, name, tmp_path, monkeypatch):
     def as_then(window, fy, fx):
         return np.outer(np.sinc(window.excess * fy), np.sinc(window.excess * fx))
 
-    # The saved maps were drawn through another pixel window and spline.
-    monkeypatch.setattr(rendering.Window, "transfer", as_then)
-    monkeypatch.setattr(rendering, "_FINER", 2)
-    monkeypatch.setattr(rendering, "_ORDER", 3)
-    monkeypatch.setattr(rendering, "_spline_gain", lambda f: (2 + np.cos(2 * np.pi * f)) / 3)
-    then = without_pits(without_ripples(spiremap.load(folder / f"{name}.fits.gz")))
+    then = spiremap.load(folder / f"{name}.fits.gz")
+    if folder.name in ("format-1", "format-2"):
+        # These were drawn through another pixel window and spline, and kept their pits.
+        monkeypatch.setattr(rendering.Window, "transfer", as_then)
+        monkeypatch.setattr(rendering, "_FINER", 2)
+        monkeypatch.setattr(rendering, "_ORDER", 3)
+        monkeypatch.setattr(rendering, "_spline_gain", lambda f: (2 + np.cos(2 * np.pi * f)) / 3)
+        then = without_pits(without_ripples(then))
     data = read_input(folder, RUNS[name][0])
     options = RUNS[name][1] | {"checkpoint": shutil.copy(folder / f"{name}.npz", tmp_path)}
     again = make_map(data, **options, resume=True, max_draws=20, keep_draws=2)
