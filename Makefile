@@ -8,7 +8,7 @@ export PYTHONDONTWRITEBYTECODE :=
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: test test-slow test-all test-jax test-oldest test-newest demo lint benchmarks weights
+.PHONY: test test-slow test-all test-jax test-oldest test-newest demo lint benchmarks
 
 test: $(VENV)/test.stamp
 	$(PYTEST) -m "not slow"
@@ -37,16 +37,6 @@ $(VENV)-python/bin/python:
 benchmarks: $(VENV)/base.stamp .venv-cuqi
 	$(BIN)/python -m pip install --quiet --editable '.[rivals]'
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)")
-
-# Unless glibc keeps freed arrays, a quarter of the training's time goes on page faults.
-KEEP_HEAP := MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=2000000000 \
-	MALLOC_TOP_PAD_=268435456
-
-# DATA holds fields/, as above. The run starts from weights in the history; see docs/prior.md.
-weights: $(VENV)/test.stamp
-	mkdir -p build
-	git show 7932a31:spiremap/priors/adaptive/weights.npz > build/start.npz
-	$(KEEP_HEAP) $(BIN)/python -m training --dust "$(DATA)/fields" --start build/start.npz
 
 # CUQIpy needs an older NumPy.
 .venv-cuqi:

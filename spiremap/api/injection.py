@@ -34,8 +34,8 @@ def inject(
 ) -> Table:
     """Add points to the data, map them with and without, and tabulate what is recovered.
 
-    The points are five beams apart, and have the beam that the map assumes. If one map has no room
-    for them all, more are made.
+    The points are five beams apart, and have the beam that the map assumes. Each flux gets a map
+    of its own, or more if one has no room for its points.
 
     Parameters
     ----------
@@ -98,11 +98,13 @@ def recoveries(data: Any, fluxes: Any, points: int, options: dict[str, Any]) -> 
     options |= {"like": (plain.wcs, plain.image.shape), "pixel": None, "frame": FRAME}
     random = np.random.default_rng(options.get("seed", 0))
     found: list[Table] = []
-    while (done := sum(len(each) for each in found)) < points * len(fluxes):
-        where = injection.places(plain, random)
-        own = fluxes[(done + np.arange(len(where))) % len(fluxes)]
-        richer = injection.with_points(data, dataset, where, own / flux_per_arcsec2(plain))
-        found.append(injection.recovered(plain, make_map(richer, **options), where, own))
+    for flux in fluxes:  # each in maps of its own, as bright points would loosen the prior for all
+        done = 0
+        while done < points:
+            where = injection.places(plain, random)
+            own, done = np.full(len(where), flux), done + len(where)
+            richer = injection.with_points(data, dataset, where, own / flux_per_arcsec2(plain))
+            found.append(injection.recovered(plain, make_map(richer, **options), where, own))
     table = vstack(found)
     table["flux"].unit = u.Unit(unit, parse_strict="silent")
     table.meta["resolution_arcsec"] = options["resolution"]

@@ -126,16 +126,13 @@ def _unseen_variance(posterior: Posterior) -> np.ndarray | float:
     """What the adaptive prior adds for a sky's values at points; here those are the pixels."""
     prior, finer = posterior.fit.prior, Grid((_OCTAVE_MODES,) * 2, 0.5)
     unseen = prior.unseen(posterior.precision, 1.0)
-    if not unseen or unseen.capped:  # format 1's allowance is for skies, not for any image
+    if not prior.held or (unseen and unseen.capped):  # format 1's allowance is for skies alone
         return 0.0
     fy, fx = map(abs, finer.frequencies)
     next_octave = finer.radial_frequency[np.maximum(fy[:, None], fx) > 0.5]
     power = 1 / (prior.held["gamma_x"] * prior.precision(prior.held, next_octave))
     aliased = np.sum(power) / (_OCTAVE_MODES * finer.step_arcsec) ** 2
-    aliased /= 1 - 2 ** (prior.held["slope"] + 2)  # with all the later octaves
-    return np.asarray(
-        aliased * posterior.precision.scale**2 + unseen.scale**2 + unseen.shrinkage**2
-    )
+    return aliased * posterior.precision.scale**2 + (unseen.scale**2 if unseen else 0)
 
 
 def _checked_priors(parameters: Mapping[str, Gaussian | Uniform]) -> dict[str, Parameter]:

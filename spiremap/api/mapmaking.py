@@ -24,7 +24,6 @@ from spiremap.pipeline.mapping import Request, dataset_of, map_whole
 from spiremap.pipeline.memory import NAIVE, require_room
 from spiremap.pipeline.naive import Bins
 from spiremap.pipeline.output import Like, Output, Path, choose_grid
-from spiremap.pipeline.pits import without_pits
 from spiremap.pipeline.settings import FRAME, MAX_DRAWS, MIN_ESS, Settings, beam_name
 from spiremap.pipeline.survey import shares
 from spiremap.pipeline.survey.mosaic import map_in_tiles
@@ -87,8 +86,8 @@ def make_map(
         SPIRE's or PACS's measured beam with its wings, the paper's, a Gaussian of this FWHM in
         arcsec, or your own. If none is given, it is the band's, unless the data state another.
     prior : "adaptive", "power-law" or "gradient"
-        A power law whose local mean and level a network reads off the data; a stationary one; or
-        the paper's.
+        A positive sky, whose logarithm is a power law of a level that follows the data; a
+        stationary power law; or the paper's.
     noise : "one-over-f" or "white"
         For maps, "white" takes the pixels to be independent; otherwise their correlation is found.
     offsets : "leg", "detector" or "none"
@@ -139,7 +138,8 @@ def make_map(
         Report on standard error.
     resolution : float, Quantity or "auto", optional
         Give the sky, its error and its draws through a round Gaussian of this FWHM in arcsec.
-        "auto" takes the finest that faint sources have too. Jy/beam then means that beam.
+        "auto" takes the finest that faint sources have too, and at most the input's own. Jy/beam
+        then means that beam.
     calibrate : bool
         Infer the instrument's flaws with the map: gains and beam shapes, and for timelines also
         pointing, bad data and shared noise. It is always off under the paper's `beam`, `prior` and
@@ -202,7 +202,6 @@ def make_map(
         result.settings["data_digest"] = shares.joint_digest(digest) if own_legs else digest
     if isinstance(data, Timelines) and data.planck_map and offsets != "none":
         result = on_level_of(result, data.planck_map)
-    result = without_pits(result)
 
     warn_unless_converged(result.diagnostics, rule)
     for message in filter(None, (_beam_doubt(result), _poor_fit(result))):

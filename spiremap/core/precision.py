@@ -45,7 +45,7 @@ class ApproximatePrecision:
     @functools.cached_property
     def scale(self) -> np.ndarray:
         """The prior's local standard deviation; ones if it is stationary."""
-        return np.ones(self.root.shape) if self.local is None else np.asarray(self.local.scale)
+        return np.ones(self.root.shape) if self.local is None else self.local.mean_scale()
 
     @functools.cached_property
     def weight(self) -> np.ndarray:
@@ -60,6 +60,11 @@ class ApproximatePrecision:
     def typical_weight(self) -> float:
         """The weight of a pixel round the typical sample."""
         return float(np.average(self.smooth_weight, weights=self.weight))
+
+    @property
+    def beam_noise(self) -> float:
+        """The noise of the data's mean over a beam, round the typical sample."""
+        return self.typical_weight**-0.5 / self.fwhm_pixels
 
     @functools.cached_property
     def fwhm_pixels(self) -> float:

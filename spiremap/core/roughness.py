@@ -25,6 +25,8 @@ class Roughness(NamedTuple):
 
     scale: Array  # (ny, nx): standard deviation of the sky's gradient, relative to the spectrum's
     ridge: Array | None = None  # (2, ny, nx): along ridges, as long as their extra stiffness
+    # If the prior is on the sky over this (ny, nx) height, the rest describe it only roughly.
+    height: Array | None = None
 
     def whitener(self, root: Array | float) -> Operator:
         """From modes to the (2 or 3, ny, nx) whose squares sum to 2 E, for u = root * modes."""
@@ -34,7 +36,7 @@ class Roughness(NamedTuple):
         def whiten(modes: Array) -> Array:
             p, xp = hartley(multiplier * modes), module_of(modes)
             terms = weights * differences(p)
-            return terms if along is None else xp.vstack([terms, (along * _slopes(p)).sum(0)[None]])
+            return terms if along is None else xp.vstack([terms, (along * slopes(p)).sum(0)[None]])
 
         return whiten
 
@@ -58,11 +60,20 @@ class Roughness(NamedTuple):
         square = self.scale**2
         return (square + differences(square) / 2) ** 0.5
 
+    def stiffening(self) -> Array | float:
+        """The factor by which the ridges lower the scale, in its geometric mean over directions."""
+        return 1.0 if self.ridge is None else (1 + (self.ridge**2).sum(0)) ** 0.25
+
+    def mean_scale(self) -> np.ndarray:
+        """That mean, on the host."""
+        return np.asarray(self.scale / self.stiffening())
+
     def isotropic(self) -> "Roughness":
         """As stiff on average over the directions, which is all that a preconditioner needs."""
         if self.ridge is None:
             return self
-        return Roughness(self.scale / (1 + (self.ridge**2).sum(0) / 2) ** 0.5)
+        scale = self.scale / (1 + (self.ridge**2).sum(0) / 2) ** 0.5
+        return self._replace(scale=scale, ridge=None)
 
     def _mode_gains(self) -> tuple[Array, Array]:
         """The gain of `differences`, and the factor that levels off a typical spectrum.
@@ -89,7 +100,7 @@ def differences(image: Array) -> Array:
     return xp.stack([xp.roll(image, -1, axis) - image for axis in (0, 1)])
 
 
-def _slopes(image: Array) -> Array:
+def slopes(image: Array) -> Array:
     """The derivatives down and across at each pixel: (2, ny, nx)."""
     xp = module_of(image)
     return xp.stack(

@@ -1,12 +1,4 @@
-"""How rough ln N and ln T are from place to place.
-
-At the top of the evidence, the estimate's prior energy in any window equals the number of modes
-that the data inform there (MacKay 1992). So
-
-    scale^2 = sum of squared gradients / informed modes
-
-Each window's figure is shrunk towards that of a wider one, by the few modes that it holds.
-"""
+"""How rough ln N and ln T are from place to place; see `priors.strengths`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,6 +9,7 @@ from spiremap.core.grid import Grid, smoothed
 from spiremap.core.pytrees import Array
 from spiremap.dust.model import Prior
 from spiremap.dust.observed import Observed
+from spiremap.priors.strengths import local_variance
 from spiremap.solve.frame import COARSER
 
 SLOPE = -3.0  # of the spectra of ln N and ln T, as for Galactic dust
@@ -72,12 +65,7 @@ def refitted(
     sigmas = outline.fwhm_pixels.min() * np.array(_WINDOWS_FWHM[: None if local else 1])
 
     def shrunk(gradients: Array, counts: np.ndarray, lent: float) -> np.ndarray:
-        sums = np.sum(gradients**2, axis=0)
-        found = sums.sum() / counts.sum()
-        for sigma in sigmas:
-            added = lent / (4 * np.pi * sigma**2)
-            found = (smoothed(sums, sigma) + added * found) / (smoothed(counts, sigma) + added)
-        return found
+        return local_variance(np.sum(gradients**2, axis=0), counts, sigmas, lent)
 
     informed = _informed(np.asarray(prior.scales, np.float32), brightness, outline)
     return np.sqrt([*map(shrunk, prior.gradients(modes), informed, _SHRINKING_MODES)])

@@ -27,7 +27,7 @@ from spiremap.spire.bands import BANDS
 
 Saved = TypeVar("Saved")
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # An array is named by its path through the saved tuples, so renaming a field changes the format.
 # So does changing a parameter's order or bounds, between which `theta` is a logit, the number of
 # source slots, what a prior's or an observation's fitted arrays mean, or how timelines are cut.

@@ -33,10 +33,8 @@ def _from_1(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
 def _from_2(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
     """A map's shifts are now a part of its calibration, and its variance has other terms.
 
-    Without stored ones, the variance is fitted to the map's own pixels. A prior had no shrinkage.
+    Without stored ones, the variance is fitted to the map's own pixels.
     """
-    if "fit.prior.fine" in arrays:
-        arrays["fit.prior.shrinkage"] = np.zeros_like(arrays["fit.prior.fine"])
     arrays.pop("fit.nuisances.square_slope", None)
     if (shifts := arrays.pop("fit.nuisances.shifts_arcsec", None)) is not None:
         errors = arrays.pop("fit.nuisances.shift_errors_arcsec")[:, None] * np.ones(2)
@@ -45,4 +43,15 @@ def _from_2(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
     return record, arrays
 
 
-MIGRATIONS: dict[int, Callable[[Record, Arrays], tuple[Record, Arrays]]] = {1: _from_1, 2: _from_2}
+def _from_3(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
+    """The adaptive prior's two allowances in the errors become one."""
+    if (shrinkage := arrays.pop("fit.prior.shrinkage", None)) is not None:
+        arrays["fit.prior.fine"] = np.hypot(arrays["fit.prior.fine"], shrinkage)
+    return record, arrays
+
+
+MIGRATIONS: dict[int, Callable[[Record, Arrays], tuple[Record, Arrays]]] = {
+    1: _from_1,
+    2: _from_2,
+    3: _from_3,
+}

@@ -66,6 +66,9 @@ class SkyFit(NamedTuple):
     likelihood: Likelihood  # on the devices, as the sky was fitted
     factors: Factors  # of its noise
     precision: ApproximatePrecision
+    # The model misses at least this share of s^2 grad grad m, with m the blurred sky and s the
+    # beam's sigma. A peak in the data that is too sharp for the beam shows it.
+    beam_error: float = 0.0
 
 
 class Observation(Protocol):

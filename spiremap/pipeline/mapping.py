@@ -17,7 +17,6 @@ from spiremap.pipeline.dataset import Dataset
 from spiremap.pipeline.from_maps import MapDataset
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.output import Output, Path
-from spiremap.pipeline.pits import without_ripples
 from spiremap.pipeline.products import Products
 from spiremap.pipeline.settings import Settings
 from spiremap.pipeline.survey.runner import Run
@@ -53,10 +52,11 @@ def map_whole(dataset: Dataset, output: Output, request: Request) -> Result:
     with explaining_exhaustion(_EXHAUSTED):
         posterior = fit(dataset.observation, prior_for(dataset, settings), options, report)
         if settings.resolution == "auto":
-            finest = output.window.finest(posterior.plan.grid, posterior.precision)
+            beam_arcsec = dataset.telescope.fwhm_arcsec
+            finest = output.window.finest(posterior.plan.grid, posterior.precision, beam_arcsec)
             output = output.at(finest, dataset)
         with numerics():
-            result = without_ripples(Products(dataset, settings, output, posterior).result())
+            result = Products(dataset, settings, output, posterior).result()
     result.settings["data_digest"] = identity["data"]
     result.diagnostics["seconds"] = report.seconds
     return result
@@ -93,7 +93,8 @@ def options_for(
     def view(grid: Grid, precision: ApproximatePrecision) -> View:
         window = output.window
         if settings.resolution == "auto":
-            window = window._replace(resolution=window.finest(grid, precision))
+            finest = window.finest(grid, precision, dataset.telescope.fwhm_arcsec)
+            window = window._replace(resolution=finest)
         return window.view(grid)
 
     return Options(

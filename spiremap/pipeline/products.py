@@ -1,41 +1,34 @@
 """From a posterior to a `Result`: maps, tables and diagnostics in the user's units."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
 from spiremap.core.beams import fwhm_arcsec
-from spiremap.core.grid import hartley
+from spiremap.core.grid import hartley, smoothed
 from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.core.pytrees import Array, take
 from spiremap.core.threads import in_thread
 from spiremap.files.cards import Scalar
 from spiremap.files.result_file import column_units
+from spiremap.pipeline import extra_errors
 from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
-from spiremap.pipeline.doubts import Doubt, in_cores, of_widths
 from spiremap.pipeline.output import Output
-from spiremap.pipeline.rendering import OutputGrid
+from spiremap.pipeline.rendering import POSITIVE_SIGMA_STEPS, OutputGrid
 from spiremap.pipeline.settings import Settings
 from spiremap.priors.adaptive.peaks import deepest_ring
-from spiremap.priors.base import Power, Unseen
+from spiremap.priors.base import Floor, Power
 from spiremap.priors.point_sources.detection import LISTED_SIGMA
 from spiremap.results.result import Result
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.posterior import Posterior
-from spiremap.sample.problem import Sky
-from spiremap.sample.resolution import FaintPoint
+from spiremap.sample.resolution import FaintPoint, restoring
 from spiremap.spire.bands import NOMINAL_ETA
 
 _JY_PER_MJY_SR_ARCSEC2 = 1e6 / ARCSEC_PER_RADIAN**2
 _DRAWS_AVERAGED = 30  # of the hyperparameters, for the variance beyond the grid
-
-
-def _without_flux(fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
-    """A spectrum that adds nothing to an aperture."""
-    return (fy**2 + fx**2) ** 2
 
 
 class Products:
@@ -51,6 +44,15 @@ class Products:
         self.channels, self.pixels = dataset.channels(posterior), pixels.result()
         self.to_sky = posterior.plan.unit * dataset.sky_per_data  # from the sampler's unit
         self.to_flux = _JY_PER_MJY_SR_ARCSEC2 if dataset.sky_unit == SURFACE_BRIGHTNESS else 1.0
+        self.faint_point, self.beam_arcsec = (
+            FaintPoint(posterior.precision),
+            dataset.telescope.fwhm_arcsec,
+        )
+        self.residuals = None  # unless they are given back to the map
+        if output.window.restores(self.grid, posterior.precision, self.beam_arcsec):
+            self.residuals = restoring(
+                posterior.backprojection(), posterior.precision, np.asarray(posterior.view.transfer)
+            )
 
     def result(self) -> Result:
         posterior, per_sky = self.posterior, self.output.per_sky
@@ -98,11 +100,9 @@ class Products:
 
     def _diffuse_and_error(self) -> tuple[np.ndarray, np.ndarray]:
         per_sky = self.output.per_sky
-        diffuse = per_sky * self._to_sky(self._rendered(self.posterior.mean))
-        hidden: Any = sum(self.pixels.unresolved_variance(p) * s**2 for p, s in self._grains)
-        for doubt in self._doubts:
-            hidden += self.pixels.sky(hartley(doubt.sigma), peaked=True) ** 2
-        return diffuse, per_sky * self.to_sky * np.sqrt(self._variance + hidden)
+        diffuse = per_sky * self._to_sky(self._mean)
+        variance = self._variance + sum(each.variance for each in self._extra_errors)
+        return diffuse, per_sky * self.to_sky * np.sqrt(variance)
 
     def _with_units(self, name: str, table: Table) -> Table:
         units = column_units(self._record())[name]
@@ -110,8 +110,25 @@ class Products:
             table[column].unit = u.Unit(units[column], parse_strict="silent")
         return table
 
-    def _rendered(self, sky: Sky) -> np.ndarray:
-        return self.pixels.sky(np.asarray(sky.modes), peaked=self.prior.local is not None)
+    @functools.cached_property
+    def _floor(self) -> Floor | None:
+        """The prior's, unless a stated resolution leaves no peak sharp enough to need it."""
+        sky = hartley(np.asarray(self.posterior.mean.modes))
+        return None if self.output.window.resolution else self.prior.floor(sky)
+
+    @functools.cached_property
+    def _mean(self) -> np.ndarray:
+        """The diffuse sky on the output's pixels, in the sampler's unit."""
+        modes = np.asarray(self.posterior.mean.modes)
+        if self.residuals is not None:
+            return self._rendered(modes) + self.pixels.smooth(self.residuals, order=3)
+        if (floor := self._floor) is None:
+            return self._rendered(modes)
+        sign, height = np.sign(floor.height[0, 0]), hartley(modes) - floor.level
+        return floor.level + sign * self.pixels.positive(sign * height, abs(floor.height) / 2)
+
+    def _rendered(self, modes: Array) -> np.ndarray:
+        return self.pixels.sky(np.asarray(modes), peaked=self.prior.local is not None)
 
     def _to_sky(self, image: np.ndarray) -> np.ndarray:
         return self.to_sky * image + self.channels.level * self.dataset.sky_per_data
@@ -123,14 +140,12 @@ class Products:
         )
 
     @functools.cached_property
-    def _faint_point(self) -> FaintPoint:
-        return FaintPoint(self.posterior.precision)
-
-    @functools.cached_property
     def _faint_fwhm_arcsec(self) -> np.ndarray:
         step, window = self.grid.step_arcsec, self.output.window
+        if self.residuals is not None:
+            return np.full(self.grid.shape, window.resolution)
         sigma_arcsec = window.sigma or window.excess / np.sqrt(12)
-        return step * self._faint_point.fwhm(sigma_arcsec / step)
+        return step * self.faint_point.fwhm(sigma_arcsec / step)
 
     @functools.cached_property
     def _scale(self) -> np.ndarray | float:
@@ -146,38 +161,23 @@ class Products:
             self.pixels.unresolved_variance(self._prior_power(i % chains, draw))
             for i, draw in enumerate(range(0, draws, 1 + draws // _DRAWS_AVERAGED))
         ]
-        sampled = self.pixels.smooth(np.asarray(self.posterior.variance.modes))
-        return sampled + np.mean(unresolved) * self._scale**2
+        variance = np.asarray(self.posterior.variance.modes)
+        variance = variance + np.mean(unresolved) * self.posterior.precision.scale**2
+        if self._floor is not None:  # a peak's error is then as wide as the peak is drawn
+            variance = smoothed(variance, POSITIVE_SIGMA_STEPS)
+        return self.pixels.smooth(variance)
 
     @functools.cached_property
-    def _unseen(self) -> Unseen | None:
-        return self.prior.unseen(self.posterior.precision, self.grid.step_arcsec)
-
-    @functools.cached_property
-    def _grains(self) -> list[tuple[Power, np.ndarray]]:
-        """Fine structure that the errors allow for: spectra, and scales on the output's pixels."""
-        if (asked := self._unseen) is None:
-            return []
-        precision, step = self.posterior.precision, self.grid.step_arcsec
-        scale = self.pixels.smooth(asked.scale)
-        if asked.capped:
-            covered = self.pixels.smooth(1.0 * precision.covered) > 0.5
-            typical = np.mean(self._variance[covered if covered.any() else self.pixels.near])
-            scale *= (
-                min(1, typical / max(self.pixels.unresolved_variance(asked.power), 1e-30)) ** 0.5
-            )
-        if not (sigma := self.output.window.sigma):
-            return [(asked.power, scale)]
-        lost = self._faint_point.peak_error(np.asarray(self.posterior.mean.modes), sigma / step)
-        lost /= self.pixels.unresolved_variance(_without_flux) ** 0.5
-        return [(asked.power, scale), (_without_flux, self.pixels.smooth(lost))]
-
-    @functools.cached_property
-    def _doubts(self) -> list[Doubt]:
-        modes, precision = np.asarray(self.posterior.mean.modes), self.posterior.precision
-        found = [of_widths(self._unseen.shrinkage, precision)] if self._unseen else []
-        if cores := self.dataset.cores:
-            found.append(in_cores(cores, modes, self.grid, precision.fwhm_pixels))
+    def _extra_errors(self) -> list[extra_errors.ExtraError]:
+        posterior, pixels, found = self.posterior, self.pixels, []
+        if unseen := self.prior.unseen(posterior.precision, self.grid.step_arcsec):
+            found.append(extra_errors.of_stored_prior(unseen, self._variance, posterior, pixels))
+        if self.residuals is not None:
+            found.append(extra_errors.of_restored_noise(self.residuals, posterior, pixels))
+        elif self.prior.local is not None and self.output.window.resolution:
+            found.append(extra_errors.of_lost_peaks(posterior, pixels))
+        if self.dataset.cores:
+            found.append(extra_errors.of_saturated_cores(self.dataset.cores, posterior, pixels))
         return found
 
     def _draw(self, i: int) -> np.ndarray:
@@ -186,14 +186,11 @@ class Products:
         random = np.random.default_rng(key_for(self.settings.seed, Stream.UNRESOLVED_DRAW, i))
         sky, beyond = take(chains.kept, i), self._prior_power(*chains.kept_index[i])
         detail = self._scale * pixels.unresolved_draw(beyond, random)
-        for power, scale in self._grains:
-            detail += scale * pixels.unresolved_draw(power, random)
         if self.prior.local is not None:
             detail = pixels.without_flux(detail)
-        if self._doubts:
-            more = np.sum([each.draw(random) for each in self._doubts], axis=0)
-            sky = sky._replace(modes=sky.modes + hartley(more))
-        draw = self._to_sky(self._rendered(sky) + detail)
+        detail += sum(each.draw(random) for each in self._extra_errors)
+        departure = self._rendered(sky.modes - self.posterior.mean.modes)
+        draw = self._to_sky(self._mean + departure + detail)
         if self.settings.point_sources:
             draw += self._points(self._sources(sky.amplitudes, 0 * sky.amplitudes))
         return draw
@@ -262,6 +259,8 @@ class Products:
         }
         if self.prior.local is not None:
             found["resolution_best_arcsec"] = float(faint.min())
+        if self._extra_errors:
+            found["extra_errors"] = "; ".join(each.name for each in self._extra_errors)
         if self.settings.fit_beam:
             found["narrowest_eta_served"] = NOMINAL_ETA * posterior.plan.narrowest
         if posterior.beam_scale_error is not None:
@@ -275,7 +274,9 @@ class Products:
             "ring_depth_at": self.dataset.footprint.place(*self.grid.to_arcsec(*np.array(pixel))),
             "beam_fwhm_arcsec": fwhm_arcsec(self.dataset.telescope.beam, float(scale)),
             "resolution_arcsec": self.output.window.resolution or float(np.median(faint)),
-            "data_resolution_arcsec": self.output.window.finest(self.grid, precision),
+            "data_resolution_arcsec": self.output.window.finest(
+                self.grid, precision, self.beam_arcsec
+            ),
             "faint_resolution_arcsec": float(np.median(faint)),
             "band_limit_per_arcsec": precision.band_limit(precision.typical_scale) / step,
             "samples": int(table["samples"].sum()),

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage, special
 
 from spiremap.core.errors import InputError
-from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
+from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley, smoothed
 from spiremap.core.plane import TangentPlane
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.wcs import Shape, pixel_arcsec, pixel_positions, world_to_pixel
@@ -23,6 +23,10 @@ _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a 
 # The sky is read by a quintic spline from a finer grid. From one twice as fine, the spline's
 # aliases would take 0.5% of a sharp point's flux.
 _FINER, _ORDER = 3, 5
+# The flux of `positive` is matched in Gaussians of this sigma, in steps of the solver's grid.
+_FLUX_STEPS, _FLUX_ROUNDS = 0.75, 6
+_ROUNDING = 1.0  # of a pixel's edges there: a sigma on the finer grid, which can then sample it
+POSITIVE_SIGMA_STEPS = 0.5  # about the least width that `positive` then gives to a peak
 _HALF_DIAGONAL = 0.7  # of a pixel
 _ROWS_PER_BLOCK = 256  # bounds the memory that projecting takes
 _POSITION_NODES = 101  # equally likely positions of a source, along each axis
@@ -101,10 +105,19 @@ class Window(NamedTuple):
         down, across = (np.exp((np.pi * each) ** 2 / 6) for each in cycles)
         return np.outer(down * np.sinc(self.pixel * fy), across * np.sinc(self.pixel * fx))
 
-    def finest(self, grid: Grid, precision: ApproximatePrecision) -> float:
-        """The least `resolution` that faint points have too, and these pixels hold, to 3 digits."""
-        fwhm = grid.step_arcsec * FaintPoint(precision).finest_gaussian()
+    def finest(self, grid: Grid, precision: ApproximatePrecision, beam_arcsec: float) -> float:
+        """The least `resolution` that faint points have too, and these pixels hold, to 3 digits.
+
+        The input's own beam always serves, as the residuals can then be given back.
+        """
+        fwhm = min(grid.step_arcsec * FaintPoint(precision).finest_gaussian(), beam_arcsec)
         return float(f"{max(fwhm, 1.01 * LEAST_SAMPLING * self.pixel):.3g}")
+
+    def restores(self, grid: Grid, precision: ApproximatePrecision, beam_arcsec: float) -> bool:
+        """Whether the `resolution` is the input's own beam, and faint points fall short of it."""
+        if self.resolution != float(f"{beam_arcsec:.3g}"):
+            return False
+        return self.resolution < self.finest(grid, precision, np.inf)
 
     def view(self, grid: Grid) -> View:
         return View(self.transfer(*grid.frequencies), self.sigma / grid.step_arcsec)
@@ -139,24 +152,58 @@ class OutputGrid:
         """
         return self._read(modes, functools.partial(_interpolation, short=peaked))
 
+    def positive(self, height: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """An (ny, nx) image through the window, with no dark lobes beside its peaks.
+
+        The logarithm is interpolated, of the `height` or of a positive `least`. That alone would
+        change a sharp peak's flux, so the result is scaled until, once smoothed, it is the height.
+        """
+        kernel = np.outer(*(_interpolation(f, short=True) for f in self._fine_cycles))
+        fine = np.exp(hartley(kernel * _repeated(hartley(np.log(np.maximum(height, least))))))
+        wanted = smoothed(hartley(_repeated(hartley(height))), _FINER * _FLUX_STEPS)
+        # What follows widens the result by more than the window, so the comparison allows for it.
+        per_arcsec = _FINER / self.grid.step_arcsec
+        widening = _ROUNDING**2 + (_ORDER + 1 + (per_arcsec * self.window.basis_step) ** 2) / 12
+        sigma = np.sqrt((_FINER * _FLUX_STEPS) ** 2 + widening)
+        unreached = np.minimum(wanted - least.min(), 0)
+        for _ in range(_FLUX_ROUNDS):
+            fine *= (wanted - unreached) / smoothed(fine, sigma)
+        fine *= smoothed((wanted - unreached) / smoothed(fine, sigma), sigma)  # this keeps the sum
+        half = per_arcsec * max(self.pixel, self.window.basis_step) / 2
+        lags = np.arange(-(reach := int(half + _STAMP_SIGMA * _ROUNDING) + 1), reach + 1)
+        box = special.ndtr((half - abs(lags)) / _ROUNDING) - special.ndtr(
+            (-half - abs(lags)) / _ROUNDING
+        )
+        fine += unreached
+        for axis in (0, 1):
+            fine = ndimage.convolve1d(fine, box / box.sum(), axis, mode="wrap")
+        return self._spline(fine)
+
     def blobs(self, modes: np.ndarray) -> np.ndarray:
         """The same, with each pixel a point in the window's Gaussian: positive if they all are."""
         return self._read(modes, np.ones_like)
 
     def _read(self, modes: np.ndarray, kernel: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Through a `kernel`, given along one axis against cycles per pixel of the grid."""
-        cycles = [np.fft.fftfreq(_FINER * size, 1 / _FINER) for size in modes.shape]
-        fine = np.outer(*(kernel(f) / _spline_gain(f / _FINER) for f in cycles))
-        fine *= self.window.transfer(*(f / self.grid.step_arcsec for f in cycles))
-        fine *= np.tile(_FINER * modes, (_FINER, _FINER))
-        where, knots = _FINER * self._where, hartley(fine)
+        gain = np.outer(*(kernel(f) / _spline_gain(f / _FINER) for f in self._fine_cycles))
+        gain *= self.window.transfer(*(f / self.grid.step_arcsec for f in self._fine_cycles))
+        return self._spline(hartley(gain * _repeated(modes)))
+
+    @property
+    def _fine_cycles(self) -> list[np.ndarray]:
+        """The frequencies of the finer grid along each axis, per step of the solver's."""
+        return [np.fft.fftfreq(_FINER * size, 1 / _FINER) for size in self.grid.shape]
+
+    def _spline(self, knots: np.ndarray) -> np.ndarray:
+        """Its values on the output's pixels, from its coefficients on the finer grid."""
+        where = _FINER * self._where
         return self._filled(
             ndimage.map_coordinates(knots, where, None, _ORDER, "grid-wrap", prefilter=False)
         )
 
-    def smooth(self, field: np.ndarray) -> np.ndarray:
-        """A field on the solver's grid, interpolated linearly, so that it stays positive."""
-        return self._filled(ndimage.map_coordinates(field, self._where, order=1, mode="grid-wrap"))
+    def smooth(self, field: np.ndarray, order: int = 1) -> np.ndarray:
+        """A field on the solver's grid, interpolated linearly by default, so that it stays positive."""
+        return self._filled(ndimage.map_coordinates(field, self._where, None, order, "grid-wrap"))
 
     def nearest(self, image: np.ndarray) -> np.ndarray:
         """An image on any grid with the solver's period, in blocks."""
@@ -247,6 +294,11 @@ class OutputGrid:
         image = np.full(self.near.shape, np.nan)
         image[self.near] = values
         return image
+
+
+def _repeated(modes: np.ndarray) -> np.ndarray:
+    """The modes on the finer grid, of an image whose flux lies wholly on the solver's nodes."""
+    return np.tile(_FINER * modes, (_FINER, _FINER))
 
 
 def _interpolation(cycles_per_pixel: np.ndarray, short: bool) -> np.ndarray:

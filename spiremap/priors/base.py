@@ -18,14 +18,18 @@ Power = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Estimate(NamedTuple):
-    """The warm start's current sky x, on the host. Arrays are (ny, nx) modes."""
+    """The warm start's current sky, on the host."""
 
-    modes: np.ndarray
-    backprojection: np.ndarray  # A^T N^-1 (y - A x), with the data as they are now calibrated
+    modes: np.ndarray  # (ny, nx)
     precision: ApproximatePrecision
     values: Values  # every parameter
     free: Collection[str]  # those that the user did not fix
     fourier: Fourier
+
+
+class Floor(NamedTuple):
+    level: float
+    height: np.ndarray  # (ny, nx): of the mode; all negative if the sky is dark on bright
 
 
 class Unseen(NamedTuple):
@@ -33,7 +37,6 @@ class Unseen(NamedTuple):
 
     power: Power  # of a fine grain
     scale: np.ndarray  # (ny, nx): a factor on its standard deviation
-    shrinkage: np.ndarray  # (ny, nx): a pattern of which each source may hold more, or less
     capped: bool = False  # as in format 1: it adds no more than the map's own mean variance
 
 
@@ -94,6 +97,11 @@ class Prior(Protocol):
         """Parameters that the fit has set, which are no longer sampled."""
         return {}
 
+    @property
+    def beam_error(self) -> float:
+        """Half the share by which the beam's variance is too large for any sky of this prior."""
+        return 0.0
+
     def fitted(self) -> dict[str, np.ndarray]:
         """What a checkpoint must keep of the fit."""
         return {}
@@ -101,6 +109,10 @@ class Prior(Protocol):
     def restored(self, fitted: Mapping[str, np.ndarray]) -> "Prior":
         """This prior with the arrays of `fitted`."""
         return self
+
+    def floor(self, sky: np.ndarray) -> Floor | None:
+        """If the prior keeps these (ny, nx) pixels to one side of a level."""
+        return None
 
     def unseen(self, precision: ApproximatePrecision, step_arcsec: float) -> Unseen | None:
         return None
@@ -122,14 +134,11 @@ class Adapting(Prior, Protocol):
     def doubts_beam(self) -> bool:
         """Whether `assess` met a peak that may be too sharp for the beam."""
 
-    def compile_ahead(self, shape: tuple[int, int]) -> None:
-        """Begin to get `update` ready for this grid, as it is likely to be called."""
-
     def flat(self, values: Values, scale: np.ndarray) -> "Adapting":
         """The prior at these values and with no mean. A `scale` of ones makes it stationary."""
 
     def assess(self, modes: np.ndarray, precision: ApproximatePrecision) -> "Adapting | None":
         """Given the mean under a stationary prior, the prior to update; None if that will do."""
 
-    def update(self, estimate: Estimate, final: bool) -> "Adapting":
-        """The prior for this sky. One that is not `final` serves only to fit the nuisances."""
+    def update(self, estimate: Estimate) -> "Adapting":
+        """The prior refitted to this sky, and taken as Gaussian about it."""

@@ -20,6 +20,10 @@ from spiremap.solve.preconditioner import Preconditioner
 TOLERANCE = 0.02
 """On r.z: the squared error in posterior standard deviations, summed over all the modes."""
 
+# Under a prior that was fitted and is held, the draws are approximate in any case. Its scale spans
+# so many decades that rounding in float32 can reach the usual tolerance.
+_HELD_TOLERANCE = 0.2
+
 MAX_STEPS = 3000
 """A hundred times what a solve usually takes."""
 
@@ -76,11 +80,12 @@ def solve(
         precondition=_preconditioner(problem, solver, values, criterion.hold),
         perturbations=perturbations,
     )
+    held = problem.prior.local is not None and not problem.space.names
     found = minimise(
         key,
         conditional,
         start,
-        solver.tolerance,
+        jnp.maximum(solver.tolerance, _HELD_TOLERANCE * held),
         solver.max_steps,
         data=criterion.data,
         perturb=criterion.perturb,

@@ -9,6 +9,7 @@ import numpy as np
 
 from spiremap.core.errors import SolverError, SpiremapWarning, TooLargeError
 from spiremap.core.parameters import Parameter, Space
+from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import to_host
 from spiremap.core.threads import numerics
 from spiremap.observations.base import Observation, Plan
@@ -26,8 +27,13 @@ from spiremap.sample.workspace import Fit, Workspace
 _SERVED_BELOW_NARROWEST = 0.92  # the grid still reads a beam this much narrower than planned
 _WORTH_REFINING = 1.1  # in the grid's step; less would not repay a compilation
 _PLAINLY_UNEVEN = 2.0  # a Gaussian sky's `unevenness` is 1 to 1.7, and a real field's 3 or far more
+_FLOAT32_CONTRAST = 6e4  # of a prior's scale; solves slow down beyond it, and stall at twice that
 _INFLATION = 10.0  # of the noise at each fall-back, which eases a solve about as much
 _LOWEST_CAP = 10.0  # on a peak's signal to noise: below it there is nothing left to sharpen
+
+
+class _NeedsFloat64(Exception):
+    """The fitted prior spans more than the preconditioner can hold in float32."""
 
 
 class Snapshot(NamedTuple):
@@ -75,6 +81,8 @@ def fit(observation: Observation, prior: Prior, options: Options, report: Progre
         while True:
             try:
                 return _sample(planner, saved)
+            except _NeedsFloat64:
+                planner.changes["precision"] = "float64"
             except SolverError:
                 if not planner.fall_back():
                     raise
@@ -173,21 +181,27 @@ class _Planner:
         uneven = options.devices.agreed(self.observation.unevenness > _PLAINLY_UNEVEN)
         if isinstance(self.prior, Adapting) and plain and uneven:
             # All of such a run is on one grid, and compiles one solver.
-            self.prior.compile_ahead((finer or plan).grid.shape)
             start = self._start(self._workspace(finer or plan))
             prior = start.first_look(self.prior)
         if prior is None:
             start = self._start(self._workspace(plan))
             if (prior := start.fit_stationary()) is None:
                 return start.workspace, start.fit
-            prior.compile_ahead((finer or plan).grid.shape)
             if finer:
                 fitted = start.fit
                 del start  # so that two are never held
                 workspace = self._workspace(finer)
                 start = self._start(workspace, workspace.regridded(fitted, plan.grid))
-        start.update_prior(prior, self._compile_sweeps)
+        start.update_prior(prior, self._compile_sweeps, self._require_precision)
         return start.workspace, start.fit
+
+    def _require_precision(self, precision: ApproximatePrecision) -> None:
+        scale = precision.scale[precision.sampled]
+        may_change = self.options.precision == "auto" and self.latest.precision == "float32"
+        if may_change and self.options.devices.agreed(
+            scale.max() > _FLOAT32_CONTRAST * scale.min()
+        ):
+            raise _NeedsFloat64
 
     def _compile_sweeps(self, fit: Fit, model: Model) -> None:
         if not self.options.rule.quick and model.problem.sampled:

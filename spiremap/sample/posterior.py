@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from spiremap.core.errors import SpiremapWarning
-from spiremap.core.pytrees import Array, take
+from spiremap.core.pytrees import Array, cast, take, to_host
 from spiremap.observations.noise import NoiseState
 from spiremap.sample.beam_error import beam_scale_error
 from spiremap.sample.chains import Chains, Sampler, StoppingRule
@@ -57,6 +57,12 @@ class Posterior:
         """The noise of the first chain's last draw, and the data less that draw's model."""
         state = take(self.chains.state, 0)
         return state.noise, self.problem.misfit(state.theta, self._factors, state.sky)[0]
+
+    def backprojection(self) -> np.ndarray:
+        """The (ny, nx) modes of ``A^T N^-1 (y - A x)`` at the mean."""
+        theta, mean = self.chains.traces["theta"].mean(axis=(0, 1)), self.mean
+        sky = cast(mean, self.plan.precision)
+        return np.asarray(to_host(self.problem.misfit(theta, self._factors, sky)[1]), float)
 
     def diagnostics(self) -> dict[str, str | int | float]:
         """Convergence of the chains, the work they took, and the prior's own figures."""

@@ -3,17 +3,14 @@
 import numpy as np
 from scipy import special
 
-from spiremap.core.grid import FWHM_PER_SIGMA, hartley
+from spiremap.core.grid import FWHM_PER_SIGMA, hartley, smoothed
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.priors.point_sources.information import information
 
 _RINGS, _RADII, _LEVELS = 400, 300, 24  # per cycle per pixel; of a profile; of the prior's strength
 _KEPT_PEAK = 0.93  # by a faint point, in a beam that is truly its own; its width is then 5% more
 _STIFFER_PERCENTILE = 10  # of the field, where even that beam may be too fine
-_LEAST_SHOWN = 0.3  # of a point's bump: one that shows less is lost in the noise
-_LOST_ERRORS = 2.0  # a peak that is wholly lost is so many errors off
-_MISSING_MARGIN = 1.5  # the map's own peak understates a faint point's loss
-_HIDDEN_SIGMA = 1.0  # a point this faint could lie anywhere, and make no bump
+_LEAST_BLUR = 0.03  # of the beam's peak: residuals that it passes less are not given back
+_LEAST_WEIGHT = 0.25  # of the typical: past the edge of the data the residuals then fade
 _FWHM_RANGE = (0.25, 8.0)  # in beams, of the Gaussians that are tried
 
 
@@ -29,12 +26,17 @@ class FaintPoint:
             snr = snr / (1 + precision.stripes(precision.frequency))
         # The mean is left out: a drift's power there is arbitrary.
         rings = np.rint(precision.frequency * _RINGS).astype(int).ravel()[1:]
-        counts, sums = np.bincount(rings), np.bincount(rings, np.log(snr.ravel()[1:] + 1e-30))
-        log_snr = sums[counts > 0] / counts[counts > 0]
-        self._frequency = (np.arange(_RINGS // 2) + 0.5) / _RINGS
-        self._log_snr = np.interp(self._frequency, np.flatnonzero(counts) / _RINGS, log_snr)
+        counts, self._frequency = np.bincount(rings), (np.arange(_RINGS // 2) + 0.5) / _RINGS
+
+        def ring_means(values: np.ndarray) -> np.ndarray:
+            means = np.bincount(rings, values.ravel()[1:])[counts > 0] / counts[counts > 0]
+            return np.interp(self._frequency, np.flatnonzero(counts) / _RINGS, means)
+
+        self._log_snr, self._blur = ring_means(np.log(snr + 1e-30)), ring_means(precision.blur)
         weight = np.maximum(precision.smooth_weight / precision.typical_weight, 1e-12)
-        self._log_strength = np.log(precision.scale**2 * weight)
+        # A point's response is as wide as the beam, so a narrow peak of the scale frees it little.
+        log_scale = smoothed(np.log(precision.scale), precision.fwhm_pixels / 3)
+        self._log_strength = 2 * log_scale + np.log(weight)
         least, most = self._log_strength.min(), self._log_strength.max()
         self._levels = np.linspace(least, most + 1e-9, _LEVELS)
 
@@ -46,25 +48,17 @@ class FaintPoint:
         widths = [2 * np.interp(-0.5, -each / each[0], radii) for each in profiles]
         return np.exp(np.interp(self._log_strength, levels, np.log(widths)))
 
-    def peak_error(self, modes: np.ndarray, sigma: float) -> np.ndarray:
-        """(ny, nx): of the smoothed sky, for the peaks that it has lost if its bumps are points.
+    def kept_peak(self, sigma: float, derivative: int = 0) -> np.ndarray:
+        """(ny, nx): the share that is left of its peak in such a Gaussian, or of a derivative."""
+        beam = self._beam(sigma) * self._frequency**derivative
+        kept = self._passed(self._levels) @ beam / beam.sum()
+        return np.interp(self._log_strength, self._levels, kept)
 
-        A point's flux is read off the blurred sky's fourth derivative; a broad source has little.
-        The share that is lost counts twice, as the prior's own errors cover a small loss.
-        """
-        precision, levels = self._precision, self._levels
-        probe = precision.frequency**4 * precision.blur
-        in_rings = self._frequency**4 * self._beam(precision.fwhm_pixels / FWHM_PER_SIGMA)
-        shown = np.maximum(self._passed(levels) @ in_rings / in_rings.sum(), _LEAST_SHOWN)
-        lost = 1 - self._passed(levels) @ self._beam(sigma) / self._beam(sigma).sum()
-        lost, shown = (np.interp(self._log_strength, levels, each) for each in (lost, shown))
-        flux = np.maximum(hartley(probe * modes), 1e-30) / probe.mean()
-        # A bright point is sharper than a faint one, and the map itself shows by how much.
-        core = np.exp(-2 * (np.pi * sigma * precision.frequency) ** 2) * precision.frequency**2
-        missing = 1 - hartley(core * modes) / core.mean() / flux
-        bumps = np.clip(_MISSING_MARGIN * missing, 0, lost) * flux / shown
-        hidden = lost * _HIDDEN_SIGMA * precision.near_data * information(precision) ** -0.5
-        return lost / _LOST_ERRORS * np.hypot(bumps, hidden) / (2 * np.pi * sigma**2)
+    def residual_power(self, cycles_per_pixel: np.ndarray) -> np.ndarray:
+        """The shape of the spectrum of `restoring`, in a typical area."""
+        typical = np.median(self._log_strength[self._precision.covered])[None]
+        power = (1 - self._passed(typical)[0]) * (self._blur / _damped(self._blur)) ** 2
+        return np.interp(cycles_per_pixel, self._frequency, power, right=0)
 
     def finest_gaussian(self) -> float:
         """The least FWHM of a beam that faint points have too, over nearly all of the field."""
@@ -80,3 +74,22 @@ class FaintPoint:
     def _beam(self, sigma: float | np.ndarray) -> np.ndarray:
         """Its transfer function, times each ring's number of modes."""
         return self._frequency * np.exp(-2 * (np.pi * sigma * self._frequency) ** 2)
+
+
+def restoring(
+    backprojection: np.ndarray, precision: ApproximatePrecision, transfer: np.ndarray
+) -> np.ndarray:
+    """The residuals as an (ny, nx) sky, seen through a Gaussian of this `transfer` function.
+
+    `backprojection` holds the modes of ``A^T N^-1 (y - A x)``. Added to the mean in that Gaussian,
+    the result gives a faint point its whole peak, as in a restored radio map. That serves only
+    if the Gaussian is as wide as the beam.
+    """
+    weight = hartley(transfer * hartley(precision.weight))
+    weight = np.maximum(weight, _LEAST_WEIGHT * precision.typical_weight)
+    return hartley(transfer * backprojection / _damped(precision.blur)) / weight
+
+
+def _damped(blur: np.ndarray) -> np.ndarray:
+    """The beam's squared transfer function, kept from falling to nothing."""
+    return np.hypot(blur**2, (_LEAST_BLUR * blur.max()) ** 2)

@@ -40,7 +40,9 @@ _MOST_ROUNDS = 25  # empirical
 _EARLY_ROUNDS = 6  # after these the sky's model is as near as a stationary prior brings it
 _FIRST_LOOKS = 3  # rounds; the calibration then goes on under drafts, whose solves are shorter
 _LOOSEST_LOOK, _SPARE_MARGIN = 50.0, 1.1  # in variance; more finds no sharper peak
-_MOST_DRAFTS = 8  # of the prior; one, unless the noise or the calibration is still moving
+# Gauss-Newton steps to the mode: the fewest, and the most if the noise or calibration still moves.
+_STEPS, _MOST_STEPS = 8, 14
+_REFIT_EVERY = 3  # steps, once the noise has settled
 # Each draft takes more of a slightly resolved source for sky, until even a bright one would go.
 _PRUNED_DRAFTS = 2
 _MOST_SEARCHES = 10  # for sources: a peak on the threshold could come and go for ever
@@ -55,6 +57,8 @@ _LONGEST_STEP, _SHORT_STEP, _LONGEST_DIFFERENCE = 0.4, 0.1, 0.2
 _DIFFERENCE_SIGMA = 3  # long enough to stand clear of the solver's error
 _NEWTON_GAIN = 1.6  # a Hessian that holds z fixed is one to two times the evidence's
 _HARMLESS_GAIN, _LEAST_TOLERANCE_FACTOR = 1e3, 1e-4  # see `_tolerance_factor`
+
+Check = Callable[[ApproximatePrecision], None]
 
 
 class WarmStart:
@@ -113,29 +117,50 @@ class WarmStart:
         self._pool(False)
         return assessed
 
-    def update_prior(self, prior: Adapting, expect: Callable[[Fit, Model], None]) -> None:
-        """Fit the nuisances and the noise under drafts of the prior, and then the prior itself.
+    def update_prior(
+        self,
+        prior: Adapting,
+        expect: Callable[[Fit, Model], None],
+        check: Check,
+    ) -> None:
+        """Step to the sky's mode, refitting the prior, the nuisances and the noise on the way.
 
-        As soon as the sweeps' arrays have their shapes, `expect` is shown them.
+        As soon as the sweeps' arrays have their shapes, `expect` is shown them. Before each solve
+        `check` may stop the fit.
         """
         if self.workspace.host.sources is not None:
             self._search_locally(prior)
-        for number in range(_MOST_DRAFTS):
+            for _ in range(_PRUNED_DRAFTS):
+                self._step(self._step(prior, check, refit=False), check, refit=True)
+                if not self._prune_sources():
+                    break
+        settled = False
+        for number in range(_MOST_STEPS):
             self.report(f"fitting the prior to the sky, round {number + 1}")
-            self._adopt(prior := prior.update(self._estimate(), final=False))
-            gamma = self.fit.noise.gamma
-            self._prepare(rebuild=True)
+            # The first step's sky is still too blurred to judge the noise by.
+            refit = number % _REFIT_EVERY == 1 or (number > 0 and not settled)
+            gamma, prior = self.fit.noise.gamma, self._step(prior, check, refit)
             if number == 0 and self.solver:
                 expect(self.fit, Model(self.problem, self.solver, self.fit.tuning))
-            self._refit()
-            pruned = number < _PRUNED_DRAFTS and self._prune_sources()
-            self.fit = self.fit._replace(settled=np.bool_(self._noise_settled(gamma)))
-            if self.fit.settled and not pruned:
+            if refit:
+                settled = self._noise_settled(gamma)
+            if settled and number + 1 >= _STEPS:
                 break
-        self.report("fitting the prior to the sky, last round")
-        self._adopt(prior.update(self._estimate(), final=True))
+        self.fit = self.fit._replace(settled=np.bool_(settled))
         if len(self.fit.theta):
             self._climb(_MOST_ROUNDS)
+
+    def _step(self, prior: Adapting, check: Check, refit: bool) -> Adapting:
+        """One Gauss-Newton step under the updated `prior`, which is returned."""
+        self._adopt(prior := prior.update(self._estimate()))
+        self._prepare(rebuild=True)
+        check(self.precision)
+        if refit:
+            self._refit()
+        else:
+            job = self._job(self.fit.theta, self.fit.mean, MEAN, _UPDATE_TOLERANCE)
+            self.fit = self.fit._replace(mean=to_host(self._solve([job])[0].x))
+        return prior
 
     def _search_locally(self, prior: Adapting) -> None:
         """For sources, under a power law whose level follows the sky's median roughness.
@@ -249,13 +274,9 @@ class WarmStart:
 
     def _estimate(self) -> Estimate:
         fit, workspace = self.fit, self.workspace
-        problem, host = workspace.update(fit), workspace.host
         modes, values = np.asarray(fit.mean.modes, float), workspace.space(fit).values(fit.theta)
-        back = to_host(problem.misfit(fit.theta, workspace.factors(fit), fit.mean)[1])
-        precision = workspace.precision(fit)
-        return Estimate(
-            modes, back.astype(float), precision, values, host.space.names, host.fourier
-        )
+        free, fourier = workspace.host.space.names, workspace.host.fourier
+        return Estimate(modes, workspace.precision(fit), values, free, fourier)
 
     def _newton_step(self, fluctuation: Minimum, factor: Scalar) -> float:
         """Step up the evidence; returns the way that was left, in posterior standard deviations."""
@@ -282,6 +303,8 @@ class WarmStart:
         sky = SkyFit(
             values, fit.noise, np.asarray(modes), model, likelihood, self.factors, self.precision
         )
+        if "beam_scale" not in workspace.host.space.names:  # a fitted beam mends itself
+            sky = sky._replace(beam_error=fit.prior.beam_error)
         found = workspace.observation.refit(
             workspace.plan, workspace.likelihood, fit.nuisances, sky
         )
@@ -316,7 +339,11 @@ class WarmStart:
     def _revise_sources(self, searched: Minimum | None) -> bool:
         fit, amplitudes = self.fit, np.asarray(self.fit.mean.amplitudes)
         back = None if searched is None else to_host(searched.backprojection.modes)
-        revised = revise_sources(fit.anchors, amplitudes[: len(fit.anchors)], back, self.precision)
+        own, companions = (
+            amplitudes[: len(fit.anchors)],
+            "beam_scale" in self.workspace.host.space.names,
+        )
+        revised = revise_sources(fit.anchors, own, back, self.precision, companions)
         anchors, changed = self.agreed(revised)
         self.fit = fit._replace(
             anchors=anchors[: len(amplitudes)],

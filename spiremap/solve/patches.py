@@ -17,7 +17,7 @@ from spiremap.core.grid import convolve, hartley
 from spiremap.core.matrices import for_each, inverse
 from spiremap.core.precision import SURROUNDINGS_PIXELS
 from spiremap.core.pytrees import Array
-from spiremap.core.roughness import differences
+from spiremap.core.roughness import Roughness, differences
 from spiremap.solve.outline import Outline, gaussian_filter
 
 _CELL_PIXELS = 5  # nearly a beam on a fine grid
@@ -59,7 +59,10 @@ class Patches(NamedTuple):
         kernels = jnp.vstack(
             [differences(hartley(point * outline.root * local.potential())), blurred[None]]
         )
-        factors = jnp.vstack([1 / local.edge_scale(), outline.weight[None] ** 0.5])
+        height = jnp.ones(shape) if local.height is None else local.height
+        relative = Roughness(local.scale / height)
+        factors = jnp.vstack([1 / relative.edge_scale(), outline.weight[None] ** 0.5])
+        divisors = jnp.stack([height, height, jnp.ones(shape)]).astype(outline.dtype)
         inner = (side * _CORNERS[:, None] + _square(side, side)).reshape(-1, 2)
         lengths = [min(2 * (side + _HALO_PIXELS), size) for size in shape]
         outer = _square(*lengths) + side - np.array(lengths) // 2
@@ -67,6 +70,7 @@ class Patches(NamedTuple):
 
         def invert(cell: Array) -> jax.Array:
             rows = _at(factors, side * cell + outer).astype(outline.dtype)[..., None] * kernels
+            rows /= _at(divisors, side * cell + inner)[:, None]
             rows = rows.reshape(-1, len(inner))
             return _SHARE * inverse(rows.T @ rows, outline.dtype)
 

@@ -89,7 +89,6 @@ def within_1_in_a_beam(sky):
 def test_error_bars_allow_for_a_bright_fields_grainy_background():
     result = make_map(grainy().timelines, **QUICK)
     assert score(result.image, result.error, result.wcs, grainy()).within_2 > 0.9
-    assert 0.55 < within_1_in_a_beam(grainy()) < 0.85
 
 
 @pytest.mark.slow
@@ -99,6 +98,7 @@ def test_error_bars_are_neither_narrow_nor_wide():
     result = make_map(sky.timelines, **QUICK)
     assert 0.55 < score(result.image, result.error, result.wcs, sky).within_1 < 0.85
     assert 0.55 < within_1_in_a_beam(sky) < 0.85
+    assert 0.55 < within_1_in_a_beam(grainy()) < 0.85
 
 
 @pytest.mark.slow

@@ -41,12 +41,41 @@ def test_faint_points_have_the_width_that_the_resolution_image_states():
     assert not table["completeness"].any()
 
 
+@pytest.mark.parametrize("gamma_x", [0.01, 1.0, 100.0])
+def test_the_automatic_resolution_is_never_wider_than_the_beam_and_keeps_faint_peaks(gamma_x):
+    options = HELD | {"fixed": {"gamma_x": gamma_x, "gamma_n": 1.0}, "resolution": "auto"}
+    table = inject(empty(), [2 * JY_PER_PEAK], points=1, **options)
+    assert table.meta["resolution_arcsec"] == FWHM
+    assert table["peak"][0] == pytest.approx(1, abs=0.07)
+    assert table["width"][0] == pytest.approx(FWHM, rel=0.07)
+
+
+def test_the_error_and_the_draws_of_a_restored_map_hold_its_noise():
+    options = HELD | {"fixed": {"gamma_x": 100.0, "gamma_n": 1.0}, "keep_draws": 32}
+    result = make_map(empty(), resolution="auto", **options)
+    assert result.diagnostics["extra_errors"] == "restored noise"
+    inside = np.s_[..., 20:-20, 20:-20]
+    error = np.sqrt(np.mean(result.error[inside] ** 2))
+    assert result.image[inside].std() == pytest.approx(error, rel=0.15)  # of some 400 beams
+    assert (result.draws - result.image)[inside].std() == pytest.approx(error, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_faint_flux_is_measured_alike_whatever_else_is_asked_for():
+    options = {"points": 1, "beam": FWHM, "progress": False}
+    alone, among = (
+        inject(empty(), JY_PER_PEAK * np.array(peaks), **options)[0] for peaks in ([10], [10, 1000])
+    )
+    assert tuple(among) == tuple(alone)
+
+
 def test_at_the_automatic_resolution_they_have_the_stated_beam_and_at_a_finer_one_not():
-    table = inject(empty(), [100 * JY_PER_PEAK], points=1, resolution="auto", **HELD)
+    options = HELD | {"fixed": {"gamma_x": 1e-4, "gamma_n": 1.0}}  # so that it is under the beam
+    table = inject(empty(), [100 * JY_PER_PEAK], points=1, resolution="auto", **options)
     row, fwhm = table[0], table.meta["resolution_arcsec"]
-    assert 1 < row["width"] / fwhm < 1.1 and 0.9 < row["peak"] < 1
+    assert fwhm < FWHM and 1 < row["width"] / fwhm < 1.1 and 0.9 < row["peak"] < 1
     assert row["recovered"] == pytest.approx(row["flux"], rel=0.05) and row["completeness"] == 1
-    finer = inject(empty(), [100 * JY_PER_PEAK], points=1, resolution=0.6 * fwhm, **HELD)
+    finer = inject(empty(), [100 * JY_PER_PEAK], points=1, resolution=0.6 * fwhm, **options)
     assert finer["peak"][0] < 0.85
 
 

@@ -119,9 +119,10 @@ def test_a_fitted_prior_adapts_to_the_toy_observation():
     miss, other = (hartley(each.mean.modes) - PEAKED for each in (found, stationary))
     between = ndimage.distance_transform_edt(PEAKED < 20) > 3
     assert miss.std() < other.std() and miss[between].std() < 0.5 * other[between].std()
-    scale = found.precision.scale  # so narrow a beam has a high floor, which bounds the contrast
+    scale = found.precision.scale
     assert scale[PEAKED > 20].min() > 2 * scale[between].max()
     assert found.diagnostics()["roughness_contrast"] == pytest.approx(scale.max() / scale.min())
+    assert found.diagnostics()["roughness_contrast"] > 10
 
     # Given the fitted prior the posterior is Gaussian, but for the small spread of the noise.
     size, values = np.prod(SHAPE), {k: v.mean() for k, v in found.parameters.items()}

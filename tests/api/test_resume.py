@@ -21,7 +21,6 @@ from spiremap import Gaussian, InputError, SpiremapWarning, make_map
 from spiremap.cli import commands as cli
 from spiremap.files.checkpoint import read_checkpoint
 from spiremap.pipeline import rendering
-from spiremap.pipeline.pits import without_pits, without_ripples
 from spiremap.pipeline.settings import Settings
 from spiremap.sample.chains import Sampler
 from spiremap.sample.warm_start import WarmStart
@@ -303,16 +302,21 @@ def test_saved_runs_open_and_go_on(folder, name, tmp_path, monkeypatch):
 
     then = spiremap.load(folder / f"{name}.fits.gz")
     if folder.name in ("format-1", "format-2"):
-        # These were drawn through another pixel window and spline, and kept their pits.
+        # These were drawn through another pixel window and spline.
         monkeypatch.setattr(rendering.Window, "transfer", as_then)
         monkeypatch.setattr(rendering, "_FINER", 2)
         monkeypatch.setattr(rendering, "_ORDER", 3)
         monkeypatch.setattr(rendering, "_spline_gain", lambda f: (2 + np.cos(2 * np.pi * f)) / 3)
-        then = without_pits(without_ripples(then))
     data = read_input(folder, RUNS[name][0])
     options = RUNS[name][1] | {"checkpoint": shutil.copy(folder / f"{name}.npz", tmp_path)}
     again = make_map(data, **options, resume=True, max_draws=20, keep_draws=2)
-    assert np.nanmax(abs(again.image - then.image) / then.error) < 0.01
+    change = abs(again.image - then.image) / then.error
+    if folder.name == "format-3" and "roughness_contrast" in then.diagnostics:
+        # These maps had their pits filled after sampling, with flux from round about.
+        assert np.nanmedian(change) < 1e-4 and np.nanmax(change) < 1
+        assert np.nansum(again.image) == pytest.approx(np.nansum(then.image), rel=1e-3)
+    else:
+        assert np.nanmax(change) < 0.01
     for key, values in then.chains.items():
         np.testing.assert_allclose(again.chains[key], values, rtol=1e-5, err_msg=key)
     if name == "adaptive":
@@ -323,5 +327,12 @@ def test_saved_runs_open_and_go_on(folder, name, tmp_path, monkeypatch):
     more = make_map(data, **options, resume=True, max_draws=40, keep_draws=40)
     assert more.diagnostics["draws"] > then.diagnostics["draws"]
     assert np.nanmedian(abs(more.image - then.image) / then.error) < 0.1
-    assert np.nanmedian(more.error / then.error) == pytest.approx(1, abs=0.1)
-    assert np.median(more.detectors["residual"]) == pytest.approx(1, abs=0.1)
+    if folder.name == "format-3":
+        assert np.nanmedian(again.error / then.error) == pytest.approx(1, abs=0.03)
+        # A few long waves rule the errors of so small a field, and 16 draws give each to 18%.
+        assert np.nanmedian(more.error / then.error) == pytest.approx(1, abs=0.2)
+        stored = np.median(then.detectors["residual"])
+        assert np.median(more.detectors["residual"]) == pytest.approx(stored, abs=0.1)
+    else:
+        assert np.nanmedian(more.error / then.error) == pytest.approx(1, abs=0.1)
+        assert np.median(more.detectors["residual"]) == pytest.approx(1, abs=0.1)

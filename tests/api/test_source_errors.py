@@ -47,10 +47,10 @@ def scanned_point(jy):
 def test_a_bright_point_keeps_its_flux_and_the_blank_sky_its_level_to_the_very_edge(sigmas):
     result = make_map(scanned_point(1e-3 * sigmas), keep_draws=16, **QUICK)
     flux, error = result.aperture(at(0, 0), *APERTURE)
-    assert abs(flux - 1e-3 * sigmas) < 4 * error and error < 0.03 * flux
+    assert abs(flux - 1e-3 * sigmas) < 4 * error < 0.05 * flux
     misses = (result.image - np.nanmedian(result.image)) / result.error
     assert np.nanmin(misses) > -5
-    assert np.nanmax(misses[distance_arcsec(result, at(0, 0)) > 4 * FWHM]) < 5
+    assert np.nanmax(misses[distance_arcsec(result, at(0, 0)) > FWHM]) < 5
 
 
 @pytest.mark.parametrize("peak, other", [(-15, 0), (-100, 0), (-1000, 0), (-100, 1000)])
@@ -90,14 +90,24 @@ def test_the_source_list_has_the_points_in_a_bright_fields_quiet_part():
     assert np.sum(listed.ra < at(-40, 0).ra) == len(places)
 
 
-def test_the_source_list_has_the_point_by_a_thin_ridge_and_no_piece_of_the_ridge():
+def sources_with_a_thin_ridge(where):
     row, column = np.indices((SIDE, SIDE)) - (SIDE - 1) / 2
     across_arcsec = 6 * (row - 0.4 * column) / np.hypot(1, 0.4)
     image = 300 * 0.5 ** (2 * across_arcsec / FWHM) ** 2 * (1 + 0.3 * np.sin(column / 7))
-    image += blobs(WCS, (where := at(0, 50), 300, FWHM)) + noise(7, SIDE)
-    (source,) = make_map(quantity(image, WCS), point_sources=True, **QUICK).sources
+    image += blobs(WCS, (where, 300, FWHM)) + noise(7, SIDE)
+    return make_map(quantity(image, WCS), point_sources=True, **QUICK).sources
+
+
+def test_the_source_list_has_the_point_by_a_thin_ridge_and_no_piece_of_the_ridge():
+    (source,) = sources_with_a_thin_ridge(where := at(0, 50))
     assert SkyCoord(source["ra"], source["dec"], unit="deg").separation(where).arcsec < 2
     assert source["flux"] == pytest.approx(300 * JY_PER_PEAK, abs=4 * source["flux_error"])
+
+
+def test_it_has_the_point_on_a_thin_ridge_and_no_piece_of_the_ridge_beyond_its_beam():
+    sources = sources_with_a_thin_ridge(at(0, 0))
+    apart_arcsec = SkyCoord(sources["ra"], sources["dec"]).separation(at(0, 0)).arcsec
+    assert apart_arcsec[0] < 2 and apart_arcsec.max() < FWHM
 
 
 @pytest.mark.filterwarnings("ignore:the warm start did not converge")

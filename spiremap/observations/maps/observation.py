@@ -215,7 +215,11 @@ class MapObservation(Observation):
             model = Model(each, grid, convolve(sky.modes, beam), found[SHIFT])
             weight = weights[own] * each.whitening.interior.sum() ** 2
             left = residual[own] - self.zero_levels * np.average(residual[own], weights=weight)
-            variances.append(model.variance(left, plan.unit) if each.oversampled else each.variance)
+            variances.append(
+                model.variance(left, plan.unit, sky.beam_error)
+                if each.oversampled
+                else each.variance
+            )
             if len(self.maps) > 1:
                 templates = model.templates(self._falloff(each, grid))
                 misfits.append(Misfit(each.positions_arcsec, templates, left, weight))

@@ -22,14 +22,16 @@ class Model:
         self._dy, self._dx = 2j * np.pi * fy[:, None], 2j * np.pi * fx
         self.slopes = self._through(self._dy, self._dx)
 
-    def variance(self, residual: np.ndarray, unit: float) -> PixelVariance:
+    def variance(self, residual: np.ndarray, unit: float, beam_error: float) -> PixelVariance:
         """In the map's own unit, of which the sampler's is `unit`."""
         pixels, dy, dx = self.pixels, self._dy, self._dx
         curvature = np.sum(self._through(dy**2, 2**0.5 * dy * dx, dx**2) ** 2, axis=0)
         # The gradient's mean square over a pixel does not vanish on a peak.
         slope = np.sum(self.slopes**2, axis=0) + curvature * pixels.image.pixel_arcsec**2 / 12
         relief = Relief(*(pixels.on_grid(each * unit**2) for each in (slope, curvature)))
-        return fit_variance(pixels.image, pixels.spectrum, pixels.on_grid(residual * unit), relief)
+        return fit_variance(
+            pixels.image, pixels.spectrum, pixels.on_grid(residual * unit), relief, beam_error
+        )
 
     def templates(self, falloff: np.ndarray) -> np.ndarray:
         """(5, n): by the parameters of `refit_calibration`, given the beam's L."""

@@ -71,9 +71,9 @@ class PixelVariance(NamedTuple):
 
 
 def fit_variance(
-    image: Image, spectrum: Spectrum, residual: np.ndarray, relief: Relief
+    image: Image, spectrum: Spectrum, residual: np.ndarray, relief: Relief, beam_error: float = 0.0
 ) -> PixelVariance:
-    """From the (ny, nx) pixels less a model of them, however rough."""
+    """From the (ny, nx) pixels less a model of them, however rough; see `SkyFit.beam_error`."""
     good, fwhm = image.good, image.fwhm_pixels * image.pixel_arcsec
     squares, leak, kernel = _blind_squares(image, spectrum, np.where(good, residual, 0))
     terms = np.stack([1.0 * good, *relief]) * good
@@ -95,7 +95,7 @@ def fit_variance(
         least = image.pixel_arcsec**2 / 12 / counts
     # A fitted spectrum tells what lies in the band, unless it is only that of counted tracks.
     in_band = 1.0 if spectrum.correlated and not image.counts_samples else _IN_BAND_SHARE
-    excess = np.maximum(in_band * shown, least * terms[1])
+    excess = np.maximum(in_band * shown, least * terms[1]) + beam_error**2 * terms[2]
     excess += _HALO**2 * ndimage.gaussian_filter(terms[2], _HALO_FWHM * image.fwhm_pixels)
     excess += image.lobes**2 * ndimage.gaussian_filter(terms[2], _LOBES_FWHM * image.fwhm_pixels)
 

@@ -1,1 +1,1 @@
-"""The default prior, whose local mean and variance a small network reads off the data."""
+"""The default prior: a floor, plus the exponential of a field that is fitted to the data."""

@@ -55,7 +55,7 @@ def ringing(modes: np.ndarray, precision: ApproximatePrecision) -> float:
     blurred = hartley(precision.blur * modes)
     floor = _darkest(blurred, precision)
     floor = ndimage.uniform_filter(floor, int(_BOX_FWHM * fwhm) | 1, mode="nearest")
-    noise = precision.typical_weight**-0.5 / fwhm
+    noise = precision.beam_noise
     slack = (np.percentile((blurred - floor)[covered], _FAINT_PERCENTILE) + 3 * noise) / 2
     above = (smoothed(hartley(modes), _GRAIN_FWHM * fwhm) - floor)[covered]
     return float(np.maximum(-above - 3 * slack, 0).mean() / (abs(above.mean()) + noise))
@@ -70,7 +70,7 @@ def trough_beams(modes: np.ndarray, precision: ApproximatePrecision) -> float:
     covered, fwhm = precision.covered, precision.fwhm_pixels
     blurred = hartley(precision.blur * modes) / precision.blur.max()
     low, middle = np.percentile(blurred[covered], (_FLOOR_PERCENTILE, 50))
-    noise = precision.typical_weight**-0.5 / fwhm
+    noise = precision.beam_noise
     floor = np.minimum(low, _darkest(blurred, precision)) - (middle - low) - _TROUGH_SIGMA * noise
     dark = covered & (smoothed(hartley(modes), _THIN_RING_FWHM * fwhm) < floor)
     box = int(2 * _BOX_FWHM * fwhm) | 1

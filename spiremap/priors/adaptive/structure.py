@@ -1,6 +1,8 @@
 """Whether a sky is rougher in some places than in others, and what priors for such skies share."""
 
+import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,20 +14,21 @@ from spiremap.core.roughness import Roughness
 from spiremap.priors.adaptive import peaks
 from spiremap.priors.base import Prior
 from spiremap.priors.power_law import PowerLaw
+from spiremap.priors.strengths import InformedModes
 
 GAUSSIAN_EXCESS = 1.5  # Gaussian skies scatter about 1; structured ones give tens
 _WINDOW_FWHM = 0.6  # holds a few informed modes
-_LOG_WEIGHTS = np.arange(-25.0, 8.0, 0.5)  # over the typical, at which those modes are counted
-_SNR_BINS = 400
 
 
+@dataclasses.dataclass(frozen=True)
 class LocalPowerLaw(Prior):
     """A power law that may have a `roughness`; its parameters are then held at `values`."""
 
     spectrum: PowerLaw
-    roughness: Roughness | None
-    values: Values
-    narrowest_peak: float  # in the data, over the beam
+    roughness: Roughness | None = None
+    values: Values = dataclasses.field(default_factory=dict)
+    narrowest_peak: float = np.nan  # in the data, over the beam
+    modes: Array | None = None  # of the mean
 
     def precision(self, values: Values, f_per_arcsec: Array) -> Array:
         return self.spectrum.precision(values, f_per_arcsec)
@@ -39,14 +42,27 @@ class LocalPowerLaw(Prior):
         return self.roughness
 
     @property
+    def mean(self) -> Array | None:
+        return self.modes
+
+    @property
     def held(self) -> Values:
         return self.values
 
     def fitted(self) -> dict[str, np.ndarray]:
-        if self.roughness is None:
-            return {}
-        found = {"scale": self.roughness.scale, "narrowest_peak": self.narrowest_peak}
-        return {name: np.asarray(value) for name, value in {**found, **self.values}.items()}
+        assert self.roughness is not None
+        found = {**self.roughness._asdict(), **self.values}
+        found |= {"narrowest_peak": self.narrowest_peak, "mean": self.modes}
+        return {name: np.asarray(value) for name, value in found.items() if value is not None}
+
+    def fields_of(
+        self, fitted: Mapping[str, Any]
+    ) -> tuple[PowerLaw, Roughness, Values, float, Any]:
+        """Those of this class, from what `fitted` gave."""
+        roughness = Roughness(fitted["scale"], fitted.get("ridge"))
+        values = {name: fitted[name] for name in ("gamma_x", "slope")}
+        narrowest_peak = float(fitted.get("narrowest_peak", np.nan))
+        return self.spectrum, roughness, values, narrowest_peak, fitted.get("mean")
 
     def diagnostics(self, modes: np.ndarray, precision: ApproximatePrecision) -> dict[str, float]:
         if self.roughness is None:
@@ -67,20 +83,10 @@ def excess_scatter(modes: np.ndarray, precision: ApproximatePrecision) -> float:
     `modes` is the fit's mean.
     """
     sigma = _WINDOW_FWHM * precision.fwhm_pixels
+    informed = InformedModes(precision, np.ones(modes.shape), precision.root).sum()
     found, expected = (
         4 * np.pi * sigma**2 * np.maximum(smoothed(field, sigma), 1e-30)[precision.covered]
-        for field in (hartley(precision.root * modes) ** 2, _informed(precision))
+        for field in (hartley(precision.root * modes) ** 2, informed)
     )
     found *= expected.sum() / found.sum()
     return float(np.sum((found - expected) ** 2) / np.sum(2 * expected))
-
-
-def _informed(precision: ApproximatePrecision) -> np.ndarray:
-    """The number of modes that the data inform, per pixel, as if its surroundings were uniform."""
-    snr = precision.signal_to_noise.ravel()
-    if precision.stripes is not None:
-        snr = snr / (1 + precision.stripes(precision.frequency.ravel()))
-    counts, edges = np.histogram(np.log(np.maximum(snr, 1e-30)), _SNR_BINS)
-    table = 1 / (1 + np.exp(-_LOG_WEIGHTS[:, None] - (edges[1:] + edges[:-1]) / 2)) @ counts
-    local = np.maximum(precision.smooth_weight / precision.typical_weight, 1e-30)
-    return np.interp(np.log(local), _LOG_WEIGHTS, table / snr.size, left=0)

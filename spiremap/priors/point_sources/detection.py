@@ -31,11 +31,13 @@ def revise_sources(
     amplitudes: np.ndarray,
     backprojection: np.ndarray | None,
     precision: ApproximatePrecision,
+    companions: bool,
 ) -> tuple[np.ndarray, bool]:
     """Recentre the (n, 2) anchors, drop weak ones and add new peaks; also, did much change?
 
     `amplitudes` (n, 3) and `backprojection` (ny, nx) are those of the sky's conditional mean;
-    without the backprojection there is no search for new sources.
+    without the backprojection there is no search for new sources. Faint `companions` in a
+    source's main lobe are needed where the beam is fitted, which would else widen to cover them.
     """
     fwhm = precision.fwhm_pixels
     flux = amplitudes[:, 0]
@@ -59,7 +61,8 @@ def revise_sources(
     first, second = pairs.T
     blended = np.linalg.norm(both[first] - both[second], axis=1) < _BLENDED_FWHM * fwhm
     kept = np.ones(len(both), bool)
-    kept[second[blended | (fluxes[second] < _SIDELOBE * fluxes[first])]] = False
+    faint = (fluxes[second] < _SIDELOBE * fluxes[first]) & (not companions)
+    kept[second[blended | faint]] = False
     changed = kept[len(old) :].any() or kept.sum() != len(anchor)
     moved = (abs(shift) > _SETTLED_FWHM * fwhm) & (abs(sigmas[strong, 1:]) > 1)
     return both[kept], bool(changed or moved.any())

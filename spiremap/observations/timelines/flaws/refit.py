@@ -118,6 +118,7 @@ class Inspector:
 
         fast = without_drift(residual, trusted, lines.samples_per(fwhm))
         excess = fit_excess(self.pairs, fast, 1 / gamma[:, 0], m, fwhm)
+        excess = excess._replace(epsilon=max(excess.epsilon, sky.beam_error))
         weight = (1 / (1 + excess.variance(m, fwhm) * gamma)).astype(np.float32)
         root = np.sqrt(gamma * weight)
         white = _weighed(sky, residual) / np.where(trusted > 0, trusted, np.inf)

@@ -1,1 +1,0 @@
-"""Training the learnt prior: `python -m training`."""
