@@ -44,10 +44,8 @@ class Products:
         self.channels, self.pixels = dataset.channels(posterior), pixels.result()
         self.to_sky = posterior.plan.unit * dataset.sky_per_data  # from the sampler's unit
         self.to_flux = _JY_PER_MJY_SR_ARCSEC2 if dataset.sky_unit == SURFACE_BRIGHTNESS else 1.0
-        self.faint_point, self.beam_arcsec = (
-            FaintPoint(posterior.precision),
-            dataset.telescope.fwhm_arcsec,
-        )
+        self.faint_point = FaintPoint(posterior.precision)
+        self.beam_arcsec = dataset.telescope.fwhm_arcsec
         self.residuals = None  # unless they are given back to the map
         if output.window.restores(self.grid, posterior.precision, self.beam_arcsec):
             self.residuals = restoring(

@@ -202,7 +202,7 @@ class OutputGrid:
         )
 
     def smooth(self, field: np.ndarray, order: int = 1) -> np.ndarray:
-        """A field on the solver's grid, interpolated linearly by default, so that it stays positive."""
+        """A field on the solver's grid, interpolated. Linearly, it stays positive."""
         return self._filled(ndimage.map_coordinates(field, self._where, None, order, "grid-wrap"))
 
     def nearest(self, image: np.ndarray) -> np.ndarray:

@@ -198,9 +198,8 @@ class _Planner:
     def _require_precision(self, precision: ApproximatePrecision) -> None:
         scale = precision.scale[precision.sampled]
         may_change = self.options.precision == "auto" and self.latest.precision == "float32"
-        if may_change and self.options.devices.agreed(
-            scale.max() > _FLOAT32_CONTRAST * scale.min()
-        ):
+        too_wide = scale.max() > _FLOAT32_CONTRAST * scale.min()
+        if may_change and self.options.devices.agreed(too_wide):
             raise _NeedsFloat64
 
     def _compile_sweeps(self, fit: Fit, model: Model) -> None:

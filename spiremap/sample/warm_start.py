@@ -75,6 +75,7 @@ class WarmStart:
         self.agreed = workspace.devices.agreed
         self.nuisances, self.pooling = fit.nuisances, False  # the fit's may be pooled
         self.slowest = 0  # CG steps of the last round
+        self.fits_beam = "beam_scale" in workspace.host.space.names
 
     def fit_stationary(self) -> Adapting | None:
         """Fit under the prior as given. If it asks to be updated, stop early and return it."""
@@ -118,10 +119,7 @@ class WarmStart:
         return assessed
 
     def update_prior(
-        self,
-        prior: Adapting,
-        expect: Callable[[Fit, Model], None],
-        check: Check,
+        self, prior: Adapting, expect: Callable[[Fit, Model], None], check: Check
     ) -> None:
         """Step to the sky's mode, refitting the prior, the nuisances and the noise on the way.
 
@@ -131,6 +129,7 @@ class WarmStart:
         if self.workspace.host.sources is not None:
             self._search_locally(prior)
             for _ in range(_PRUNED_DRAFTS):
+                # The sky of those pruned has rings, so each draft starts again from a blurred one.
                 self._step(self._step(prior, check, refit=False), check, refit=True)
                 if not self._prune_sources():
                     break
@@ -303,7 +302,7 @@ class WarmStart:
         sky = SkyFit(
             values, fit.noise, np.asarray(modes), model, likelihood, self.factors, self.precision
         )
-        if "beam_scale" not in workspace.host.space.names:  # a fitted beam mends itself
+        if not self.fits_beam:  # a fitted beam mends itself
             sky = sky._replace(beam_error=fit.prior.beam_error)
         found = workspace.observation.refit(
             workspace.plan, workspace.likelihood, fit.nuisances, sky
@@ -339,11 +338,8 @@ class WarmStart:
     def _revise_sources(self, searched: Minimum | None) -> bool:
         fit, amplitudes = self.fit, np.asarray(self.fit.mean.amplitudes)
         back = None if searched is None else to_host(searched.backprojection.modes)
-        own, companions = (
-            amplitudes[: len(fit.anchors)],
-            "beam_scale" in self.workspace.host.space.names,
-        )
-        revised = revise_sources(fit.anchors, own, back, self.precision, companions)
+        own = amplitudes[: len(fit.anchors)]
+        revised = revise_sources(fit.anchors, own, back, self.precision, companions=self.fits_beam)
         anchors, changed = self.agreed(revised)
         self.fit = fit._replace(
             anchors=anchors[: len(amplitudes)],

@@ -14,8 +14,8 @@ from spiremap.core.precision import ApproximatePrecision
 
 _DARKEST_FWHM = 0.3  # a Gaussian this wide fills a peak's pit, and keeps much of a true dip
 # The floor lies below the darkest place by this share of its depth under the median, and so many
-# times the noise in a beam. Ten times the share moves the maps' errors by 2%.
-_MARGIN_SHARE, _MARGIN_SIGMAS = 0.1, 3.0
+# times the noise in a beam. A closer floor flattens a true dip's bottom, and gives it rings.
+_MARGIN_SHARE, _MARGIN_SIGMAS = 0.3, 3.0
 _LEAST_HEIGHT = 0.2  # of that margin; a deeper hole in the logarithm would stall the solver
 _LINEAR_FALL = 0.5  # a step may take this share of a height; beyond it the fall is slowed
 _DARK_SKEWNESS = -0.7  # a Gaussian sky of 200 beams scatters by 0.15

@@ -25,8 +25,9 @@ _LENT_MODES = 2.0  # that a wider window counts for
 # A strength that is fitted to the very modes that it then frees comes out too high. This factor,
 # like the windows, was chosen on simulated skies.
 _SHRINKAGE = 0.8
-_STRONGEST = 5.0  # u then changes by about 1 from pixel to pixel, which is all that a grid can hold
-_RIDGE_FWHM, _RIDGE_POWER, _STIFFEST_RIDGE = 1.0, 1.0, 10.0  # see `_ridge`
+_STRONGEST = 4.0  # u then changes by about 1 from pixel to pixel, which is all that a grid can hold
+# The sigma in which ridges are judged: a narrower one would stretch round sources into threads.
+_RIDGE_FWHM, _STIFFEST_RIDGE = 1.0, 10.0
 _BRIGHTNESS_FWHM = 0.25  # sigma over which a pixel shares the information of brighter neighbours
 
 
@@ -78,14 +79,14 @@ class Texture(NamedTuple):
     def _ridge(self, logs: np.ndarray, root: np.ndarray, fwhm: float) -> np.ndarray:
         """At right angles to the gradients near by, and the stiffer the better they are aligned.
 
-        With r the ratio of the axes of their covariance, ``1 + ridge^2 = r^_RIDGE_POWER``.
+        ``1 + ridge^2`` is the ratio of their variances across it and along it.
         """
         down, across = slopes(hartley(root * Roughness(logs).potential() * hartley(logs)))
         doubled, sigma = ((down + 1j * across) / self.strength) ** 2, _RIDGE_FWHM * fwhm
         aligned = smoothed(doubled.real, sigma) + 1j * smoothed(doubled.imag, sigma)
         aligned /= smoothed(abs(doubled), sigma) + _LENT_MODES / (4 * np.pi * sigma**2)
         ratio = (1 + abs(aligned)) / (1 - abs(aligned))
-        length = np.sqrt(np.minimum(ratio**_RIDGE_POWER - 1, _STIFFEST_RIDGE))
+        length = np.sqrt(np.minimum(ratio - 1, _STIFFEST_RIDGE))
         angle = np.angle(aligned) / 2
         return length * np.array([-np.sin(angle), np.cos(angle)])
 
