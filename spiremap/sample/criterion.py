@@ -53,6 +53,12 @@ DRAW = Criterion(True, True)
 FLUCTUATION = Criterion(False, True, hold=True)  # a draw less the mean
 
 
+def least_tolerance(problem: Problem) -> float:
+    """No solve of this problem is asked for less."""
+    held = problem.prior.local is not None and not problem.space.names
+    return _HELD_TOLERANCE if held else 0.0
+
+
 def solve(
     key: Array,
     problem: Problem,
@@ -80,12 +86,11 @@ def solve(
         precondition=_preconditioner(problem, solver, values, criterion.hold),
         perturbations=perturbations,
     )
-    held = problem.prior.local is not None and not problem.space.names
     found = minimise(
         key,
         conditional,
         start,
-        jnp.maximum(solver.tolerance, _HELD_TOLERANCE * held),
+        jnp.maximum(solver.tolerance, least_tolerance(problem)),
         solver.max_steps,
         data=criterion.data,
         perturb=criterion.perturb,

@@ -14,7 +14,7 @@ from spiremap.core.pytrees import Array, cast, take, to_host
 from spiremap.observations.noise import NoiseState
 from spiremap.sample.beam_error import beam_scale_error
 from spiremap.sample.chains import Chains, Sampler, StoppingRule
-from spiremap.sample.criterion import TOLERANCE
+from spiremap.sample.criterion import TOLERANCE, least_tolerance
 from spiremap.sample.problem import Sky
 
 _SMOOTHING_FWHM = 2.0  # over the root of the draws: as far as their grain needs, and no farther
@@ -78,7 +78,7 @@ class Posterior:
             "sky_draws": self.count,
             "cg_steps": float(self.chains.traces["cg_steps"].sum() / self.count),
             "cg_steps_per_sweep": float(self.chains.traces["sweep_steps"].mean()),
-            "cg_tolerance": TOLERANCE,
+            "cg_tolerance": max(TOLERANCE, least_tolerance(self.problem)),
             "device": self.device,
             **self.fit.prior.diagnostics(np.asarray(self.mean.modes), self.precision),
         }

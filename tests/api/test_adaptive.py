@@ -49,6 +49,7 @@ def test_filaments_come_out_sharp_in_few_steps():
     result = make_map(sky.timelines, **QUICK)
     assert error_of(result.image, result, sky) < 0.1 * error_of(result.naive, result, sky)
     assert result.diagnostics["roughness_contrast"] > 50
+    assert result.diagnostics["cg_tolerance"] == 0.2  # that of a held prior
     assert result.diagnostics["cg_steps"] < 35  # about 100 without the patches
     assert not re.search(r"\brings?\b", " ".join(result.verdict.findings))
 
