@@ -218,7 +218,9 @@ def _add_inject(parser: argparse.ArgumentParser) -> None:
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    skies = f"a FITS image; one of {', '.join(PRESETS)}; or dust, for maps in four bands"
+    skies = (
+        f"a FITS image; one of {', '.join(PRESETS)}; or dust or galaxy, for maps in several bands"
+    )
     add("sky", nargs="?", default="cirrus", help=skies)
     add("-o", "--output", type=Path, required=True, metavar="FOLDER")
     add("--band", type=str.upper, choices=BANDS, help="default: PMW")

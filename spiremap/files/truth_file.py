@@ -66,6 +66,8 @@ def _level2_hdus(maps: Maps) -> fits.HDUList:
     header["CREATOR"] = f"spiremap {__version__}"
     if only.unit == "Jy/beam":
         header["TYPE"] = "PMP", "photometer map, calibrated for point sources"
+    if only.provenance.on_planck_level:
+        header["TYPE"] = "PXMP", "for extended emission, on Planck's zero level"
     header["DETECTOR"] = maps.band, "band"
     header["WAVELNTH"] = wavelength_um(maps.band), "[um] wavelength"
     header["OBJECT"] = maps.target

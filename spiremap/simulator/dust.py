@@ -1,4 +1,4 @@
-"""A simulated cloud, as maps in four bands."""
+"""A simulated cloud or galaxy, as maps in several bands."""
 
 import os
 from dataclasses import dataclass
@@ -11,11 +11,10 @@ from scipy import fft, ndimage
 
 from spiremap.core.beams import host_transfer
 from spiremap.core.greybody import COLUMN_UNIT_CM2
-from spiremap.core.plane import TangentPlane
 from spiremap.data.bands import passband
 from spiremap.data.maps import Maps, Provenance, SkyMap
 from spiremap.files.truth_file import truth_hdus, write_case
-from spiremap.simulator import skies
+from spiremap.simulator import galaxy, skies
 from spiremap.simulator.binning import square_wcs
 from spiremap.simulator.presets import Preset
 from spiremap.simulator.scene import Centre, field_plane, field_size_arcmin
@@ -24,7 +23,7 @@ from spiremap.spire.beams import spire_beam
 from spiremap.spire.pacs import pacs_beam
 
 # Each band's pixel in arcsec and noise in MJy/sr, about those of a survey in parallel mode.
-_MAPS = {"160um": (4, 3.0), "PSW": (6, 1.0), "PMW": (10, 0.5), "PLW": (14, 0.3)}
+_MAPS = {"100um": (3, 3.0), "160um": (4, 3.0), "PSW": (6, 1.0), "PMW": (10, 0.5), "PLW": (14, 0.3)}
 _STEP_ARCSEC, _MARGIN_ARCSEC, _RIM_ARCSEC = 2.0, 200.0, 40.0  # the rim is not scored
 _SCENE = Preset(None, 0.0, size_arcmin=12.0)
 _PACS_SMEAR_SIGMA_ARCSEC = 1.0  # of a slow scan
@@ -39,15 +38,16 @@ _SHARED_GAIN, _OWN_GAIN, _PACS_GAIN, _PACS_SHIFT_ARCSEC, _LEVEL_MJY_SR = 0.04, 0
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DustSimulation:
-    """Simulated maps of a cloud, and what is true of them.
+    """Simulated maps of a cloud or a galaxy, and what is true of them.
 
     Attributes
     ----------
     maps : list of Maps
-        At 160, 250, 350 and 500 um, in MJy/sr, each on its own pixels. The first has no zero level.
+        In MJy/sr, each on its own pixels. A cloud's are at 160, 250, 350 and 500 um, and SPIRE's
+        state Planck's zero level. A galaxy's start at 100 um, and have their sky's level taken off.
     column, temperature : ndarray, (n, n)
         H2 molecules per cm^2, and K, before any beam. Each line of sight holds two temperatures,
-        8% either side of this.
+        8% either side of this. A galaxy's are its own, without the cirrus and the distant galaxies.
     wcs : astropy.wcs.WCS
         Of those and of `scored`.
     scored : ndarray of bool, (n, n)
@@ -75,30 +75,40 @@ class DustSimulation:
 
 
 def simulate_dust(
-    size_arcmin: float | Quantity | None, centre: Centre | None, seed: int
+    is_galaxy: bool, size_arcmin: float | Quantity | None, centre: Centre | None, seed: int
 ) -> DustSimulation:
     size_arcsec, plane = 60 * field_size_arcmin(size_arcmin, _SCENE), field_plane(centre, _SCENE)
     grid = skies.PeriodicGrid.around(size_arcsec, _STEP_ARCSEC, _MARGIN_ARCSEC)
     sky_rng, rng = np.random.default_rng(seed).spawn(2)
-    column, temperature = _cloud(sky_rng, grid)
+    column, temperature = (galaxy.disc if is_galaxy else _cloud)(sky_rng, grid)
+    bands = [band for band in _MAPS if is_galaxy or band != "100um"]
+    behind = galaxy.backgrounds(sky_rng, grid, bands) if is_galaxy else {}
     layers = np.log(np.multiply.outer([1 - _DEPTH_SPREAD, 1 + _DEPTH_SPREAD], temperature))
     shared, maps, true = rng.normal(0, _SHARED_GAIN), [], {}
-    for band, (_, noise) in _MAPS.items():
-        spire = band in BANDS
+    for band in bands:
+        spire, (pixel, noise) = band in BANDS, _MAPS[band]
         gain = np.exp(rng.normal(shared, _OWN_GAIN) if spire else rng.normal(0, _PACS_GAIN))
         shift = rng.normal(0, 0 if spire else _PACS_SHIFT_ARCSEC, 2)
         sky = column * np.mean(passband(band).emission(layers)[0], axis=0)
-        image, wcs = _observed(gain * sky, grid, plane, band, shift)
-        level = rng.normal(0, _LEVEL_MJY_SR) if spire else -np.median(image)
+        at = grid.index(_pixel_centres_arcsec(grid, pixel) - shift[:, None, None])
+        image = ndimage.map_coordinates(
+            _blurred(gain * (sky + behind.get(band, 0)), grid, band), at
+        )
+        if is_galaxy:  # as surveys do, from the sky round it
+            level = -np.median(image[galaxy.empty_sky(grid)[*at.round().astype(int)]])
+        else:
+            level = rng.normal(0, _LEVEL_MJY_SR) if spire else -np.median(image)
         made = SkyMap(
             image=image + rng.normal(level, noise, image.shape),
-            wcs=wcs,
+            wcs=square_wcs(plane, len(image), pixel),
             unit="MJy/sr",
             unit_source="the simulator",
             origin=f"simulated {band} map",
-            provenance=Provenance("SPIRE" if spire else "PACS"),
+            provenance=Provenance(
+                "SPIRE" if spire else "PACS", on_planck_level=spire and not is_galaxy
+            ),
         )
-        maps.append(Maps(band, (made,), "simulated cloud"))
+        maps.append(Maps(band, (made,), "simulated galaxy" if is_galaxy else "simulated cloud"))
         true[band] = {"gain": gain, "zero_level_mjy_sr": level, "shift_yx_arcsec": shift.tolist()}
     inside = abs(grid.axis_arcsec[grid.field[0]]) < grid.size_arcsec / 2 - _RIM_ARCSEC
     return DustSimulation(
@@ -132,16 +142,17 @@ def _cloud(rng: np.random.Generator, grid: skies.PeriodicGrid) -> tuple[np.ndarr
     return column, (ambient**6 + heat) ** (1 / 6)  # a grain emits as T^(4 + beta)
 
 
-def _observed(
-    sky: np.ndarray, grid: skies.PeriodicGrid, plane: TangentPlane, band: str, shift: np.ndarray
-) -> tuple[np.ndarray, WCS]:
+def _pixel_centres_arcsec(grid: skies.PeriodicGrid, pixel_arcsec: float) -> np.ndarray:
+    """The (y, x) of a map that fills the field, shape (2, n, n)."""
+    side = int(grid.size_arcsec / pixel_arcsec)
+    return (np.indices((side, side)) - (side - 1) / 2) * pixel_arcsec
+
+
+def _blurred(sky: np.ndarray, grid: skies.PeriodicGrid, band: str) -> np.ndarray:
     """Through the band's beam, and averaged over its pixels."""
     pixel, (fy, fx) = _MAPS[band][0], grid.frequencies
     beam = spire_beam(BANDS[band]) if band in BANDS else pacs_beam(band)
     smear = 0 if band in BANDS else _PACS_SMEAR_SIGMA_ARCSEC
     window = (np.sinc(pixel * f) * np.exp(-2 * (np.pi * smear * f) ** 2) for f in (fy, fx))
     transfer = host_transfer(beam, fy, fx) * np.outer(*window)
-    side = int(grid.size_arcsec / pixel)
-    at = (np.indices((side, side)) - (side - 1) / 2) * pixel - shift[:, None, None]
-    blurred = fft.irfft2(fft.rfft2(sky) * transfer, sky.shape)
-    return ndimage.map_coordinates(blurred, grid.index(at)), square_wcs(plane, side, pixel)
+    return fft.irfft2(fft.rfft2(sky) * transfer, sky.shape)

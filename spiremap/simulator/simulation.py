@@ -102,7 +102,7 @@ class Simulation:
 
 
 @overload
-def simulate(sky: Literal["dust"], **options: Any) -> DustSimulation: ...  # type: ignore[overload-overlap]
+def simulate(sky: Literal["dust", "galaxy"], **options: Any) -> DustSimulation: ...  # type: ignore[overload-overlap]
 @overload
 def simulate(sky: Sky = ..., **options: Any) -> Simulation: ...
 def simulate(  # type: ignore[misc]
@@ -131,7 +131,8 @@ def simulate(  # type: ignore[misc]
     sky : str, path or (array, WCS)
         "cirrus", "small", "sources", "filaments", "nebula", "bright", "prior" or "paper"; or
         an image, taken as the sky before any beam. A plain array is in MJy/sr.
-        "dust" gives a `DustSimulation`, and takes only `size_arcmin`, `centre` and `seed`.
+        "dust" (a cloud) and "galaxy" give a `DustSimulation`, and take only `size_arcmin`,
+        `centre` and `seed`.
     setup : {"archive", "paper"}, optional
         The scan, and the defaults of `beam`, `time_constant`, `noise` and `offsets`: those of
         archive Level-1 data, or of Orieux et al. (2013). "paper" is the default for that sky only.
@@ -165,12 +166,12 @@ def simulate(  # type: ignore[misc]
         ``detector_shift_arcsec``, ``jitter_arcsec``, ``common_knee_hz``, ``colour``, ``bursts``,
         ``jumps`` and ``wanders``. Each scan direction is then an observation of its own.
     """
-    if isinstance(sky, str) and sky == "dust":
+    if isinstance(sky, str) and sky in ("dust", "galaxy"):
         given, usual_values = locals(), simulate.__kwdefaults__ or {}
         for name in sorted(usual_values.keys() - {"size_arcmin", "centre", "seed"}):
             if given[name] not in (usual_values[name], {}):
                 raise InputError(f"a field of dust takes a size, a centre and a seed, not {name}")
-        return simulate_dust(size_arcmin, centre, count("seed", seed, 0))
+        return simulate_dust(sky == "galaxy", size_arcmin, centre, count("seed", seed, 0))
     array = BANDS[band_name(band)]
     if brightness is not None:
         brightness = number("brightness", brightness, "MJy/sr", 1e-12, 1e12)
