@@ -52,16 +52,17 @@ def test_the_galaxy_is_an_inclined_disc_that_cools_outwards(spiral):
 def test_the_galaxys_maps_hold_its_own_dust_on_a_sky_of_zero(spiral):
     grid = skies.PeriodicGrid(*spiral.column.shape, pixel_arcsec(spiral.wcs))
     inside = radii(spiral.wcs, grid.shape) < 1
+    layers = np.multiply.outer([0.92, 1.08], spiral.temperature)
     for each in spiral.maps:
         (only,), true = each.maps, spiral.parameters[each.band]
         radius, area = radii(only.wcs, only.image.shape), pixel_arcsec(only.wcs) ** 2
         assert abs(np.median(only.image[radius > 1])) < 0.1 * only.image[radius > 1].std()
         assert true["zero_level_mjy_sr"] < 0
-        emission = passband(each.band).emission(np.log(spiral.temperature))[0]
+        emission = passband(each.band).emission(np.log(layers))[0].mean(axis=0)
         seen = dust._blurred(spiral.column / COLUMN_UNIT_CM2 * emission, grid, each.band)
         flux = true["gain"] * seen[inside].sum() * grid.step_arcsec**2
-        # The sky's level holds a little of the far wings; two temperatures brighten 100 um.
-        assert only.image[radius < 1].sum() * area == pytest.approx(flux, rel=0.08)
+        # The sky's level holds a little of the far wings, and the confusion adds its noise.
+        assert only.image[radius < 1].sum() * area == pytest.approx(flux, rel=0.05)
 
 
 def test_the_confusion_is_spires_and_is_shared_by_the_bands():
