@@ -31,6 +31,7 @@ CALLS = {
     ),
     spiremap.fit_dust: (
         "maps, *, band=None, beam=None, error=None, resolution=None, beta=2.0, opacity=0.1, "
+        "dust_opacity=None, opacity_wavelength=None, gas_to_dust=100.0, "
         "with_70um=False, pixel=None, frame='icrs', like=None, quick=False, keep_draws=None, "
         "seed=0, tile=None, devices=None, checkpoint=None, resume=False, overwrite=False, "
         "progress=True"
@@ -62,11 +63,14 @@ CALLS = {
     Result.save: "self, path, overwrite=False",
     Result.summary: "self",
     Result.to_arviz: "self",
-    Result.aperture: "self, centre, radius, annulus=None",
+    Result.aperture: "self, centre, radius=None, annulus=None",
     Result.correlation: "self, *items",
     DustResult.save: "self, path, overwrite=False",
     DustResult.summary: "self",
-    DustResult.mass: "self, centre, radius, distance, annulus=None",
+    DustResult.mass: "self, centre, radius=None, distance=None, annulus=None",
+    DustResult.luminosity: "self, centre, radius=None, distance=None, annulus=None",
+    DustResult.surface_density: "self",
+    DustResult.optical_depth: "self, wavelength",
     DustResult.predict: "self, band",
     spiremap.DustSimulation.save: "self, folder, overwrite=False",
     figures.dust: "result, errors=False",
@@ -108,7 +112,8 @@ FLAGS = {
     ),
     "dust": (
         "output band beam error overwrite resolution beta opacity with-70um pixel frame like "
-        "keep-draws quick seed tile no-cache resume no-checkpoint quiet"
+        "keep-draws quick seed tile no-cache resume no-checkpoint quiet dust-opacity "
+        "opacity-wavelength gas-to-dust"
     ),
     "inject": (
         "output band overwrite beam prior noise offsets point-sources fit-beam eta-prior eta-range "

@@ -1,35 +1,46 @@
 """The bands of a field in, maps of column density and temperature out."""
 
 import dataclasses
+import itertools
+import math
 import os
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from astropy import units as u
 from astropy.units import Quantity
 from astropy.wcs import WCS
 
 from spiremap.core.checks import count, number, positive
 from spiremap.core.errors import InputError, warn
-from spiremap.core.greybody import BETA, OPACITY_CM2_G
+from spiremap.core.greybody import BETA, OPACITY_AT_UM, OPACITY_CM2_G
 from spiremap.core.threads import numerics
 from spiremap.data.bands import band_label, same_band
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
-from spiremap.dust.bands import SHORTEST_UM, band_um, inputs_of, require_overlap
+from spiremap.dust.bands import SHORTEST_UM, Input, band_um, inputs_of, require_overlap
 from spiremap.dust.field import DustField
+from spiremap.dust.model import NUDGE
+from spiremap.dust.observed import PIXELS_PER_FWHM, grid_for
 from spiremap.dust.products import dust_result
 from spiremap.files.discover import Inputs
 from spiremap.files.images.objects import as_maps
 from spiremap.files.inputs import Bands, read, read_together
+from spiremap.pipeline import memory
 from spiremap.pipeline.output import Like, Path
 from spiremap.pipeline.settings import FRAME, beam_name
+from spiremap.pipeline.survey.layout import USUAL_SIDE_FWHM
 from spiremap.pipeline.survey.runner import Run
-from spiremap.results.dust import DustResult
+from spiremap.results.dust import GAS_TO_DUST, DustResult
 from spiremap.sample.devices import Devices
+from spiremap.spire.bands import BANDS
 
 _QUICK_DRAWS, _DRAWS, _KEPT_DRAWS = 16, 64, 32  # a mass's error is then good to an eighth
 _BETA_RANGE, _OPACITY_RANGE_CM2_G = (0.0, 4.0), (1e-4, 1e3)
+_WAVELENGTH_RANGE_UM = (10.0, 1e4)
+_LIKELIER_OF_DUST_CM2_G = 1.0  # at 300 um: ten times the usual opacity of gas and dust
 
 
 def fit_dust(
@@ -41,6 +52,9 @@ def fit_dust(
     resolution: float | Quantity | None = None,
     beta: float | str = BETA,
     opacity: float | Quantity = OPACITY_CM2_G,
+    dust_opacity: float | Quantity | None = None,
+    opacity_wavelength: float | Quantity | None = None,
+    gas_to_dust: float = GAS_TO_DUST,
     with_70um: bool = False,
     pixel: float | Quantity | None = None,
     frame: str = FRAME,
@@ -63,7 +77,7 @@ def fit_dust(
         Two bands or more of one field, each on its own grid: files, folders or archives, and what
         `make_map` takes. The keys of a mapping name the bands of its values.
     band, error : optional
-        For the files, as in `read`. One `band` names the file that states none.
+        As in `read`. A list names each input in turn; one `band` names the file that states none.
     beam : mapping, optional
         By band, as in `make_map`. A band that is not Herschel's needs one, unless it states it.
     resolution : float or Quantity, optional
@@ -71,7 +85,14 @@ def fit_dust(
     beta : float or "fit"
         The opacity goes as frequency to this power, over the whole field.
     opacity : float or Quantity
-        At 300 um, in cm^2 per gram of gas and dust. The default is the Gould Belt survey's.
+        In cm^2 per gram of gas and dust. The default, at 300 um, is the Gould Belt survey's.
+    dust_opacity : float or Quantity, optional
+        In place of `opacity`: in cm^2 per gram of dust alone. It needs `opacity_wavelength`.
+        DustPedia's is ``dust_opacity=6.4, opacity_wavelength=250, beta=1.79``.
+    opacity_wavelength : float or Quantity, optional
+        In microns, or a frequency: where the opacity has that value, also if `beta` is fitted.
+    gas_to_dust : float
+        The mass of gas and dust over that of the dust.
     with_70um : bool
         Also fit bands under 90 um, which one temperature does not explain.
     pixel, frame, like : optional
@@ -88,7 +109,9 @@ def fit_dust(
     draws = max(draws, kept)
     fitted = isinstance(beta, str) and beta.strip().lower() == "fit"
     index = None if fitted else number("beta, unless it is 'fit',", beta, "", *_BETA_RANGE)
-    opacity = number("opacity", opacity, "cm2/g", *_OPACITY_RANGE_CM2_G)
+    gas_to_dust = number("gas_to_dust", gas_to_dust, "", 1, 1e6)
+    stated, stated_um = _stated_opacity(opacity, dust_opacity, opacity_wavelength, gas_to_dust)
+    opacity = stated * (stated_um / OPACITY_AT_UM) ** (BETA if index is None else index)
     fwhm = None if resolution is None else positive("resolution", resolution, "arcsec")
     side_arcmin = None if tile is None else positive("tile", tile, "arcmin")
     if resume and not checkpoint:
@@ -99,10 +122,15 @@ def fit_dust(
     require_overlap(given)
     run = Run("dust", seed, mesh, checkpoint or None, resume, overwrite, progress, side_arcmin)
     settings = {"resolution": fwhm, "beta": "fit" if fitted else index, "opacity": opacity}
+    settings |= {"opacity_wavelength": stated_um, "gas_to_dust": gas_to_dust}
     settings |= {"quick": bool(quick), "seed": seed, "left_out": left_out}
     with numerics():
-        field = DustField(inputs_of(given, beams), beams, index, opacity, draws, kept, run)
+        inputs = inputs_of(given, beams)
+        _require_room_for(draws, inputs, run)
+        field = DustField(inputs, beams, index, opacity, draws, kept, run)
         result = dust_result(field, field.output(pixel, frame, like, fwhm), settings)
+    if fitted and stated_um != OPACITY_AT_UM:
+        result = _pivoted(result, field)
     result.diagnostics.update(device=str(mesh), seconds=time.monotonic() - began)
     if result.verdict.grade == "poor":
         warn(str(result.verdict))
@@ -114,6 +142,61 @@ def usual_draws(quick: bool) -> tuple[int, int]:
     return (_QUICK_DRAWS, _QUICK_DRAWS) if quick else (_DRAWS, _KEPT_DRAWS)
 
 
+def _stated_opacity(
+    opacity: Any, dust_opacity: Any, wavelength: Any, gas_to_dust: float
+) -> tuple[float, float]:
+    """In cm^2 per gram of gas and dust, and the microns at which it holds."""
+    total = number("opacity", opacity, "cm2/g", *_OPACITY_RANGE_CM2_G)
+    with u.set_enabled_equivalencies(u.spectral()):
+        um = OPACITY_AT_UM if wavelength is None else wavelength
+        um = number("opacity_wavelength", um, "um", *_WAVELENGTH_RANGE_UM)
+    if dust_opacity is None:
+        if total * (um / OPACITY_AT_UM) ** BETA > _LIKELIER_OF_DUST_CM2_G:
+            warn(
+                f"an opacity of {total:g} cm2/g is taken per gram of gas and dust; if it is per "
+                "gram of dust, give it as --dust-opacity (dust_opacity=)"
+            )
+        return total, um
+    if total != OPACITY_CM2_G:
+        raise InputError("give opacity, per gram of gas and dust, or dust_opacity, but not both")
+    if wavelength is None:
+        raise InputError(
+            "an opacity of dust needs its wavelength; give --opacity-wavelength "
+            "(opacity_wavelength=), such as 250 for DustPedia's"
+        )
+    return number("dust_opacity", dust_opacity, "cm2/g", *_OPACITY_RANGE_CM2_G) / gas_to_dust, um
+
+
+def _pivoted(result: DustResult, field: DustField) -> DustResult:
+    """With the opacity held at the user's wavelength as beta varies; the fit held it at 300 um.
+
+    The data fix column times opacity, so this only scales the column, and moves its common error.
+    """
+    lever = math.log(result.settings["opacity_wavelength"] / OPACITY_AT_UM)
+    found = field.calibration
+    factor = math.exp(lever * (found.best.beta - BETA))
+    common = found.common[:, 0] - lever * (found.nudged.beta - found.best.beta) / NUDGE
+    return dataclasses.replace(
+        result,
+        column=result.column / factor,
+        column_error=result.column_error / factor,
+        # Rounded as in the file.
+        draws=None if result.draws is None else (result.draws / factor).astype("f4").astype(float),
+        settings=result.settings | {"opacity": result.settings["opacity"] * factor},
+        diagnostics=result.diagnostics | {"common_column_error": math.sqrt(np.mean(common**2))},
+    )
+
+
+def _require_room_for(draws: int, inputs: Sequence[Input], run: Run) -> None:
+    """Before the calibration, which takes time for each draw. Even a tile holds all of them."""
+    fwhm_arcsec = min(each.fwhm_arcsec for each in inputs)
+    step_arcsec = fwhm_arcsec / PIXELS_PER_FWHM
+    side_arcsec = 60 * run.tile_arcmin if run.tile_arcmin else USUAL_SIDE_FWHM * fwhm_arcsec
+    modes = math.prod(np.minimum(grid_for(inputs, step_arcsec).shape, side_arcsec // step_arcsec))
+    needed = memory.dust_costs(draws).draws_mode * modes
+    memory.require_room({"draws": needed, "chains": 0.0}, run.devices)
+
+
 def _bands_of(maps: Any, band: Bands, error: Inputs | None) -> list[Timelines | Maps]:
     """One for each band."""
     if isinstance(maps, Mapping):
@@ -121,8 +204,11 @@ def _bands_of(maps: Any, band: Bands, error: Inputs | None) -> list[Timelines | 
     else:
         is_list = isinstance(maps, list | tuple) and not any(isinstance(m, WCS) for m in maps)
         items = list(maps) if is_list or hasattr(maps, "__next__") else [maps]
-        paths = [each for each in items if isinstance(each, str | os.PathLike)]
-        found = [_named(each, "") for each in items if not isinstance(each, str | os.PathLike)]
+        is_path = [isinstance(each, str | os.PathLike) for each in items]
+        paths, names = list(itertools.compress(items, is_path)), [""] * len(items)
+        if isinstance(band, list | tuple) and len(band) == len(items):
+            names, band = [*map(band_label, band)], list(itertools.compress(band, is_path))
+        found = [_named(items[i], names[i]) for i, path in enumerate(is_path) if not path]
         found += read_together(paths, band, error) if paths else []
     groups: dict[str, list[Any]] = {}
     for each in found:
@@ -148,10 +234,20 @@ def _beams_of(beams: Any, given: Sequence[Timelines | Maps]) -> dict[str, str]:
         raise InputError(f"beam must map bands to beams, such as {{'850um': 14}}, not {beams!r}")
     found: dict[str, str | None] = {}
     for name, beam in beams.items():
-        if not (own := [each.band for each in given if same_band(each.band, band_label(name))]):
-            raise InputError(f"a beam is given for {name}, which is not among the bands")
-        found |= dict.fromkeys(own, beam_name(beam))
+        found[_band_meant(band_label(name), given)] = beam_name(beam)
     return {name: beam for name, beam in found.items() if beam}
+
+
+def _band_meant(label: str, given: Sequence[Timelines | Maps]) -> str:
+    """The band of that name; or else, if it is a bare wavelength, the only band that has it."""
+    meant = [each.band for each in given if each.band.lower() == label.lower()]
+    if not meant and label not in BANDS:
+        meant = [each.band for each in given if same_band(f"{band_um(each):g}um", label)]
+    if len(meant) != 1:
+        fault = f"may be {' or '.join(meant)}" if meant else "is not among the bands"
+        names = ", ".join(each.band for each in given)
+        raise InputError(f"a beam is given for {label}, which {fault}; name one of {names}")
+    return meant[0]
 
 
 def _chosen(given: list[Timelines | Maps], with_70um: bool) -> tuple[list[Timelines | Maps], str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn, cast
 
 from spiremap._version import __version__
-from spiremap.core.greybody import BETA, OPACITY_CM2_G
+from spiremap.core.greybody import BETA, OPACITY_AT_UM, OPACITY_CM2_G
 from spiremap.observations.timelines.drift import DRIFTS
 from spiremap.observations.timelines.noise import OFFSETS
 from spiremap.pipeline.settings import (
@@ -18,6 +18,7 @@ from spiremap.pipeline.settings import (
     Settings,
 )
 from spiremap.priors import PRIORS
+from spiremap.results.dust import GAS_TO_DUST
 from spiremap.simulator.flaws import NAMED, Flaws
 from spiremap.simulator.presets import PRESETS
 from spiremap.spire.bands import BANDS
@@ -108,8 +109,25 @@ def _add_dust(parser: argparse.ArgumentParser) -> None:
         help="give the maps in a Gaussian of this FWHM",
     )
     add("--beta", type=_number_or_word, help=f"the opacity's index, or fit (default: {BETA:g})")
-    add("--opacity", type=float, metavar="CM2_G", help=f"at 300 um (default: {OPACITY_CM2_G:g})")
     add("--with-70um", action="store_true", help="also fit 70 um, which one temperature does not")
+    example = "DustPedia's is --dust-opacity 6.4 --opacity-wavelength 250 --beta 1.79"
+    group = parser.add_argument_group("opacity", example)
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--opacity",
+        type=float,
+        metavar="CM2_G",
+        help=f"per gram of gas and dust (default: {OPACITY_CM2_G:g})",
+    )
+    add("--dust-opacity", type=float, metavar="CM2_G", help="per gram of dust alone")
+    add = group.add_argument
+    add(
+        "--opacity-wavelength",
+        type=float,
+        metavar="UM",
+        help=f"needed for --dust-opacity; for --opacity the default is {OPACITY_AT_UM:g}",
+    )
+    add("--gas-to-dust", type=float, metavar="RATIO", help=f"by mass (default: {GAS_TO_DUST:g})")
     add = _add_output(parser, "a quarter of the narrowest beam")
     add("--keep-draws", type=int, metavar="N", help="posterior maps to store, for masses (32)")
     _add_run(parser, "take fewer draws for the errors")

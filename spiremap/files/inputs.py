@@ -73,7 +73,7 @@ def read_together(inputs: Inputs, band: Bands, error: Inputs | None) -> list[Tim
     paths = input_paths(inputs)
     given = [band] if isinstance(band, str) else list(band or ())
     label = band_label(given.pop()) if len(given) == 1 else ""
-    found = _read(paths, given or None, error, only_one=False, beside=True)
+    found = _read(paths, given or None, error, only_one=False, beside=True, unnamed=bool(label))
     if label and "" in found:
         if label in found:
             raise InputError(
@@ -96,9 +96,17 @@ class _Found:
 
 
 def _read(
-    inputs: Inputs, band: Bands, error: Inputs | None, only_one: bool, beside: bool = False
+    inputs: Inputs,
+    band: Bands,
+    error: Inputs | None,
+    only_one: bool,
+    beside: bool = False,
+    unnamed: bool = True,
 ) -> dict[str, Timelines | Maps]:
-    """If `beside`, timelines displace only the maps of their own bands."""
+    """If `beside`, timelines displace only the maps of their own bands.
+
+    Maps that state no band, and are given none, are refused unless `unnamed`.
+    """
     paths = input_paths(inputs)
     errors = [] if error is None else input_paths(error)
     given = [*map(band_label, band)] if isinstance(band, list | tuple) else [band_label(band)]
@@ -117,6 +125,8 @@ def _read(
         if found.maps and (beside or not timelines):
             numbers = {sky: found.maps[file] for file, sky in skies_among(list(found.maps)).items()}
             bands = by_band({file: asked[n] for file, n in numbers.items()}, only_one, source)
+            if "" in bands and not unnamed:
+                raise InputError(_name_them(bands[""]))
             inputs_used = list(numbers.values())
             named = {f for f, n in numbers.items() if len(given) > 1 == inputs_used.count(n)}
             for files in bands.values():
@@ -174,6 +184,14 @@ def _add(found: _Found, file: DataFile, number: int, is_named: bool) -> None:
         found.passed_over.append(str(error))
     found.tables |= {table: number} if table else {}
     found.maps |= dict.fromkeys(maps, number)
+
+
+def _name_them(files: Sequence[MapFile]) -> str:
+    origins = ", ".join(file.sky_map.origin for file in files)
+    return (
+        f"{origins}: {'state' if len(files) > 1 else 'states'} no band; list the files, and name "
+        "the band of each in that order with --band (band=[...]), such as PSW, 160um or 850um"
+    )
 
 
 def _require_alike(files: Sequence[MapFile], named: set[MapFile]) -> None:

@@ -26,6 +26,7 @@ class Costs(NamedTuple):
     drawn_pixel: float = 0.0  # of each draw that is kept
     sample: float = 0.0  # of the data
     mode: float = 0.0  # of the solver's grid
+    draws_mode: float = 0.0  # of the same, for all the draws that are held on it
 
     def parts(
         self, shape: Shape, keep_draws: int = 0, samples: int = 0, modes: int = 0
@@ -36,7 +37,7 @@ class Costs(NamedTuple):
             "chains": 0.0,
             "solver": self.mode * modes,
             "output": self.pixel * math.prod(shape),
-            "draws": self.drawn_pixel * keep_draws * math.prod(shape),
+            "draws": self.drawn_pixel * keep_draws * math.prod(shape) + self.draws_mode * modes,
         }
 
 
@@ -46,7 +47,7 @@ MOSAIC = Costs(pixel=55.0, drawn_pixel=9.0)  # float32, in the tiles and again i
 
 def dust_costs(draws: int) -> Costs:
     """Upper bounds. The fit holds all its draws on the solver's grid."""
-    return Costs(pixel=150.0, drawn_pixel=30.0, sample=400.0, mode=3000.0 + 30.0 * draws)
+    return Costs(pixel=150.0, drawn_pixel=30.0, sample=400.0, mode=3000.0, draws_mode=30.0 * draws)
 
 
 def estimate_bytes(

@@ -49,7 +49,10 @@ def write_report(
 def _dust_sections(result: DustResult) -> Iterable[str]:
     yield html.verdict(result.verdict)
     yield "<h2>Maps</h2>"
-    yield html.figure(dust.dust(result), "The most probable column density and temperature.")
+    yield html.figure(
+        dust.dust(result),
+        "The most probable column density and temperature. Empty sky has no temperature.",
+    )
     yield html.figure(
         dust.dust(result, errors=True),
         "Their errors, without what is common to the whole map. Those of neighbouring pixels are "

@@ -1,8 +1,9 @@
-"""Fluxes in circular apertures: each pixel's weight, exact on any grid, and the beam's errors."""
+"""Sums over apertures of any shape: each pixel's weight, and the beam's errors."""
 
+import contextlib
 import math
-from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from astropy import units as u
@@ -11,6 +12,7 @@ from astropy.wcs import WCS
 
 from spiremap.core.checks import positive
 from spiremap.core.errors import InputError
+from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.core.wcs import pixel_arcsec
 from spiremap.files.cards import Scalar, is_pacs
 from spiremap.spire import bands, pacs
@@ -18,10 +20,12 @@ from spiremap.spire.beams import SPIRE_PROFILES
 
 Position: TypeAlias = SkyCoord | tuple[int, int]
 Angle: TypeAlias = float | u.Quantity
-Annulus: TypeAlias = tuple[Angle, Angle] | None
+Region: TypeAlias = Any  # an aperture of photutils, a region of regions, or a boolean mask
+Annulus: TypeAlias = tuple[Angle, Angle] | Region | None
 
 # Wedges cancel outside the disc only to rounding: less than this share of radius^2 is nothing.
 _ROUNDING = 1e-10
+_SUBPIXELS = 16  # along a side, for shapes whose library has no exact areas
 _WING_DOUBT = 0.5  # the far wings are assumed, so their share is this uncertain
 
 
@@ -40,7 +44,7 @@ class Flux(tuple[float, float]):
         Of the instrument's flux scale. It is common to a whole map, and is not in `error`.
         NaN unless the data are Herschel's.
     unobserved : float
-        The share of the circle's area without data.
+        The share of the aperture's area without data.
     """
 
     def __new__(cls, flux: float, map_error: float, wing_error: float, *_: float) -> "Flux":
@@ -68,42 +72,86 @@ class Flux(tuple[float, float]):
         )
 
 
-class Aperture(NamedTuple):
-    """A circle, less the mean of any annulus round it, on a `window` of a map."""
+class Pixels(NamedTuple):
+    """Those of a map that a shape touches. Each field is (n,)."""
 
-    radii_arcsec: list[float]
-    window: tuple[slice, slice]
-    areas: np.ndarray  # arcsec^2 of each pixel within the circle
-    weights: np.ndarray  # the same, less its part in the annulus
+    rows: np.ndarray
+    columns: np.ndarray
+    areas: np.ndarray  # arcsec^2 within the shape
+    whole: np.ndarray  # true of those that lie wholly within it
+
+    @property
+    def middle(self) -> tuple[int, int]:
+        """The (row, column) nearest to the centroid."""
+        row, column = np.average([self.rows, self.columns], 1, self.areas)
+        return round(row), round(column)
+
+    def values(self, maps: np.ndarray) -> np.ndarray:
+        """From (..., ny, nx) to (..., n)."""
+        return maps[..., self.rows, self.columns]
+
+
+class Aperture(NamedTuple):
+    """A shape on a map, and any annulus whose mean is subtracted from it."""
+
+    inside: Pixels
+    annulus: Pixels | None
 
     @classmethod
     def of(
-        cls, wcs: WCS, shape: tuple[int, ...], centre: SkyCoord, radius: Angle, annulus: Annulus
+        cls,
+        wcs: WCS,
+        shape: tuple[int, ...],
+        centre: SkyCoord | Region,
+        radius: Angle | None,
+        annulus: Annulus,
     ) -> "Aperture":
-        if not isinstance(centre, SkyCoord) or not centre.isscalar:
-            raise InputError("the centre of an aperture must be one SkyCoord")
-        radii = [positive("radius", radius, "arcsec")]
-        if annulus is not None:
-            if not np.iterable(annulus) or len(annulus) != 2:
-                raise InputError("annulus must be a pair of radii, (inner, outer)")
-            radii += [positive("annulus", edge, "arcsec") for edge in annulus]
-            if not radii[0] <= radii[1] < radii[2]:
-                raise InputError("an annulus needs radius <= inner < outer")
-        window, areas = disc_areas(wcs, shape, centre, radii)
-        weights = areas[0]
-        if annulus is not None:
-            ring = areas[2] - areas[1]
-            weights = weights - ring * weights.sum() / ring.sum()
-        return cls(radii, window, areas[0], weights)
+        """From the arguments of `Result.aperture`."""
+        if _is_region(centre):
+            if radius is not None:
+                raise InputError("a shape takes no radius; give any distance= or annulus= by name")
+            if not (annulus is None or _is_region(annulus)):
+                raise InputError("the annulus of a shape must be a shape too, not a pair of radii")
+            inside = _region_pixels(wcs, shape, centre)
+        elif isinstance(centre, SkyCoord) and centre.isscalar:
+            radius = positive("radius", radius, "arcsec")
+            inside = _ring_pixels(wcs, shape, centre, 0, radius)
+        else:
+            raise InputError(
+                "an aperture must be one SkyCoord with a radius, one shape of photutils or "
+                "regions, or a boolean mask"
+            )
+        if annulus is None:
+            return cls(inside, None)
+        if _is_region(annulus):
+            ring = _region_pixels(wcs, shape, annulus)
+            filled = (np.ravel_multi_index(each[:2], shape)[each.whole] for each in (inside, ring))
+            if np.intersect1d(*filled).size:
+                raise InputError("the annulus overlaps the aperture; give a ring that is outside")
+            return cls(inside, ring)
+        if not np.iterable(annulus) or len(list(annulus)) != 2:
+            raise InputError("annulus must be a pair of radii, (inner, outer), or a shape")
+        inner, outer = (positive("annulus", edge, "arcsec") for edge in annulus)
+        if not (radius or 0) <= inner < outer:
+            raise InputError("an annulus needs radius <= inner < outer")
+        return cls(inside, _ring_pixels(wcs, shape, centre, inner, outer))
 
     def sum(self, maps: np.ndarray) -> np.ndarray:
         """Over the last two axes, in the maps' unit times arcsec^2."""
-        used = self.weights != 0
-        found = maps[..., *self.window][..., used] @ self.weights[used]
+        return self.sum_of(lambda pixels: pixels.values(maps))
+
+    def sum_of(self, values_in: Callable[[Pixels], np.ndarray]) -> np.ndarray:
+        """The same, of (..., n) values that are worked out only in the pixels that count."""
+        found = values_in(self.inside) @ self.inside.areas
+        if ring := self.annulus:
+            found = found - values_in(ring) @ ring.areas / ring.areas.sum() * self.area_arcsec2
         if not np.isfinite(found).all():
-            widest = max(self.radii_arcsec)
-            raise InputError(f"a radius of {widest:g} arcsec reaches off the observed area")
+            raise InputError("the aperture or its annulus reaches off the observed area")
         return found
+
+    @property
+    def area_arcsec2(self) -> float:
+        return float(self.inside.areas.sum())
 
 
 def calibration_share(band: str, settings: Mapping[str, Scalar]) -> float:
@@ -124,7 +172,7 @@ def far_wings(band: str, settings: Mapping[str, Scalar]) -> tuple[float, float]:
     return _WING_DOUBT * share / (1 - share), sigma_arcsec
 
 
-def surroundings(image: np.ndarray, wcs: WCS, centre: SkyCoord, sigma_arcsec: float) -> float:
+def surroundings(image: np.ndarray, wcs: WCS, centre: Position, sigma_arcsec: float) -> float:
     """Return the image's mean in a Gaussian window round a position."""
     pixel, sigma = nearest_pixel(wcs, image.shape, centre), sigma_arcsec / pixel_arcsec(wcs)
     down, across = (
@@ -146,28 +194,99 @@ def nearest_pixel(wcs: WCS, shape: tuple[int, ...], where: Position) -> tuple[in
     return int(row), int(column)
 
 
-def disc_areas(
-    wcs: WCS, shape: tuple[int, ...], centre: SkyCoord, radii_arcsec: list[float]
-) -> tuple[tuple[slice, slice], list[np.ndarray]]:
-    """Return a window of the map, and the arcsec^2 of each of its pixels within each radius."""
+def _is_region(value: Any) -> bool:
+    """By what it can do, so that neither photutils nor regions need be installed."""
+    is_mask = isinstance(value, np.ndarray) and value.ndim >= 2
+    is_shape = hasattr(value, "to_pixel") or hasattr(value, "to_mask")
+    return is_mask or (is_shape and not isinstance(value, SkyCoord))
+
+
+def _region_pixels(wcs: WCS, shape: tuple[int, ...], region: Region) -> Pixels:
+    if isinstance(region, np.ndarray):
+        if region.dtype != bool or region.shape != shape:
+            raise InputError(
+                f"a mask must be boolean and of the map's shape, {shape}; "
+                f"this is {region.dtype} and {region.shape}"
+            )
+        shares, corner = np.ma.filled(region, False), (0, 0)
+    else:
+        shares, corner = _library_shares(wcs, shape, region)
+    if not shares.any():
+        raise InputError("the aperture or its annulus holds no pixel")
+    (rows, columns), shares = np.nonzero(shares) + np.c_[list(corner)], shares[shares != 0]
+    if min(rows.min(), columns.min()) < 0 or rows.max() >= shape[0] or columns.max() >= shape[1]:
+        raise InputError("the aperture or its annulus reaches off the map")
+    # From its sides, as pixels differ in area on some grids.
+    height, width = (
+        wcs.pixel_to_world(columns + dx, rows + dy).cartesian
+        - wcs.pixel_to_world(columns - dx, rows - dy).cartesian
+        for dy, dx in ((0.5, 0), (0, 0.5))
+    )
+    areas = height.cross(width).norm().value * ARCSEC_PER_RADIAN**2
+    return Pixels(rows, columns, shares * areas, np.isclose(shares, 1))
+
+
+def _library_shares(
+    wcs: WCS, shape: tuple[int, ...], region: Region
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """The share of each pixel in a box round a shape, and the (row, column) of the box's corner."""
+    try:
+        placed = _in_pixels(wcs, region) if hasattr(region, "to_pixel") else region
+        box = placed.bounding_box if hasattr(placed, "bounding_box") else placed.bbox
+    except ValueError as error:  # of a position that has no pixel
+        raise InputError(f"the shape cannot be placed on the map: {error}") from error
+    if isinstance(box, list):
+        raise InputError(f"give one shape at a time, not {len(box)} positions")
+    if min(np.subtract(shape, box.shape)) < -2:  # before a mask is made that may not fit in memory
+        raise InputError("the aperture or its annulus reaches off the map")
+    keyword = "mode" if hasattr(placed, "bounding_box") else "method"  # regions', or photutils'
+    for method in ("exact", "subpixels", "center"):  # the best that the library has for it
+        with contextlib.suppress(NotImplementedError):
+            mask = placed.to_mask(**{keyword: method}, subpixels=_SUBPIXELS)
+            shares = np.where(mask.data > _ROUNDING, mask.data, 0)
+            return shares, (mask.bbox.iymin, mask.bbox.ixmin)
+    raise InputError(f"a {type(region).__name__} has no area; give an ellipse, a polygon or a mask")
+
+
+def _in_pixels(wcs: WCS, region: Region) -> Region:
+    """With its angle counted from the north of its own frame.
+
+    Some versions of both libraries count from the map's north, and fail at a longitude of zero.
+    So they are shown the map in offsets from the shape's centre.
+    """
+    first = getattr(region, "region1", region)  # of a compound region
+    centre = getattr(first, "center", getattr(first, "positions", None))
+    if centre is None or not centre.isscalar:
+        return region.to_pixel(wcs)
+    offsets, frame = wcs.deepcopy(), centre.skyoffset_frame()
+    offsets.pixel_to_world = lambda *pixel: wcs.pixel_to_world(*pixel).transform_to(frame)
+    return region.to_pixel(offsets)
+
+
+def _ring_pixels(
+    wcs: WCS, shape: tuple[int, ...], centre: SkyCoord, inner_arcsec: float, outer_arcsec: float
+) -> Pixels:
+    """Between two circles on the sky, with areas that are exact on any grid."""
     nearest_pixel(wcs, shape, centre)
-    rim = centre.directional_offset_by(np.arange(360) * u.deg, max(radii_arcsec) * u.arcsec)
+    rim = centre.directional_offset_by(np.arange(360) * u.deg, outer_arcsec * u.arcsec)
     spans = []
     for along, size in zip(wcs.world_to_pixel(rim)[::-1], shape, strict=True):
         if not (along.min() >= -0.5 and along.max() <= size - 0.5):
-            raise InputError(f"a radius of {max(radii_arcsec):g} arcsec reaches off the map")
-        spans.append(slice(max(int(along.min()) - 1, 0), min(int(along.max()) + 3, size)))
-    rows, columns = spans
-    y, x = np.mgrid[rows.start : rows.stop + 1, columns.start : columns.stop + 1] - 0.5
-    sky = wcs.pixel_to_world(x, y).transform_to(centre.frame)
+            raise InputError(f"a radius of {outer_arcsec:g} arcsec reaches off the map")
+        spans.append(slice(max(int(along.min()) - 1, 0), min(int(along.max()) + 3, size) + 1))
+    y, x = np.mgrid[*spans]
+    sky = wcs.pixel_to_world(x - 0.5, y - 0.5).transform_to(centre.frame)
     # Pixel corners as complex offsets from the centre.
     corner = centre.separation(sky).arcsec * np.exp(1j * centre.position_angle(sky).rad)
     loop = [corner[:-1, :-1], corner[:-1, 1:], corner[1:, 1:], corner[1:, :-1]]
-    areas = []
-    for radius in radii_arcsec:
-        area = np.abs(sum(_wedge_area(loop[i - 1], loop[i], radius) for i in range(4)))
-        areas.append(np.where(area > _ROUNDING * radius**2, area, 0.0))
-    return (rows, columns), areas
+
+    def within(radius: float) -> np.ndarray:
+        return np.abs(sum(_wedge_area(loop[i - 1], loop[i], radius) for i in range(4)))
+
+    areas = within(outer_arcsec) - (within(inner_arcsec) if inner_arcsec else 0)
+    full = abs(((loop[2] - loop[0]) * (loop[3] - loop[1]).conj()).imag) / 2
+    used = np.nonzero(areas > _ROUNDING * outer_arcsec**2)
+    return Pixels(y[used], x[used], areas[used], np.isclose(areas, full)[used])
 
 
 def _wedge_area(start: np.ndarray, end: np.ndarray, radius: float) -> np.ndarray:

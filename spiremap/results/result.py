@@ -7,15 +7,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from astropy import units as u
 from astropy.coordinates import SkyCoord
 
 from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.files.result_file import MAP, write_result
 from spiremap.results.photometry import (
+    Angle,
+    Annulus,
     Aperture,
     Flux,
     Position,
+    Region,
     calibration_share,
     far_wings,
     nearest_pixel,
@@ -134,19 +136,21 @@ class Result(Record):
 
     def aperture(
         self,
-        centre: SkyCoord,
-        radius: float | u.Quantity,
-        annulus: tuple[float | u.Quantity, float | u.Quantity] | None = None,
+        centre: SkyCoord | Region,
+        radius: Angle | None = None,
+        annulus: Annulus = None,
     ) -> Flux:
-        """Measure the flux in a circle, with an error that holds the pixels' correlations.
+        """Measure the flux in an aperture, with an error that holds the pixels' correlations.
 
         Parameters
         ----------
-        centre : SkyCoord
-            In any frame.
+        centre : SkyCoord or shape
+            The centre of a circle, in any frame. Or a shape: an aperture of photutils or a region
+            of regions, on the sky or in pixels; or a boolean array on the map's grid.
         radius : angle, or float in arcsec
-        annulus : (inner, outer) angles, optional
-            The mean brightness between them is subtracted. Without it the flux depends on the
+            Of a circle. A shape takes none.
+        annulus : (inner, outer) angles or shape, optional
+            The mean brightness in it is subtracted. Without it the flux depends on the
             map's zero level; see ``settings["zero_level"]``.
 
         Returns
@@ -156,12 +160,14 @@ class Result(Record):
             `map_error`, the standard deviation over the kept draws, and `wing_error`, from the
             beam's far wings, in quadrature. The pair has those two as attributes; also
             `calibration_error`, of the instrument's flux scale, which is not in the error; and
-            `unobserved`, the share of the circle without data.
+            `unobserved`, the share of the aperture without data.
         """
         draws = self._kept_draws("an aperture's error")
-        disc = Aperture.of(self.wcs, self.image.shape, centre, radius, annulus)
-        flux, fluxes = (flux_per_arcsec2(self) * disc.sum(each) for each in (self.image, draws))
-        unobserved = float(np.average(self.coverage[disc.window] <= 0, weights=disc.areas))
+        region = Aperture.of(self.wcs, self.image.shape, centre, radius, annulus)
+        flux, fluxes = (flux_per_arcsec2(self) * region.sum(each) for each in (self.image, draws))
+        unobserved = float(
+            np.average(region.inside.values(self.coverage) <= 0, weights=region.inside.areas)
+        )
         if unobserved > _MOST_UNOBSERVED:
             message = (
                 f"{unobserved:.0%} of the aperture was not observed; its flux there is inferred"
@@ -169,10 +175,10 @@ class Result(Record):
             warnings.warn(message, SpiremapWarning, stacklevel=2)
         # Wings move flux only between a place and its surroundings.
         share, sigma = far_wings(self.band, self.settings)
-        level = surroundings(
-            self.image, self.wcs, centre, math.hypot(sigma, disc.radii_arcsec[0] / 2)
-        )
-        wings = share * abs(flux - level * flux_per_arcsec2(self) * disc.weights.sum())
+        reach = math.hypot(sigma, math.sqrt(region.area_arcsec2 / math.pi) / 2)
+        level = surroundings(self.image, self.wcs, region.inside.middle, reach)
+        even = region.sum_of(lambda pixels: np.full_like(pixels.areas, level))
+        wings = share * abs(flux - flux_per_arcsec2(self) * even)
         calibration = abs(flux) * calibration_share(self.band, self.settings)
         return Flux(*map(float, (flux, fluxes.std(ddof=1), wings, calibration, unobserved)))
 

@@ -106,6 +106,9 @@ def test_a_mass_is_the_true_one_within_its_errors():
     true = dataclasses.replace(
         result, wcs=sky.wcs, column=sky.column, draws=np.array([sky.column] * 2)
     )
+    true = dataclasses.replace(
+        true, temperature=sky.temperature, temperature_draws=np.array([sky.temperature] * 2)
+    )
     for annulus in (None, (80, 110)):
         mass, error, common = result.mass(CENTRE, 1 * u.arcmin, 0.5 * u.kpc, annulus)
         assert abs(mass - true.mass(CENTRE, 60, 500, annulus).mass) < 3 * np.hypot(error, common)

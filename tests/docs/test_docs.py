@@ -15,7 +15,7 @@ from tests.helpers.dust import cloud, fitted
 from tests.helpers.fields import PAPER, cirrus
 
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
-SLOW = ("README.md", "dust.md", "maps.md", "usage.md")
+SLOW = ("README.md", "dust.md", "galaxies.md", "maps.md", "usage.md")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -53,7 +53,11 @@ def small_map(timelines, **options):
 
 def small_sky(*arguments, **options):
     inspect.signature(spiremap.simulator.simulation.simulate).bind(*arguments, **options)
-    return cloud() if "dust" in (*arguments, options.get("sky")) else cirrus()
+    return (
+        cloud()
+        if any(sky in ("dust", "galaxy") for sky in (*arguments, options.get("sky")))
+        else cirrus()
+    )
 
 
 def small_dust(*arguments, **options):

@@ -10,7 +10,7 @@ from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.wcs import pixel_arcsec
 from spiremap.report.plots.common import NAIVE, OURS, literal, new_figure
 from spiremap.report.plots.panels import panels, show
-from spiremap.results.dust import DustResult
+from spiremap.results.dust import DustResult, filled_temperature
 from spiremap.results.resolution import angle
 
 _PERCENTILES = (0.5, 99.5)  # of the colour scales; the column's goes to its peak
@@ -21,18 +21,16 @@ def dust(result: DustResult, errors: bool = False) -> Figure:
     """Draw the column density and the temperature, or else their errors."""
     titles = [name + ": error" * errors for name in ("Column density", "Temperature")]
     figure, axes = panels(result.wcs, result.column.shape, titles)
+    dusty = np.where(np.isfinite(result.temperature), result.column, np.nan)  # not on empty sky
     if errors:
-        layers = (100 * result.column_error / result.column, "%"), (result.temperature_error, "K")
+        layers = (100 * result.column_error / dusty, "%"), (result.temperature_error, "K")
         for panel, (image, unit) in zip(axes, layers, strict=True):
-            top = float(np.nanpercentile(image, _PERCENTILES[1]))
-            show([panel], [image], Normalize(0, top), "viridis", unit)
+            show([panel], [image], Normalize(0, _limits(image)[1]), "viridis", unit)
         return figure
-    norm = LogNorm(
-        float(np.nanpercentile(result.column, _PERCENTILES[0])), np.nanmax(result.column)
-    )
-    show(axes[:1], [result.column], norm, "inferno", "H2 per cm2")
-    low, top = np.nanpercentile(result.temperature, _PERCENTILES)
-    show(axes[1:], [result.temperature], Normalize(low, top), "RdYlBu_r", "K")
+    least = _limits(dusty)[0] if np.isfinite(dusty).any() else np.nanmedian(result.column_error)
+    norm = LogNorm(least, max(np.nanmax(result.column), 2 * least))
+    show(axes[:1], [np.maximum(result.column, 1.0)], norm, "inferno", "H2 per cm2")  # 0 is no blank
+    show(axes[1:], [result.temperature], Normalize(*_limits(result.temperature)), "RdYlBu_r", "K")
     return figure
 
 
@@ -44,15 +42,16 @@ def dust_spectrum(result: DustResult) -> Figure:
     squares = np.sum((np.indices(result.column.shape).T - peak).T ** 2, axis=0)
     weight = np.exp(-squares * pixel_arcsec(result.wcs) ** 2 / max(2 * variance, 1e-9))
     near = (weight > 1e-4) & np.isfinite(result.column)
+    temperature = filled_temperature(result)
     around = dataclasses.replace(
-        result, column=result.column[near], temperature=result.temperature[near]
+        result, column=result.column[near], temperature=temperature[near], temperature_draws=None
     )
     ends = min(bands["wavelength"]) / _SPECTRUM_REACH, max(bands["wavelength"]) * _SPECTRUM_REACH
     spectra = np.array([around.predict(um) for um in np.geomspace(*ends)])
 
     figure = new_figure(6, 4)
     axes = figure.add_subplot(xlabel="Wavelength (um)", ylabel="MJy/sr", xscale="log", yscale="log")
-    label = f"At the peak: {result.column[peak]:.2g} H2/cm2, {result.temperature[peak]:.1f} K"
+    label = f"At the peak: {result.column[peak]:.2g} H2/cm2, {temperature[peak]:.1f} K"
     axes.plot(np.geomspace(*ends), spectra[:, weight[near].argmax()], color=OURS, label=label)
     mean = np.average(spectra, 1, weight[near])
     axes.plot(np.geomspace(*ends), mean, color=NAIVE, label=f"In a beam of {angle(fwhm)}")
@@ -72,3 +71,8 @@ def residuals(result: DustResult) -> Figure:
         top = float(np.percentile(abs(np.nan_to_num(image)), _PERCENTILES[1]))
         show([panel], [image], Normalize(-top, top), "RdBu_r", "MJy/sr")
     return figure
+
+
+def _limits(image: np.ndarray) -> np.ndarray:
+    """Of a colour scale. A field without dust has no temperature anywhere."""
+    return np.nanpercentile(image, _PERCENTILES) if np.isfinite(image).any() else np.arange(2.0)
