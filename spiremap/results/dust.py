@@ -24,7 +24,7 @@ from spiremap.results.resolution import angle
 from spiremap.results.verdict import Verdict
 
 GAS_TO_DUST = 100.0  # the Milky Way's, in the usual round figure
-# Of ln(h nu / k T). A smooth integrand that fades at both ends needs few; these are good to 1e-5.
+# Of ln(h nu / k T). A smooth integrand that fades at both ends needs few; these are good to 0.02%.
 _LOG_X, _LOG_X_STEP = np.linspace(-4.0, 4.0, 33, retstep=True)
 _WIDTH = 100  # of a line of prose
 _SHOWN = {"name": "", "gain": ".3f", "gain_error": ".3f", "level": ".4g", "level_error": ".2g"}

@@ -26,7 +26,10 @@ def calibrated(maps, beta=2.0):
 
 
 def changed(maps, image):
-    return dataclasses.replace(maps, maps=(dataclasses.replace(maps.maps[0], image=image),))
+    """Its header states no zero level."""
+    unstated = maps.maps[0].provenance._replace(on_planck_level=False)
+    made = dataclasses.replace(maps.maps[0], image=image, provenance=unstated)
+    return dataclasses.replace(maps, maps=(made,))
 
 
 def test_greybodies_are_recovered():
