@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from spiremap.core.threads import numerics
 from spiremap.data.bands import band_label, same_band
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
-from spiremap.dust.bands import SHORTEST_UM, Input, band_um, inputs_of, require_overlap
+from spiremap.dust.bands import SHORTEST_UM, Input, Stated, band_um, inputs_of, require_overlap
 from spiremap.dust.field import DustField
 from spiremap.dust.model import NUDGE
 from spiremap.dust.observed import PIXELS_PER_FWHM, grid_for
@@ -49,6 +49,8 @@ def fit_dust(
     band: Bands = None,
     beam: Mapping[str, Path | float | Quantity] | None = None,
     error: Inputs | None = None,
+    zero_level: Mapping[str, str | float | Quantity] | str | float | Quantity | None = None,
+    filtered: Mapping[str, float | Quantity] | float | Quantity | None = None,
     resolution: float | Quantity | None = None,
     beta: float | str = BETA,
     opacity: float | Quantity = OPACITY_CM2_G,
@@ -80,6 +82,13 @@ def fit_dust(
         As in `read`. A list names each input in turn; one `band` names the file that states none.
     beam : mapping, optional
         By band, as in `make_map`. A band that is not Herschel's needs one, unless it states it.
+    zero_level : str, float, Quantity or mapping, optional
+        For all bands, or by band; the key "all" stands for the others. "planck"; "subtracted", if
+        the sky has been taken off; what a map reads where there is no dust, in MJy/sr; or
+        "unknown". By default a level is known only if a header states Planck's.
+    filtered : float, Quantity or mapping, optional
+        Likewise: the widest structure in arcsec that a filtered map keeps, or 0 for all. By default
+        it follows from the kind of map.
     resolution : float or Quantity, optional
         Give the maps through a round Gaussian of this FWHM in arcsec.
     beta : float or "fit"
@@ -117,7 +126,7 @@ def fit_dust(
     if resume and not checkpoint:
         raise InputError("resume needs the path of a checkpoint")
     mesh, seed, given = Devices(2, devices), count("seed", seed, 0), _bands_of(maps, band, error)
-    beams = _beams_of({} if beam is None else beam, given)
+    stated = _stated(given, beam, zero_level, filtered)
     given, left_out = _chosen(given, with_70um)
     require_overlap(given)
     run = Run("dust", seed, mesh, checkpoint or None, resume, overwrite, progress, side_arcmin)
@@ -125,9 +134,9 @@ def fit_dust(
     settings |= {"opacity_wavelength": stated_um, "gas_to_dust": gas_to_dust}
     settings |= {"quick": bool(quick), "seed": seed, "left_out": left_out}
     with numerics():
-        inputs = inputs_of(given, beams)
+        inputs = inputs_of(given, stated)
         _require_room_for(draws, inputs, run)
-        field = DustField(inputs, beams, index, opacity, draws, kept, run)
+        field = DustField(inputs, stated, index, opacity, draws, kept, run)
         result = dust_result(field, field.output(pixel, frame, like, fwhm), settings)
     if fitted and stated_um != OPACITY_AT_UM:
         result = _pivoted(result, field)
@@ -229,16 +238,38 @@ def _named(value: Any, band: str) -> Timelines | Maps:
     return dataclasses.replace(data, band=data.band or band)
 
 
-def _beams_of(beams: Any, given: Sequence[Timelines | Maps]) -> dict[str, str]:
-    if not isinstance(beams, Mapping):
+def _stated(
+    given: Sequence[Timelines | Maps], beams: Any, zero_levels: Any, filters: Any
+) -> dict[str, Stated]:
+    """What the user says of each band, checked."""
+
+    def by_band(what: str, values: Any, checked: Callable[[Any], Any]) -> dict[str, Any]:
+        values = dict(values) if isinstance(values, Mapping) else {"all": values}
+        rest = values.pop("all", None)
+        found = dict.fromkeys((each.band for each in given), rest)
+        found |= {_band_meant(what, band_label(name), given): v for name, v in values.items()}
+        return {name: None if value is None else checked(value) for name, value in found.items()}
+
+    if not isinstance(beams, Mapping | None):
         raise InputError(f"beam must map bands to beams, such as {{'850um': 14}}, not {beams!r}")
-    found: dict[str, str | None] = {}
-    for name, beam in beams.items():
-        found[_band_meant(band_label(name), given)] = beam_name(beam)
-    return {name: beam for name, beam in found.items() if beam}
+    parts = (
+        by_band("a beam", beams, beam_name),
+        by_band("a zero level", zero_levels, _zero_level),
+        by_band("a filter", filters, lambda each: number("filtered", each, "arcsec", 0, 1e5)),
+    )
+    return {name: Stated(*(part[name] for part in parts)) for name in parts[0]}
 
 
-def _band_meant(label: str, given: Sequence[Timelines | Maps]) -> str:
+def _zero_level(value: Any) -> float | str:
+    words: dict[str, float | str] = {"planck": "planck", "unknown": "unknown", "subtracted": 0.0}
+    if isinstance(value, str) and value.strip().lower() in words:
+        return words[value.strip().lower()]
+    return number(
+        "zero_level, unless it is planck, subtracted or unknown,", value, "MJy/sr", -1e9, 1e9
+    )
+
+
+def _band_meant(what: str, label: str, given: Sequence[Timelines | Maps]) -> str:
     """The band of that name; or else, if it is a bare wavelength, the only band that has it."""
     meant = [each.band for each in given if each.band.lower() == label.lower()]
     if not meant and label not in BANDS:
@@ -246,7 +277,7 @@ def _band_meant(label: str, given: Sequence[Timelines | Maps]) -> str:
     if len(meant) != 1:
         fault = f"may be {' or '.join(meant)}" if meant else "is not among the bands"
         names = ", ".join(each.band for each in given)
-        raise InputError(f"a beam is given for {label}, which {fault}; name one of {names}")
+        raise InputError(f"{what} is given for {label}, which {fault}; name one of {names}")
     return meant[0]
 
 

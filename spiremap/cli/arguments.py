@@ -110,6 +110,20 @@ def _add_dust(parser: argparse.ArgumentParser) -> None:
     )
     add("--beta", type=_number_or_word, help=f"the opacity's index, or fit (default: {BETA:g})")
     add("--with-70um", action="store_true", help="also fit 70 um, which one temperature does not")
+    add(
+        "--zero-level",
+        type=_for_band,
+        action="append",
+        metavar="[BAND=]LEVEL",
+        help="planck, subtracted, unknown, or what a map reads without dust, in MJy/sr",
+    )
+    add(
+        "--filtered",
+        type=_for_band,
+        action="append",
+        metavar="[BAND=]ARCSEC",
+        help="the widest structure that a filtered map keeps; 0 for all",
+    )
     example = "DustPedia's is --dust-opacity 6.4 --opacity-wavelength 250 --beta 1.79"
     group = parser.add_argument_group("opacity", example)
     add = group.add_mutually_exclusive_group().add_argument
@@ -266,6 +280,11 @@ def _band_beam(text: str) -> tuple[str, str]:
     if not (band and beam):
         raise argparse.ArgumentTypeError(f"expected BAND=BEAM, such as 850um=14, not {text!r}")
     return band, beam
+
+
+def _for_band(text: str) -> tuple[str, float | str]:
+    band, _, value = text.rpartition("=")
+    return band or "all", _number_or_word(value)
 
 
 def _number_or_word(text: str) -> float | str:

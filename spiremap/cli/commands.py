@@ -158,6 +158,7 @@ def _dust(
         usual = usual_draws(options.get("quick", False))[1]
         options["keep_draws"] = max(options.get("keep_draws", usual), len(earlier.draws))
     options |= {"checkpoint": checkpoint, "resume": resume, "overwrite": overwrite}
+    options |= {key: dict(options[key]) for key in ("zero_level", "filtered") if key in options}
     result = fit_dust(inputs, beam=dict(beam), progress=not quiet, **options)
     # A resumed run may replace the maps that it improves on, and no other file.
     same = (

@@ -1,5 +1,6 @@
 """The bands as given, checked and laid on one plane."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -20,9 +21,23 @@ from spiremap.pipeline.mapping import dataset_of
 from spiremap.pipeline.settings import Settings
 from spiremap.spire import bands as spire
 from spiremap.spire import pacs
-from spiremap.spire.beams import SPIRE_PROFILES
+from spiremap.spire.beams import SPIRE_PROFILES, far_wings_of_dust
 
 SHORTEST_UM = 90.0  # below it, small grains and the warmest dust add to what one temperature gives
+
+# The archive's high-pass maps lose a running median of 31 readouts or more, at 2" each.
+_PACS_FILTER_ARCSEC = 60.0
+# Taking off the atmosphere takes with it all that is wider than about half a camera's field.
+_GROUND_FILTER_ARCSEC = 200.0
+_GROUND_CAMERAS = re.compile("SCUBA|[LS]ABOCA|ARTEMIS|NIKA|BOLOCAM|SHARC|MAMBO|AZTEC", re.I)
+
+
+class Stated(NamedTuple):
+    """What the user says of one band. None leaves it to the header."""
+
+    beam: str | None = None
+    zero_level: float | str | None = None  # what no dust reads in MJy/sr, "planck" or "unknown"
+    filter_arcsec: float | None = None
 
 
 class Input(NamedTuple):
@@ -33,6 +48,8 @@ class Input(NamedTuple):
     settings: Settings
     passband: Passband
     instrument: str  # the bands of one share a part of their gain's error
+    zero_level: float | str | None  # see `Stated`
+    filter_arcsec: float  # the data hold no wider structure; 0 if they are not filtered
 
     @property
     def name(self) -> str:
@@ -41,6 +58,11 @@ class Input(NamedTuple):
     @property
     def fwhm_arcsec(self) -> float:
         return self.dataset.telescope.fwhm_arcsec
+
+    @property
+    def usual_wings(self) -> float:
+        """How many times its far wings the beam has, for the spectrum of dust."""
+        return far_wings_of_dust(self.name) if self.name in spire.BANDS else 1.0
 
     def far_wings(self, grid: Grid) -> tuple[float, np.ndarray]:
         """Their share of the beam, and of its transfer function. Only built-in beams have any."""
@@ -68,12 +90,16 @@ def band_um(data: Timelines | Maps) -> float:
 
 
 def inputs_of(
-    given: Iterable[Timelines | Maps], beams: Mapping[str, str], plane: TangentPlane | None = None
+    given: Iterable[Timelines | Maps],
+    stated: Mapping[str, Stated],
+    plane: TangentPlane | None = None,
 ) -> list[Input]:
     """In order of wavelength."""
     found = []
     for data in sorted(given, key=band_um):
-        settings = Settings(beam=beams.get(data.band), quick=True)
+        beam, zero_level, filter_arcsec = stated.get(data.band, Stated())
+        filter_arcsec = _usual_filter_arcsec(data) if filter_arcsec is None else filter_arcsec
+        settings = Settings(beam=beam, quick=True)
         dataset = dataset_of(data, settings, plane=plane)
         if dataset.sky_unit != SURFACE_BRIGHTNESS:
             raise InputError(
@@ -82,8 +108,16 @@ def inputs_of(
             )
         plane, instrument = dataset.footprint.plane, _instrument(data)
         curve = Passband.of([band_um(data)]) if instrument == data.band else passband(data.band)
-        found.append(Input(data, dataset, settings, curve, instrument))
+        found.append(Input(data, dataset, settings, curve, instrument, zero_level, filter_arcsec))
     return found
+
+
+def _usual_filter_arcsec(data: Timelines | Maps) -> float:
+    """The widest structure that maps of this kind keep; 0 if they keep all."""
+    made = [each.provenance for each in data.maps] if isinstance(data, Maps) else []
+    if any(getattr(each, "high_pass", False) for each in made):
+        return _PACS_FILTER_ARCSEC
+    return _GROUND_FILTER_ARCSEC * any(_GROUND_CAMERAS.search(each.instrument) for each in made)
 
 
 def no_overlap(band: str) -> InputError:

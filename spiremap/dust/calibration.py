@@ -12,10 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from spiremap.core.greybody import BETA, Passband
+from spiremap.core.greybody import (
+    BETA,
+    COLUMN_UNIT_CM2,
+    GRAMS_PER_H2,
+    USUAL_TEMPERATURE_K,
+    Passband,
+)
 from spiremap.core.grid import smoothed
+from spiremap.dust.background import Background
 from spiremap.dust.bands import Input
-from spiremap.dust.common_beam import CommonBeamMaps
 from spiremap.dust.model import NUDGE
 
 DRAWS_PER_BLOCK = 16  # the draws of each block have just the posterior's covariance
@@ -26,20 +32,16 @@ _OTHER_GAIN_ERRORS = (0.0, 0.1)
 # Real dust is no exact greybody, and its departure in each band passes for a gain. Without this,
 # most real fields pull the gains 3 deviations, and their masses up by a third.
 _SPECTRUM_ERROR = 0.06
-_LEVEL_SHARE, _LEVEL_MJY_SR = 0.015, 0.5  # errors of Planck's level: of the faintest sky, and least
 _BETA_ERROR, _WINGS_ERROR = 0.4, 0.5
-_FAINTEST_PERCENTILE = 2
-# Where no band tells it, the faintest sky is this share of the median's height, and so many sigmas.
-_PEDESTAL_SHARE, _PEDESTAL_SIGMAS = 0.3, 3.0
-_FREE_LEVEL = 30.0  # pedestals: the width of a prior that says nothing
 # A beam that holds structure holds several temperatures. Its error is this share of the detail
 # within so many pixels: on simulations, the least that leaves PACS's level unbiased.
 _MIXING, _DETAIL_PIXELS = 0.1, 2.0
 _MOST_PLACES = 600
 _INDEPENDENT_PLACES = 40  # a misfit is the same over much of a field, and does not average down
-_TEMPERATURE_K, _TEMPERATURE_ERROR = 18.0, 0.5  # in ln T; it tells only where the bands cannot
-_EVEN_TEMPERATURE = 0.3  # of ln T about its mean, for the same
+_TEMPERATURE_ERROR = 0.5  # in ln T; it tells only where the bands cannot
+_EVEN_TEMPERATURE = 0.3  # of ln T about its mean; it helps to set a level that nothing else does
 _LOG_T_RANGE, _LOG_T_STEP, _NEWTON_STEPS = (1.5, 5.0), 0.3, 8
+_THICKEST_TAU = 0.5  # at 300 um, in the common beam; a trial that is thicker could run away
 _FIRST_MISFIT, _MISFIT_RANGE, _ROUNDS = 0.02, (0.003, 0.3), 3
 _MEAN_CHI = 0.85  # of one or two degrees of freedom, over their root
 _FAR_FROM_DATA = 0.01  # so that a band with no data at a place has 100 times its error there
@@ -52,6 +54,7 @@ class BandCalibration(NamedTuple):
     levels: np.ndarray  # (bands,), MJy/sr: what the data hold beyond the dust's emission
     beta: np.ndarray
     wings: np.ndarray  # of the beams, over those that are assumed
+    draw: np.ndarray  # the number of its `Background.error`; -1 for none
 
 
 class CalibrationFit(NamedTuple):
@@ -67,15 +70,19 @@ def greybodies(
     curves: Sequence[Passband], skies: np.ndarray, errors: np.ndarray, beta: float, opacity: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The likeliest (2, ...) ln N and ln T of (bands, ...) skies in MJy/sr, and their model."""
-    log_t, weights = np.full(skies.shape[1:], np.log(_TEMPERATURE_K)), errors**-2.0
+    log_t, weights = np.full(skies.shape[1:], np.log(USUAL_TEMPERATURE_K)), errors**-2.0
+    column = np.zeros(log_t.shape)
     for _ in range(_NEWTON_STEPS):
-        shape, slope = np.stack([each.emission(log_t, beta, opacity) for each in curves], 1)
+        before = np.clip(
+            column, 0, _THICKEST_TAU / (COLUMN_UNIT_CM2 * GRAMS_PER_H2 * opacity)
+        )  # each step has the last one's optical depth
+        shape, slope, _ = np.stack([c.emission(log_t, beta, opacity, before) for c in curves], 1)
         information = np.sum(weights * shape**2, axis=0) + 1e-300
         column = np.sum(weights * shape * skies, axis=0) / information
         model, found = column * shape, log_t
         lever = model * (slope - np.sum(weights * shape**2 * slope, axis=0) / information)
         pull = np.sum(weights * lever * (skies - model), axis=0)
-        pull += (np.log(_TEMPERATURE_K) - log_t) / _TEMPERATURE_ERROR**2
+        pull += (np.log(USUAL_TEMPERATURE_K) - log_t) / _TEMPERATURE_ERROR**2
         step = pull / (np.sum(weights * lever**2, axis=0) + _TEMPERATURE_ERROR**-2)
         log_t = np.clip(log_t + np.clip(step, -_LOG_T_STEP, _LOG_T_STEP), *_LOG_T_RANGE)
     return np.stack([np.log(np.maximum(column, information**-0.5)), found]), model
@@ -83,33 +90,40 @@ def greybodies(
 
 def calibrate(
     inputs: Sequence[Input],
-    coarse: CommonBeamMaps,
+    background: Background,
     beta: float | None,
     opacity: float,
     random: np.random.Generator,
     draws: int,
 ) -> CalibrationFit:
     """`beta` is fitted if it is None."""
-    whole, count, curves = coarse.whole, len(inputs), [each.passband for each in inputs]
-    places = np.flatnonzero(whole.sum(axis=0) >= min(2, whole.sum(axis=0).max()))
+    coarse, count, curves = background.coarse, len(inputs), [each.passband for each in inputs]
+    shares, whole = (a * ~background.filtered[:, None, None] for a in (coarse.shares, coarse.whole))
+    bands_there = whole.sum(axis=0) * (background.dusty | ~background.dusty.any())
+    places = np.flatnonzero(bands_there >= min(2, bands_there.max()))
     places = places[:: len(places) // _MOST_PLACES + 1 | 1]
     details = (_MIXING * (each - smoothed(each, _DETAIL_PIXELS)) for each in coarse.images)
     mixing = [smoothed(each**2, _DETAIL_PIXELS).clip(0) for each in details]
-    everywhere = np.reshape([coarse.images, coarse.by_wings, mixing], (3, count, -1))
+    own = coarse.images - background.images, coarse.by_wings - background.by_wings
+    everywhere = np.reshape([*own, mixing], (3, count, -1))
     images, seen = everywhere[..., places], whole.reshape(count, -1)[:, places]
-    (centre, widths), gain_root = _level_priors(coarse), _gain_root(inputs)
+    gain_root, has_free_level = (
+        _gain_root(inputs),
+        bool({"colours", "unknown"} & {*background.kinds}),
+    )
 
     def calibration(unit: np.ndarray) -> BandCalibration:
         """From numbers whose prior is a unit Gaussian."""
         return BandCalibration(
             unit[..., :count] @ gain_root.T,
-            centre + widths * unit[..., count:-2],
+            background.levels + background.level_widths * unit[..., count:-2],
             BETA + _BETA_ERROR * unit[..., -1] if beta is None else beta + 0 * unit[..., -1],
             1 + _WINGS_ERROR * unit[..., -2],
+            np.arange(len(unit)) if unit.ndim > 1 else np.array(-1),
         )
 
     def fitted(unit: np.ndarray, images: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, ...]:
-        log_gains, levels, own_beta, wings = calibration(unit)
+        log_gains, levels, own_beta, wings, _ = calibration(unit)
         gains = np.exp(log_gains)[:, None]
         skies = (images[0] + (wings - 1) * images[1] - levels[:, None]) / gains
         logs, model = greybodies(curves, skies, errors / gains, float(own_beta), opacity)
@@ -117,11 +131,11 @@ def calibrate(
 
     def errors_of(unit: np.ndarray, images: np.ndarray) -> np.ndarray:
         skies = images[0] - calibration(unit).levels[:, None]
-        return np.sqrt((misfit * skies) ** 2 + coarse.noise[:, None] ** 2 + images[2])
+        return np.sqrt((misfit * skies) ** 2 + background.scatter[:, None] ** 2 + images[2])
 
     def residuals(unit: np.ndarray) -> np.ndarray:
         logs, left = fitted(unit, images, errors)
-        uneven = (logs[1] - logs[1].mean()) / _EVEN_TEMPERATURE
+        uneven = has_free_level * (logs[1] - logs[1].mean()) / _EVEN_TEMPERATURE
         weight = min(_INDEPENDENT_PLACES / len(places), 1) ** 0.5
         # An outlier, such as a saturated core, counts as its logarithm.
         return np.concatenate([unit, weight * 2 * np.arcsinh(left / 2).ravel(), weight * uneven])
@@ -139,14 +153,18 @@ def calibrate(
 
     unit, covariance = _above(unit, np.linalg.inv(found.jac.T @ found.jac), -2, -1 / _WINGS_ERROR)
     spread = np.linalg.cholesky(covariance)
-    steps = NUDGE * _even_normals(random, draws, len(unit)) @ spread.T
+    normals, layers = np.split(NUDGE * _even_normals(random, draws, len(unit) + 2), [-2], axis=1)
+    steps = normals @ spread.T
     means = np.array([fitted(unit + step, images, errors)[0].mean(axis=1) for step in steps])
     common = (means - fitted(unit, images, errors)[0].mean(axis=1)) / NUDGE
     # Where a fraction f of the beam has data, divide the error by f^4 + 0.01.
-    widening = 1 / (coarse.shares.reshape(count, -1) ** 4 + _FAR_FROM_DATA)
+    widening = 1 / (shares.reshape(count, -1) ** 4 + _FAR_FROM_DATA)
+    widening[background.filtered] = np.inf
     logs = fitted(unit, everywhere, widening * errors_of(unit, everywhere))[0]
     logs, worst_pull_sigma = logs.reshape(2, *coarse.grid.shape), float(abs(unit[:-2]).max())
     best, nudged = calibration(unit), calibration(unit + steps)
+    # An unknown level adds to the column, and is no factor on it. So it is no part of `common`.
+    nudged = nudged._replace(levels=nudged.levels + layers @ background.unknown_levels)
     return CalibrationFit(best, nudged, common, logs, misfit, worst_pull_sigma)
 
 
@@ -168,19 +186,6 @@ def _gain_root(inputs: Sequence[Input]) -> np.ndarray:
     return np.linalg.cholesky(
         alike * np.outer(shared, shared) + np.diag(own**2 + _SPECTRUM_ERROR**2)
     )
-
-
-def _level_priors(coarse: CommonBeamMaps) -> tuple[np.ndarray, np.ndarray]:
-    """Centres and deviations. If no band has a level, the longest is held at its guess."""
-    pairs, known = zip(coarse.images, coarse.whole, strict=True), coarse.on_planck_level
-    faint, middle = np.transpose(
-        [np.percentile(image[whole], (_FAINTEST_PERCENTILE, 50)) for image, whole in pairs]
-    )
-    pedestal = _PEDESTAL_SHARE * (middle - faint) + _PEDESTAL_SIGMAS * coarse.noise
-    centre = np.where(known, 0, faint - pedestal)
-    held = known if known.any() else np.arange(len(known)) == len(known) - 1
-    narrow = np.hypot(_LEVEL_SHARE * (faint - centre), _LEVEL_MJY_SR * known)
-    return centre, np.where(held, narrow, _FREE_LEVEL * pedestal)
 
 
 def _even_normals(random: np.random.Generator, draws: int, size: int) -> np.ndarray:

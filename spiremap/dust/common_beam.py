@@ -8,28 +8,28 @@ import numpy as np
 from scipy import ndimage
 
 from spiremap.core.beams import host_transfer
+from spiremap.core.errors import InputError
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, convolve, hartley
 from spiremap.core.images import fill_from_nearest
 from spiremap.core.plane import TangentPlane
 from spiremap.core.wcs import pixel_arcsec, world_to_pixel
 from spiremap.data.maps import SkyMap
 from spiremap.dust.bands import Input, no_overlap, wing_factor
-from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
+from spiremap.pipeline.dataset import Dataset
 from spiremap.pipeline.from_maps import MapDataset
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.naive import Bins
 from spiremap.pipeline.output_grid import output_grid
 from spiremap.pipeline.rendering import Footprint
-from spiremap.spire.bands import BANDS
 
 _COMMON_FWHM = 1.6  # over the widest beam: every band can be brought to it without gain of noise
 _STEP_FWHM, _MARGIN_FWHM = 0.25, 4.0  # of the grid, in that common beam
 _FIRST_SMOOTHING = 0.6  # of it, on a map's own pixels, so that the grid samples it well
 _LEAST_TRANSFER = 0.01  # of a beam; below it nothing is divided by it
 _WHOLE = 0.97  # of the beam that must lie on data, for a place to tell of the calibration
-_FEWEST_BEAMS = 4  # of overlap
+FEWEST_PIXELS = 4 / _STEP_FWHM**2  # four beams: of overlap, or of empty sky
 _MEDIAN_SQUARE_BEND = 2.73  # of white noise's second differences, over its variance
-_DARKEST_PERCENTILE = 5
+_DETAIL_POWER = 0.1125 / np.pi  # the integral of (G(sigma) - G(2 sigma))^2, times sigma^2
 _OUTLINE_FINER = 3  # than the grid, whose pixels would show along the maps' edges
 
 
@@ -44,8 +44,9 @@ class CommonBeamMaps:
     images: np.ndarray  # beyond the data, as at their edge
     by_wings: np.ndarray  # what the far wings add to them, by being allowed for
     shares: np.ndarray  # of the Gaussian that lies on data
+    grain: np.ndarray  # squares whose mean is the power on the scale of the band's own beam
     noise: np.ndarray  # (bands,)
-    on_planck_level: np.ndarray  # (bands,)
+    on_planck_level: np.ndarray  # (bands,): as the headers state
 
     @classmethod
     def of(cls, inputs: Sequence[Input]) -> "CommonBeamMaps":
@@ -55,10 +56,21 @@ class CommonBeamMaps:
         grid = Grid.covering(y, x, _STEP_FWHM * fwhm, _MARGIN_FWHM * fwhm)
         seen = zip(*(_seen(each, grid, fwhm) for each in inputs), strict=True)
         coarse = cls(names, plane, grid, fwhm, *map(np.array, seen))
-        shared = np.sum((coarse.shares > 0.5) & coarse.overlap, axis=(1, 2)) * _STEP_FWHM**2
-        if shared.min() < _FEWEST_BEAMS:
+        own = np.sum(coarse.shares > 0.5, axis=(1, 2))
+        shared = np.sum((coarse.shares > 0.5) & coarse.overlap, axis=(1, 2))
+        if own.min() < FEWEST_PIXELS:
+            side, least = grid.step_arcsec * np.sqrt([own.min(), FEWEST_PIXELS])
+            raise InputError(
+                f"the field is too small: {names[own.argmin()]} covers about {side:.0f} arcsec a "
+                f"side, and these beams need {least:.0f}; give larger cut-outs"
+            )
+        if shared.min() < FEWEST_PIXELS:
             raise no_overlap(names[shared.argmin()])
         return coarse
+
+    @property
+    def fwhm_pixels(self) -> float:
+        return self.fwhm_arcsec / self.grid.step_arcsec
 
     @functools.cached_property
     def overlap(self) -> np.ndarray:
@@ -94,11 +106,11 @@ def is_whole(shares: np.ndarray) -> np.ndarray:
 
 
 def _seen(band: Input, grid: Grid, fwhm: float) -> tuple[np.ndarray | float, ...]:
-    """The last five fields of a `CommonBeamMaps`, for one band."""
+    """The last six fields of a `CommonBeamMaps`, for one band."""
     dataset, sigma = band.dataset, fwhm / FWHM_PER_SIGMA
     where = dataset.footprint.plane.deproject(*grid.to_arcsec(*np.indices(grid.shape)))
-    maps, absolute = _maps_of(dataset)
-    total, covered, variances = np.zeros(grid.shape), np.zeros(grid.shape), []
+    maps, own_sigma = _maps_of(dataset), band.fwhm_arcsec / FWHM_PER_SIGMA
+    (total, details, covered), variances = np.zeros((3, *grid.shape)), []
     for each in maps:
         good, pixel = np.isfinite(each.image), pixel_arcsec(each.wcs)
         values = fill_from_nearest(each.image, ~good)
@@ -109,6 +121,8 @@ def _seen(band: Input, grid: Grid, fwhm: float) -> tuple[np.ndarray | float, ...
         share = ndimage.map_coordinates(1.0 * good, at, order=1, mode="grid-constant")
         if (both := share * covered > 0.5).any():  # each map has a zero level of its own
             smooth += np.median((total / np.maximum(covered, 1e-9) - smooth)[both])
+        blurred = (ndimage.gaussian_filter(values, n * own_sigma / pixel) for n in (1, 2))
+        details += share * ndimage.map_coordinates(np.subtract(*blurred), at, order=1)
         total, covered = total + share * smooth, covered + share
         variance = np.nanmedian(np.diff(each.image, 2) ** 2) / _MEDIAN_SQUARE_BEND
         variances.append(variance * pixel**2 / (4 * np.pi * sigma**2))
@@ -118,11 +132,21 @@ def _seen(band: Input, grid: Grid, fwhm: float) -> tuple[np.ndarray | float, ...
     modes = convolve(hartley(image), left * (1 + least) * beam.conj() / (abs(beam) ** 2 + least))
     by_wings = hartley(modes - modes / wing_factor(band.far_wings(grid), 0))
     share = ndimage.gaussian_filter(np.minimum(covered, 1), sigma / grid.step_arcsec)
-    return hartley(modes), by_wings, share, np.sqrt(np.nanmedian(variances)), absolute
+    grain = (own_sigma * details / np.maximum(covered, 1e-9)) ** 2 / _DETAIL_POWER
+    noise = np.sqrt(np.nanmedian(variances))
+    image = hartley(modes) + (band.usual_wings - 1) * by_wings
+    return (
+        image,
+        band.usual_wings * by_wings,
+        share,
+        grain,
+        noise,
+        maps[0].provenance.on_planck_level,
+    )
 
 
-def _maps_of(dataset: Dataset) -> tuple[list[SkyMap], bool]:
-    """In MJy/sr; and whether the first is on Planck's level."""
+def _maps_of(dataset: Dataset) -> list[SkyMap]:
+    """In MJy/sr. Any that is on Planck's level comes first."""
     if isinstance(dataset, MapDataset):
         maps, factors = dataset.data.maps, dataset.factors
     else:
@@ -136,12 +160,5 @@ def _maps_of(dataset: Dataset) -> tuple[list[SkyMap], bool]:
             maps = (planck, *maps)
             factors = [telescope.to_mjy_sr(planck.unit, planck.wcs) or 1.0, *factors]
 
-    def absolute(each: SkyMap) -> bool:
-        # SPIRE's maps for extended emission are in MJy/sr; those for points have a median of zero.
-        extended = dataset.band in BANDS and each.unit == SURFACE_BRIGHTNESS
-        positive = np.nanpercentile(each.image, _DARKEST_PERCENTILE) > 0
-        return each.provenance.on_planck_level or bool(extended and positive)
-
     scaled = [dataclasses.replace(m, image=f * m.image) for m, f in zip(maps, factors, strict=True)]
-    scaled.sort(key=absolute, reverse=True)
-    return scaled, absolute(scaled[0])
+    return sorted(scaled, key=lambda each: not each.provenance.on_planck_level)

@@ -13,7 +13,8 @@ from spiremap.core.errors import InputError
 from spiremap.core.threads import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
-from spiremap.dust.bands import Input, inputs_of
+from spiremap.dust.background import Background
+from spiremap.dust.bands import Input, Stated, inputs_of
 from spiremap.dust.calibration import calibrate
 from spiremap.dust.common_beam import CommonBeamMaps
 from spiremap.dust.fit import ROUNDS, DustEstimate, Fitter
@@ -38,7 +39,7 @@ class DustField:
     """The bands, how their fit was asked for (see `fit_dust`), and what all its tiles share."""
 
     inputs: Sequence[Input]
-    beams: Mapping[str, str]
+    stated: Mapping[str, Stated]
     beta: float | None  # None if it is fitted
     opacity_cm2_g: float
     draws: int
@@ -51,13 +52,20 @@ class DustField:
         self.narrowest = min(inputs, key=lambda each: each.fwhm_arcsec)
         self.step_arcsec = self.narrowest.fwhm_arcsec / PIXELS_PER_FWHM
         random = np.random.default_rng(key_for(seed, Stream.STARTING_POINTS))
-        self.calibration = calibrate(inputs, self.coarse, self.beta, opacity, random, self.draws)
+        self.background = Background(inputs, self.coarse, seed)
+        self.calibration = calibrate(
+            inputs, self.background, self.beta, opacity, random, self.draws
+        )
         parts = {each.name: each.dataset.identity() for each in inputs}
         self.identity: dict[str, Any] = {
             key: "; ".join(f"{name} {each[key]}" for name, each in parts.items())
             for key in ("data", "beam")
         }
         self.identity |= {"beta": self.beta, "opacity": opacity, "seed": seed}
+        for key in ("zero_level", "filter_arcsec"):
+            said = {name: getattr(each, key) for name, each in sorted(self.stated.items())}
+            if given := "; ".join(f"{n} {value}" for n, value in said.items() if value is not None):
+                self.identity[key] = given
 
     def output(self, pixel: Any, frame: str, like: Like, resolution: float | None) -> Output:
         """A grid over the bands' overlap."""
@@ -85,7 +93,7 @@ class DustField:
             return self._fit(self.inputs, output, run._replace(devices=one_device))
 
         def fit_tile(bands: list[Timelines | Maps], output: Output, run: Run) -> TileResult:
-            return self._fit(inputs_of(bands, self.beams, self.coarse.plane), output, run)
+            return self._fit(inputs_of(bands, self.stated, self.coarse.plane), output, run)
 
         widest = max(each.fwhm_arcsec for each in self.inputs)
         usual_fwhm = _USUAL_TILE_FWHM * self.narrowest.fwhm_arcsec / widest
@@ -108,9 +116,9 @@ class DustField:
             explaining_exhaustion("fit in smaller tiles (--tile ARCMIN)"),
             Progress(run.label, run.progress) as report,
         ):
-            bands = [Observed(each, grid, self.coarse, run) for each in inputs]
+            bands = [Observed(each, grid, self.background, run) for each in inputs]
             fitter = Fitter(
-                bands, grid, self.coarse, self.calibration, opacity, run.seed, run.devices
+                bands, grid, self.background, self.calibration, opacity, run.seed, run.devices
             )
             estimate = saved or fitter.start()
             report("searching for the most probable maps")

@@ -13,8 +13,8 @@ from spiremap.core.parameters import Space
 from spiremap.core.pytrees import Tree, cast, take, to_host
 from spiremap.dust import model as jitted
 from spiremap.dust import strengths
+from spiremap.dust.background import Background
 from spiremap.dust.calibration import DRAWS_PER_BLOCK, BandCalibration, CalibrationFit
-from spiremap.dust.common_beam import CommonBeamMaps
 from spiremap.dust.model import DTYPE, Band, Fields, Job, Model
 from spiremap.dust.observed import Observed
 from spiremap.observations.noise import factorised
@@ -52,26 +52,36 @@ class Fitter:
         self,
         bands: Sequence[Observed],
         grid: Grid,
-        coarse: CommonBeamMaps,
+        background: Background,
         calibration: CalibrationFit,
         opacity_cm2_g: float,
         seed: int,
         devices: Devices,
     ) -> None:
+        self.background, coarse = background, background.coarse
         self.bands, self.grid, self.coarse, self.calibration = bands, grid, coarse, calibration
         self.opacity, self.seed, self.devices = opacity_cm2_g, seed, devices
         self.outline = strengths.Outline.of(bands, grid)
         widths = self.outline.fwhm_pixels
-        self.prior = strengths.first_prior(grid.shape, widths, calibration.misfit)
+        filtered = [b for b in bands if background.filtered[b.number]]
+        lost = [np.std(coarse.images[b.number][coarse.whole[b.number]]) for b in filtered]
+        sizes = np.array([calibration.misfit] * (len(bands) - 2) + lost)
+        filters = np.array([b.given.filter_arcsec for b in filtered]) / grid.step_arcsec
+        log_t = np.median(calibration.logs[1][coarse.overlap & background.dusty])[None]
+        empty = coarse.on(grid, 1.0 * background.empty, 1)
+        self.prior = strengths.first_prior(grid.shape, widths, sizes, filters, empty, log_t[0])
         self.movable = (np.arange(len(bands)) != widths.argmin()).astype(DTYPE)
         # A misfit is a colour that neither N nor T can make.
-        log_t = np.median(calibration.logs[1][coarse.overlap])[None]
         slopes = [each.given.passband.emission(log_t)[1][0] for each in bands]
         colours = linalg.null_space([np.ones(len(bands)), slopes])
+        losses = np.eye(len(bands))[:, [bands.index(each) for each in filtered]]
+        colours, losses = np.c_[colours, 0 * losses], np.c_[0 * colours, losses]
         self._bands = self._put(
             [
-                Band(b.likelihood, None, b.grid.frequencies, b.given.passband, c, b.level_weights)
-                for b, c in zip(bands, colours, strict=True)
+                Band(
+                    b.likelihood, None, b.grid.frequencies, b.given.passband, c, l, b.level_weights
+                )
+                for b, c, l in zip(bands, colours, losses, strict=True)
             ]
         )
         self._excess: np.ndarray | None = None
@@ -83,7 +93,7 @@ class Fitter:
         far = [smoothed(each, coarse.fwhm_arcsec / grid.step_arcsec) for each in logs]
         distance = np.min([each.distance_arcsec for each in self.bands], axis=0)
         inside = np.exp(-2 * (distance / coarse.fwhm_arcsec) ** 2)
-        misfits = np.zeros((count - 2, *self.prior.misfit_root.shape))
+        misfits = np.zeros(self.prior.misfit_root.shape)
         fields = Fields(hartley(inside * logs + (1 - inside) * far), misfits, np.zeros((count, 2)))
         return DustEstimate(
             0,
@@ -105,18 +115,26 @@ class Fitter:
     def residuals(self, estimate: DustEstimate) -> tuple[list[np.ndarray], np.ndarray]:
         """Each band's data less the dust's emission; and its chi-square per datum in the fit."""
         model, fields = self._model(estimate), estimate.fields
-        plain = fields._replace(misfits=0 * fields.misfits)
+        plain = fields._replace(
+            misfits=fields.misfits
+            * (np.arange(len(fields.misfits)) >= len(self.bands) - 2)[:, None, None]
+        )
         left, _ = to_host(jitted.checks(model, jitted.energy(model, plain)[1]))
         _, squares = to_host(jitted.checks(model, jitted.energy(model, fields)[1]))
         return left, np.array(squares) / [np.sum(each.sample_weights > 0) for each in self.bands]
 
+    def brightness(self, estimate: DustEstimate) -> np.ndarray:
+        """(bands, 3, ny, nx): the dust's, and its logarithm's derivatives by ln T and ln N."""
+        log_n, log_t = hartley(np.asarray(estimate.fields.modes))
+        physics = float(self.calibration.best.beta), self.opacity, np.exp(log_n)
+        curves = (cast(each.given.passband, DTYPE) for each in self.bands)
+        found = np.array([each.emission(log_t, *physics) for each in curves])
+        found[:, 0] *= np.exp(log_n)
+        return found
+
     def _refitted(self, estimate: DustEstimate) -> DustEstimate:
         """With the noise and the prior's strengths that suit it."""
-        rounds, (log_n, log_t) = estimate.rounds, hartley(np.asarray(estimate.fields.modes))
-        beta = float(self.calibration.best.beta)
-        curves = (each.given.passband for each in self.bands)
-        brightness = np.array([cast(c, DTYPE).emission(log_t, beta, self.opacity) for c in curves])
-        brightness[:, 0] *= np.exp(log_n)
+        rounds, brightness = estimate.rounds, self.brightness(estimate)
         if (left := ROUNDS - _HELD_ROUNDS - rounds) > 0:
             share = _FIRST_SHARE * _SHARE_FACTOR**rounds * (left > 1)
             parts = zip(self.bands, brightness[:, 0].astype(float), strict=True)
@@ -196,7 +214,7 @@ def _excess(band: Observed, sky_mjy_sr: np.ndarray, share: float) -> np.ndarray:
     sigma = band.fwhm_pixels / FWHM_PER_SIGMA
     detail = smoothed(sky_mjy_sr, sigma) - smoothed(sky_mjy_sr, _BEAM_SCALES * sigma)
     variance = smoothed((_BEAM_ERROR * detail) ** 2 + (share * sky_mjy_sr) ** 2, sigma)
-    return 2 * np.pi * sigma**2 * band.weight * np.maximum(variance, 0)
+    return 2 * np.pi * sigma**2 * band.weight * np.maximum(variance, 0) + band.confusion
 
 
 def _finite(solved: list[Fields]) -> list[Fields]:

@@ -22,6 +22,7 @@ class TileResult(NamedTuple):
     dust: np.ndarray  # (2, ny, nx), in `COLUMN_UNIT_CM2` and K
     errors: np.ndarray  # (2, ny, nx)
     departures: np.ndarray  # (kept, 2, ny, nx): draws less `dust`
+    significance: np.ndarray  # (ny, nx): of the dust in a beam, by all the bands together
     residuals: dict[str, np.ndarray]
     bands: dict[str, np.ndarray]  # count of data, chi-square per datum, shift, and its errors
     last_gain: float  # per datum
@@ -65,7 +66,9 @@ def tile_result(fitter: Fitter, estimate: DustEstimate, output: Output, kept: in
         rows[name] = np.array([count, chi_squares[i], *(shifts[i] - frame), *spread])
     last_gain = estimate.last_gain / sum(row[0] for row in rows.values())
     stack = np.reshape(departures, (-1, *dust.shape))
-    return TileResult(dust, errors, stack, residuals, rows, last_gain)
+    parts = zip(bands, fitter.brightness(estimate)[:, 0], strict=True)
+    significance = pixels.smooth(np.sqrt(sum(band.significance(sky) ** 2 for band, sky in parts)))
+    return TileResult(dust, errors, stack, significance, residuals, rows, last_gain)
 
 
 def _viewed(pixels: OutputGrid, logs: np.ndarray) -> np.ndarray:

@@ -43,7 +43,8 @@ class Band(NamedTuple):
     factors: Factors
     frequencies: tuple[Array, Array]  # per arcsec
     passband: Passband
-    colours: Array  # (bands - 2,): its part in each misfit
+    colours: Array  # (misfits,): its logarithm's part in each
+    losses: Array  # (misfits,): its brightness's part in each, if it is filtered
     level_weights: Array  # (ny, nx)
 
 
@@ -54,6 +55,7 @@ class Calibrating(NamedTuple):
     wings: Array  # on its grid's modes: turns its beam into one with the far wings as fitted
     level: Array  # the sum of `level_weights` times the brightness in MJy/sr; its error is 1
     beta: Array
+    background: Array  # (ny, nx), in MJy/sr
 
 
 class Prior(NamedTuple):
@@ -61,14 +63,21 @@ class Prior(NamedTuple):
 
     root: Array  # (ny, nx), on the modes
     scales: Array  # (2, ny, nx)
-    misfit_root: Array  # (my, mx)
-    misfit_scale: Array
+    misfit_root: Array  # (misfits, my, mx)
+    misfit_scale: Array  # likewise; 0 for a mode that is left out
     shift_arcsec: Array  # the deviation of a shift
+    # Empty sky has no temperature. Left free, it would turn cold and so hide any column.
+    empty_root: Array  # (ny, nx): one over the deviation of ln T there, and 0 elsewhere
+    usual_log_t: Array
 
     def gradients(self, modes: Array) -> list[Array]:
         """Those that `Roughness` squares, at unit scale: (2, ny, nx) for each field."""
         potentials = hartley(self.root * Roughness(self.scales[0]).potential() * modes)
         return [differences(each) for each in potentials]
+
+    def less_mean(self, fields: Fields) -> Fields:
+        mean = self.usual_log_t * self.root.size**0.5
+        return fields._replace(modes=jnp.asarray(fields.modes).at[1, 0, 0].add(-mean))
 
     def whiten(self, fields: Fields) -> tuple[Array, ...]:
         column, temperature = self.gradients(fields.modes)
@@ -76,6 +85,7 @@ class Prior(NamedTuple):
         return (
             column / scales[0],
             temperature / scales[1],
+            self.empty_root * hartley(fields.modes)[1],
             self.misfit_root * fields.misfits,
             fields.shifts_arcsec / self.shift_arcsec,
         )
@@ -96,20 +106,24 @@ class Model(NamedTuple):
     prior: Prior
     opacity_cm2_g: Scalar
 
-    def logarithms(self, fields: Fields) -> tuple[list[Array], Array]:
-        """The linear part: for each band ln N and its misfits together; and ln T. All (ny, nx)."""
+    def linear_part(self, fields: Fields) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+        """ln N and ln T; and for each band its misfit, and what its filter has taken. All (ny, nx)."""
         column, temperature = hartley(fields.modes)
-        misfits = self.prior.misfit_scale * hartley(resized(fields.misfits, column.shape))
-        columns = [column + sum(map(jnp.multiply, band.colours, misfits)) for band in self.bands]
-        return columns, temperature
+        misfits = hartley(resized(self.prior.misfit_scale * fields.misfits, column.shape))
+        own = [
+            tuple(sum(map(jnp.multiply, parts, misfits)) for parts in (band.colours, band.losses))
+            for band in self.bands
+        ]
+        return column, temperature, own
 
-    def brightness(self, fields: Fields) -> list[tuple[Array, Array]]:
-        """Each band's (ny, nx) sky in MJy/sr, and its logarithm's derivative by ln T."""
-        columns, temperature = self.logarithms(fields)
-        found: Data = []
-        for band, own, column in zip(self.bands, self.calibration, columns, strict=True):
-            emission, slope = band.passband.emission(temperature, own.beta, self.opacity_cm2_g)
-            found.append((jnp.exp(column) * emission, slope))
+    def brightness(self, fields: Fields) -> list[tuple[Array, ...]]:
+        """Each band's (ny, nx) sky in MJy/sr; the dust's part; its derivatives by ln T and ln N."""
+        log_n, log_t, misfits = self.linear_part(fields)
+        found, column = [], jnp.exp(log_n)
+        for band, own, (misfit, lost) in zip(self.bands, self.calibration, misfits, strict=True):
+            emission, *slopes = band.passband.emission(log_t, own.beta, self.opacity_cm2_g, column)
+            dust = column * emission * jnp.exp(misfit)
+            found.append((dust + own.background - lost, dust, *slopes))
         return found
 
     def observed(self, skies: list[Array], shifts_arcsec: Array) -> Data:
@@ -124,7 +138,7 @@ class Model(NamedTuple):
         return found
 
     def residual(self, fields: Fields) -> Data:
-        model = self.observed([sky for sky, _ in self.brightness(fields)], fields.shifts_arcsec)
+        model = self.observed([sky for sky, *_ in self.brightness(fields)], fields.shifts_arcsec)
         pairs = zip(self.bands, self.calibration, strict=True)
         data = [(band.likelihood.data, own.level) for band, own in pairs]
         return jax.tree.map(jnp.subtract, data, model)
@@ -135,13 +149,17 @@ class Model(NamedTuple):
 
     def conditional(self, at: Fields) -> Conditional:
         """Of a step from `at`, with the model taken as linear there. It has no preconditioner."""
-        skies, slopes = zip(*self.brightness(at), strict=True)
-        model, linear = jax.linearize(self.observed, list(skies), at.shifts_arcsec)
+        tangents = self.brightness(at)
+        model, linear = jax.linearize(
+            self.observed, [each[0] for each in tangents], at.shifts_arcsec
+        )
 
         def forward(step: Fields) -> Data:
-            columns, temperature = self.logarithms(step)
-            parts = zip(skies, columns, slopes, strict=True)
-            changes = [sky * (column + slope * temperature) for sky, column, slope in parts]
+            log_n, log_t, misfits = self.linear_part(step)
+            changes = [
+                dust * (by_n * log_n + by_t * log_t + misfit) - lost
+                for (_, dust, by_t, by_n), (misfit, lost) in zip(tangents, misfits, strict=True)
+            ]
             return linear(changes, step.shifts_arcsec)
 
         def perturbations(key: Array) -> tuple[Data, Any]:
@@ -153,7 +171,7 @@ class Model(NamedTuple):
 
         return Conditional(
             data=model,
-            centre=jax.tree.map(jnp.negative, at),
+            centre=jax.tree.map(jnp.negative, self.prior.less_mean(at)),
             forward=forward,
             weigh=self.weigh,
             whiten=self.prior.whiten,
@@ -165,10 +183,11 @@ class Model(NamedTuple):
 class Preconditioner(NamedTuple):
     frame: Frame
     shift_variance: Array  # (bands, 1); 0 holds a band
+    free: Array  # which modes of the misfits are unknowns
 
     def apply(self, residual: Fields) -> Fields:
-        modes, misfits = self.frame.apply(residual.modes, residual.misfits)
-        return Fields(modes, misfits, self.shift_variance * residual.shifts_arcsec)
+        modes, misfits = self.frame.apply(residual.modes, self.free * residual.misfits)
+        return Fields(modes, self.free * misfits, self.shift_variance * residual.shifts_arcsec)
 
 
 class Job(NamedTuple):
@@ -184,7 +203,7 @@ class Job(NamedTuple):
 @jit
 def energy(model: Model, fields: Fields) -> tuple[Array, Data]:
     """Minus the log posterior, and the residuals."""
-    residual, whitened = model.residual(fields), model.prior.whiten(fields)
+    residual, whitened = model.residual(fields), model.prior.whiten(model.prior.less_mean(fields))
     pairs = zip(model.bands, residual, strict=True)
     misfit = sum(b.likelihood.noise.chi_square(b.factors, r) + level**2 for b, (r, level) in pairs)
     return (misfit + dot(whitened, whitened)) / 2, residual
@@ -218,7 +237,9 @@ def preconditioner(key: Array, model: Model, at: Fields, movable: Array) -> Prec
 
     probes = jax.lax.map(probe, jax.random.split(key, _PROBES))
     precision = jnp.mean(probes.shifts_arcsec**2, (0, 2))
-    return Preconditioner(Frame.measured(*probes[:2]), (movable / precision)[:, None])
+    return Preconditioner(
+        Frame.measured(*probes[:2]), (movable / precision)[:, None], model.prior.misfit_scale > 0
+    )
 
 
 @jit

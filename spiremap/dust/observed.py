@@ -8,10 +8,11 @@ from scipy import ndimage
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley, resized, smoothed
 from spiremap.core.pytrees import to_host
 from spiremap.data.maps import Maps
+from spiremap.dust.background import Background
 from spiremap.dust.bands import Input, wing_factor
 from spiremap.dust.calibration import BandCalibration
-from spiremap.dust.common_beam import CommonBeamMaps, is_whole
-from spiremap.dust.model import DTYPE, Calibrating
+from spiremap.dust.common_beam import is_whole
+from spiremap.dust.model import DTYPE, NUDGE, Calibrating
 from spiremap.observations.base import Nuisances, Plan
 from spiremap.observations.maps.noise import PixelNoise
 from spiremap.observations.noise import NoiseState
@@ -39,7 +40,8 @@ def grid_for(inputs: Sequence[Input], step_arcsec: float) -> Grid:
 class Observed:
     """On the host. Images are on the `fields`' grid, and the likelihood on the band's `grid`."""
 
-    def __init__(self, given: Input, fields: Grid, coarse: CommonBeamMaps, run: Run) -> None:
+    def __init__(self, given: Input, fields: Grid, background: Background, run: Run) -> None:
+        self.fields, self.background, coarse = fields, background, background.coarse
         needed = 8 * _BAND_PIXELS_PER_FWHM * fields.step_arcsec / given.fwhm_arcsec
         eighths = int(_EIGHTHS[np.searchsorted(_EIGHTHS[:-1], needed)])
         shape = fields.shape[0] // 8 * eighths, fields.shape[1] // 8 * eighths
@@ -63,6 +65,10 @@ class Observed:
         weight = smoothed(weight / np.prod(fields.shape), self.fwhm_pixels / 2)
         self.weight = np.maximum(weight, 0) / self.mjy_sr_per_datum**2  # of a pixel's brightness
 
+        # Distant galaxies count as noise: so many times the band's own.
+        power = background.confusion[self.number] / fields.step_arcsec**2
+        self.confusion = np.maximum(power * self.weight - 1, 0)
+
         # The level is that of the common beam's image, where that is sure.
         sigma = coarse.fwhm_arcsec / FWHM_PER_SIGMA / fields.step_arcsec
         self.distance_arcsec = given.dataset.footprint.distance_arcsec(fields)
@@ -78,12 +84,23 @@ class Observed:
 
     def calibrating(self, calibration: BandCalibration) -> Calibrating:
         gain, level = np.exp(calibration.log_gains[self.number]), calibration.levels[self.number]
+        under = self.background.under(calibration.wings)[self.number]
+        if calibration.draw >= 0:
+            under = under + NUDGE * self.background.error(int(calibration.draw))[self.number]
         return Calibrating(
             gain / self.mjy_sr_per_datum,
-            wing_factor(self._far_wings, calibration.wings),
+            wing_factor(self._far_wings, self.given.usual_wings * calibration.wings),
             self._level_sums @ [1, calibration.wings - 1, -level] / gain,
             calibration.beta,
+            self.background.coarse.on(self.fields, under, 1) / gain,
         )
+
+    def significance(self, sky_mjy_sr: np.ndarray) -> np.ndarray:
+        """An (ny, nx) sky's mean over the beam, in errors of the noise and the background."""
+        sigma = self.fwhm_pixels / FWHM_PER_SIGMA
+        weight = 4 * np.pi * sigma**2 * self.weight / (1 + self.confusion)
+        weight /= 1 + weight * self.background.scatter[self.number] ** 2
+        return smoothed(sky_mjy_sr, sigma) * np.sqrt(weight)
 
     def loosened(self, excess: np.ndarray) -> PixelNoise | LineNoise:
         """Its noise, with this much more variance in each sample, over its own."""

@@ -16,7 +16,11 @@ from spiremap.pipeline import instrument
 from spiremap.pipeline.dataset import digest
 from spiremap.pipeline.output import Output
 from spiremap.pipeline.survey.layout import Tile, blended, levels_and_seams
+from spiremap.priors.adaptive.floor import kept_positive
 from spiremap.results.dust import DustResult
+
+_LEAST_SIGNIFICANCE = 5.0  # of dust that has a temperature; fainter, its colours are the prior's
+_LINEAR_FALL = 0.8  # of a column, in a draw; beyond it the fall is slowed, and never reaches zero
 
 
 def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> DustResult:
@@ -32,8 +36,8 @@ def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> D
     dust, errors = pair([each.dust for each in results]), pair([each.errors for each in results])
     draws = np.empty((2, field.kept, *output.shape))
     for i in range(field.kept):
-        # Rounded as in the file.
-        draws[:, i] = (dust + pair([each.departures[i] for each in results], True)).astype("f4")
+        ratio = 1 + pair([each.departures[i] for each in results], True) / dust
+        draws[:, i] = (dust * kept_positive(ratio, _LINEAR_FALL)).astype("f4")  # as in the file
     residuals = {}
     for name in field.coarse.names:
         own = [(tile, each.residuals[name]) for tile, each in found if name in each.residuals]
@@ -42,7 +46,7 @@ def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> D
     peak = sky_positions(output.wcs, *np.unravel_index(np.nanargmax(dust[0]), output.shape))
     calibrated, common = field.calibration, np.sqrt(np.mean(field.calibration.common**2, axis=0))
     diagnostics = {
-        "common_column_error": common[0],
+        "common_column_error": np.hypot(common[0], field.background.planck_error),
         "common_temperature_error_k": common[1] * np.nanmedian(dust[1]),
         "beta": calibrated.best.beta,
         "beta_error": _error(field, "beta"),
@@ -50,12 +54,17 @@ def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> D
         "misfit": calibrated.misfit,
         "strain": calibrated.worst_pull_sigma,
         "last_gain": max(each.last_gain for each in results),
+        "empty_sky": np.mean(field.background.empty[field.coarse.overlap]),
         "common_beam_arcsec": field.coarse.fwhm_arcsec,
         "peak_ra_deg": peak[0],
         "peak_dec_deg": peak[1],
     }
     if len(tiles) > 1:
         diagnostics["seam"] = _worst_seam(tiles, results)
+    significance = blended(tiles, [each.significance for each in results], output.shape)
+    dust[1, significance < _LEAST_SIGNIFICANCE] = errors[1, significance < _LEAST_SIGNIFICANCE] = (
+        np.nan
+    )
     targets = sorted({each.data.target for each in field.inputs} - {""})
     data = np.frombuffer(repr(field.identity).encode(), np.uint8)
     return DustResult(
@@ -69,7 +78,8 @@ def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> D
         draws=draws[0] if field.kept else None,
         temperature_draws=draws[1] if field.kept else None,
         settings=settings
-        | {"target": ", ".join(targets), "tiles": len(tiles), "data_digest": digest([data])},
+        | {"target": ", ".join(targets), "tiles": len(tiles), "data_digest": digest([data])}
+        | {"refused_levels": ", ".join(field.background.refused)},
         diagnostics={name: float(value) for name, value in diagnostics.items()}
         | {"draws": field.draws},
     )
@@ -103,7 +113,7 @@ def _bands(field: DustField, results: Sequence[TileResult], peak_deg: Sequence[A
     )
     seen, shares = (
         np.ravel([ndimage.map_coordinates(each, at) for each in images])
-        for images in (coarse.under(best.wings), coarse.shares)
+        for images in (coarse.under(best.wings) - field.background.under(best.wings), coarse.shares)
     )
     columns = {
         "name": coarse.names,
@@ -112,7 +122,8 @@ def _bands(field: DustField, results: Sequence[TileResult], peak_deg: Sequence[A
         "gain_error": gains * _error(field, "log_gains"),
         "level": best.levels,
         "level_error": _error(field, "levels"),
-        "on_planck_level": coarse.on_planck_level,
+        "zero_level": field.background.kinds,
+        "on_planck_level": np.equal(field.background.kinds, "planck"),
         **instrument.shift_columns(shifts, errors),
         "beam": [each.dataset.telescope.label for each in inputs],
         "fwhm": [each.fwhm_arcsec for each in inputs],

@@ -21,6 +21,7 @@ _CORNER = 0.56  # cycles per pixel: a disc with as many modes as the grid
 _FIRST_SCALES = np.array([0.02, 0.004])  # steps of ln N and ln T from pixel to pixel in cirrus
 _MISFIT_FACTOR = 3.0  # over the common beam's misfit, which is that of its one scale only
 _STIFFEST = 6.0  # e-folds by which a misfit's prior falls beyond the widest beam
+_EMPTY_LOG_T_ERROR = 0.1  # in the widest beam
 _POINTING_ARCSEC = 2.0  # Herschel's, early in the mission
 
 
@@ -44,24 +45,37 @@ class Outline(NamedTuple):
         return cls(*map(np.array, zip(*rows, strict=True)))
 
 
-def first_prior(shape: tuple[int, int], fwhm_pixels: np.ndarray, misfit: float) -> Prior:
+def first_prior(
+    shape: tuple[int, int],
+    fwhm_pixels: np.ndarray,
+    misfits: np.ndarray,
+    filters_pixels: np.ndarray,
+    empty: np.ndarray,
+    usual_log_t: np.ndarray,
+) -> Prior:
+    """For `misfits` of these rms. The last are what filters take, of structure wider than these."""
     coarse = Grid((shape[0] // COARSER, shape[1] // COARSER), COARSER)
     f = np.maximum(coarse.radial_frequency, 1 / max(shape))
     # Each factor of e in frequency holds a unit variance, as far as the widest beam sees.
     falling = np.exp(np.minimum((f * fwhm_pixels.max()) ** 2, _STIFFEST))
+    kept = [*np.ones((len(misfits) - len(filters_pixels), *f.shape))]
+    falling = [falling] * len(kept) + [np.ones(f.shape)] * len(filters_pixels)
+    kept += [coarse.radial_frequency * each < 1 for each in filters_pixels]
     return Prior(
         root=Grid(shape, 1.0).radial_frequency ** (-SLOPE / 2),
         scales=_FIRST_SCALES[:, None, None] + np.zeros(shape),
-        misfit_root=np.sqrt(2 * np.pi) * COARSER * f * falling,
-        misfit_scale=np.array(_MISFIT_FACTOR * misfit),
+        misfit_root=np.sqrt(2 * np.pi) * COARSER * f * np.reshape(falling, (-1, *f.shape)),
+        misfit_scale=_MISFIT_FACTOR * misfits[:, None, None] * np.reshape(kept, (-1, *f.shape)),
         shift_arcsec=np.array(_POINTING_ARCSEC),
+        empty_root=empty / (_EMPTY_LOG_T_ERROR * fwhm_pixels.max()),
+        usual_log_t=usual_log_t,
     )
 
 
 def refitted(
     prior: Prior, modes: Array, brightness: np.ndarray, outline: Outline, local: bool
 ) -> np.ndarray:
-    """The scales that suit these modes; `brightness` is as in `Model`, (bands, 2, ny, nx)."""
+    """The scales that suit these modes; `brightness` is as in `Model`, (bands, 3, ny, nx)."""
     sigmas = outline.fwhm_pixels.min() * np.array(_WINDOWS_FWHM[: None if local else 1])
 
     def shrunk(gradients: Array, counts: np.ndarray, lent: float) -> np.ndarray:
@@ -74,11 +88,11 @@ def refitted(
 def _informed(scales: np.ndarray, brightness: np.ndarray, outline: Outline) -> np.ndarray:
     """Modes per pixel, (2, ny, nx), as if each pixel's surroundings were uniform."""
     terms = []
-    for (sky, by_t), weight, fwhm in zip(
+    for (sky, by_t, by_n), weight, fwhm in zip(
         brightness, outline.weights, outline.fwhm_pixels, strict=True
     ):
         seen = (weight * smoothed(sky, fwhm / 4) ** 2).astype(np.float32)
-        a, b = scales[0], scales[1] * by_t
+        a, b = scales[0] * by_n, scales[1] * by_t
         terms.append(seen * np.array([a * a, a * b, b * b]))
     edges = np.sqrt(_RINGS[1:] * _RINGS[:-1])
     areas, by_band = np.diff(np.pi * np.r_[0, edges, _CORNER] ** 2), np.array(terms, float)

@@ -20,6 +20,7 @@ from spiremap.data.bands import band_label, passband
 from spiremap.files.result_file import DUST, write_result
 from spiremap.results import dust_verdict
 from spiremap.results.photometry import Angle, Annulus, Aperture, Pixels, Region
+from spiremap.results.record import listed
 from spiremap.results.resolution import angle
 from spiremap.results.verdict import Verdict
 
@@ -27,6 +28,14 @@ GAS_TO_DUST = 100.0  # the Milky Way's, in the usual round figure
 # Of ln(h nu / k T). A smooth integrand that fades at both ends needs few; these are good to 0.02%.
 _LOG_X, _LOG_X_STEP = np.linspace(-4.0, 4.0, 33, retstep=True)
 _WIDTH = 100  # of a line of prose
+_LEVELS = {
+    "planck": "on Planck's",
+    "stated": "as stated",
+    "empty sky": "from the empty sky, whose cirrus and distant galaxies are not counted as dust",
+    "colours": "from the colours",
+    "filtered": "filtered, and fitted only on small scales",
+    "unknown": "not known, which the errors in a pixel include",
+}
 _SHOWN = {"name": "", "gain": ".3f", "gain_error": ".3f", "level": ".4g", "level_error": ".2g"}
 _SHOWN |= {"shift_north": ".2f", "shift_east": ".2f", "fwhm": ".1f", "residual": ".2f"}
 
@@ -71,14 +80,15 @@ class DustResult:
         ``settings["resolution"]``, through a round Gaussian of that FWHM in arcsec. The error
         leaves out the share that is common to the map, ``diagnostics["common_column_error"]``.
     temperature, temperature_error : (ny, nx) array
-        In K, and weighted by column within that Gaussian. The error leaves out
+        In K, and weighted by column within that Gaussian; NaN on empty sky. The error leaves out
         ``diagnostics["common_temperature_error_k"]``.
     residuals : dict of (ny, nx) arrays
-        By band: its data less the dust's emission as it would see it, in MJy/sr.
+        By band: its data less the dust and the background as it would see them, in MJy/sr.
     bands : astropy.table.Table
         A row per band: name, wavelength; gain and level, with errors, such that data = gain x sky
-        + level; on_planck_level; shift_north, shift_east and shift_error; beam and its fwhm;
-        residual, the rms over the noise; and at_peak, its sky in the common beam at the peak.
+        + level; zero_level, which says whence that level comes; on_planck_level; shift_north,
+        shift_east and shift_error; beam and its fwhm; residual, the rms over the noise; and
+        at_peak, its dust in the common beam at the peak.
     draws, temperature_draws : (n, ny, nx) array or None
         Posterior draws of `column` and `temperature`, without the common error.
     settings, diagnostics : dict
@@ -105,7 +115,8 @@ class DustResult:
     @property
     def verdict(self) -> Verdict:
         """Whether to trust the maps, as for a `Result`."""
-        return dust_verdict.judged(self.bands, self.diagnostics)
+        refused = self.settings.get("refused_levels", "")
+        return dust_verdict.judged(self.bands, self.diagnostics, refused)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a FITS file that `load` reads back whole; a name ending in .gz is compressed."""
@@ -134,6 +145,10 @@ class DustResult:
         ]
         if not dusty.any():
             prose[:2] = ["no dust is bright enough to have a temperature"]
+        if "zero_level" in self.bands.colnames:  # the first format has none
+            groups = self.bands.group_by("zero_level").groups
+            levels = (f"{listed(g['name'])} {_LEVELS[g['zero_level'][0]]}" for g in groups)
+            prose.append(f"zero levels: {'; '.join(levels)}")
         if left_out := self.settings["left_out"]:
             prose.append(f"left out: {left_out}, as one temperature does not explain it")
         if "seam" in said:
@@ -243,8 +258,8 @@ class DustResult:
         """
         curve = _passband("band", band)
         beta, opacity = self.diagnostics["beta"], self.settings["opacity"]
-        emission = curve.emission(np.log(filled_temperature(self)), beta, opacity)[0]
-        return self.column / COLUMN_UNIT_CM2 * np.asarray(emission)
+        column, log_t = self.column / COLUMN_UNIT_CM2, np.log(filled_temperature(self))
+        return column * np.asarray(curve.emission(log_t, beta, opacity, column)[0])
 
     @property
     def _gas_to_dust(self) -> float:

@@ -14,7 +14,7 @@ _MOST_PULL_SIGMA = 4.0  # of a gain or a level, from its prior
 _MOST_LAST_GAIN = 0.02  # per datum: the last step then moved the maps by a fraction of their errors
 
 
-def judged(bands: Table, diagnostics: Mapping[str, Any]) -> Verdict:
+def judged(bands: Table, diagnostics: Mapping[str, Any], refused_levels: str) -> Verdict:
     """The first finding is the gravest."""
     faults, doubts, advice, most = [], [], [], max(bands["residual"])
     if len(odd := bands["name"][bands["residual"] > _MOST_RESIDUAL]):
@@ -28,19 +28,19 @@ def judged(bands: Table, diagnostics: Mapping[str, Any]) -> Verdict:
         advice.append("Check the bands' names and units, or try --beta fit.")
     if diagnostics["last_gain"] > _MOST_LAST_GAIN:
         doubts.append("The search for the most probable maps had not settled.")
-    if not any(bands["on_planck_level"]):
-        doubts.append(
-            "No band has a zero level, so the faintest areas were taken as nearly empty: columns "
-            "count from there, and the temperatures of faint areas are a guess."
-        )
-        advice.append(
-            "Give SPIRE's maps for extended emission, which are on Planck's level; or measure "
-            "masses with an annulus."
-        )
+    if refused_levels:
+        doubts.append(f"{refused_levels} fall below their stated zero level, so it was not used.")
+    kinds = bands["zero_level"] if "zero_level" in bands.colnames else None
+    unknown = not any(bands["on_planck_level"]) if kinds is None else "unknown" in kinds
+    if unknown:
+        doubts.append("The faintest dust's column and temperature are a guess.")
+        advice.append("State a zero level with --zero-level, or measure masses with an annulus.")
     if len(bands) < 3:
         doubts.append("Two bands always fit one temperature, so nothing tests the model.")
     findings = [*faults, *doubts, f"The residuals are at most {most:.2f} times the noise."]
+    level = " No band's zero level is known." * unknown
     if faults:
         headline = "The dust fits the bands poorly: the error bars may be too small."
-        return Verdict("poor", headline, findings, advice)
-    return Verdict("unknown" if doubts else "good", "The dust fits the bands.", findings, advice)
+        return Verdict("poor", headline + level, findings, advice)
+    grade: Any = "unknown" if doubts else "good"
+    return Verdict(grade, f"The dust fits the bands.{level}", findings, advice)

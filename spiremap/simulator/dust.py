@@ -19,7 +19,7 @@ from spiremap.simulator.binning import square_wcs
 from spiremap.simulator.presets import Preset
 from spiremap.simulator.scene import Centre, field_plane, field_size_arcmin
 from spiremap.spire.bands import BANDS
-from spiremap.spire.beams import spire_beam
+from spiremap.spire.beams import far_wings_of_dust, spire_beam
 from spiremap.spire.pacs import pacs_beam
 
 # Each band's pixel in arcsec and noise in MJy/sr, about those of a survey in parallel mode.
@@ -89,7 +89,7 @@ def simulate_dust(
         spire, (pixel, noise) = band in BANDS, _MAPS[band]
         gain = np.exp(rng.normal(shared, _OWN_GAIN) if spire else rng.normal(0, _PACS_GAIN))
         shift = rng.normal(0, 0 if spire else _PACS_SHIFT_ARCSEC, 2)
-        sky = column * np.mean(passband(band).emission(layers)[0], axis=0)
+        sky = column * np.mean(passband(band).emission(layers, column=column)[0], axis=0)
         at = grid.index(_pixel_centres_arcsec(grid, pixel) - shift[:, None, None])
         image = ndimage.map_coordinates(
             _blurred(gain * (sky + behind.get(band, 0)), grid, band), at
@@ -151,7 +151,7 @@ def _pixel_centres_arcsec(grid: skies.PeriodicGrid, pixel_arcsec: float) -> np.n
 def _blurred(sky: np.ndarray, grid: skies.PeriodicGrid, band: str) -> np.ndarray:
     """Through the band's beam, and averaged over its pixels."""
     pixel, (fy, fx) = _MAPS[band][0], grid.frequencies
-    beam = spire_beam(BANDS[band]) if band in BANDS else pacs_beam(band)
+    beam = spire_beam(BANDS[band], far_wings_of_dust(band)) if band in BANDS else pacs_beam(band)
     smear = 0 if band in BANDS else _PACS_SMEAR_SIGMA_ARCSEC
     window = (np.sinc(pixel * f) * np.exp(-2 * (np.pi * smear * f) ** 2) for f in (fy, fx))
     transfer = host_transfer(beam, fy, fx) * np.outer(*window)

@@ -7,6 +7,7 @@ from scipy import special
 
 from spiremap.core.beams import GaussianBeam, RadialBeam
 from spiremap.spire.bands import NOMINAL_ETA, Band
+from spiremap.spire.passbands import dust_beam_area
 
 _WAVELENGTH_NODES = 10
 _RADIAL_NODES = 16384
@@ -80,6 +81,25 @@ def gaussian_beam(band: Band) -> GaussianBeam:
     return GaussianBeam(NOMINAL_ETA * wavelength_m, weights / weights.sum())
 
 
-def spire_beam(band: Band) -> RadialBeam:
-    """The measured beam of a band: core, sidelobes and far wings, with the pipeline's area."""
-    return SPIRE_PROFILES[band.name].beam(band.cutoff_per_arcsec)
+def spire_beam(band: Band, far_wings: float = 1.0) -> RadialBeam:
+    """The measured beam of a band: core, sidelobes and far wings, with the pipeline's area.
+
+    It has another area with another number of times its `far_wings`.
+    """
+    profile = SPIRE_PROFILES[band.name]
+    *near, (share, sigma_arcsec) = profile.wings
+    area = 1 + (far_wings - 1) * share
+    rings, wings = (
+        tuple((part[0] / area, *part[1:]) for part in parts)
+        for parts in (profile.rings, (*near, (far_wings * share, sigma_arcsec)))
+    )
+    return profile._replace(rings=rings, wings=wings).beam(band.cutoff_per_arcsec)
+
+
+def far_wings_of_dust(band: str) -> float:
+    """Those of the beam through which dust is seen, over the built-in beam's.
+
+    The core was measured on Neptune, whose spectrum rises as dust's does. The far wings make up the
+    pipeline's larger area, and so it is they that dust's beam lacks.
+    """
+    return 1 + (dust_beam_area(band) - 1) / SPIRE_PROFILES[band].wings[-1][0]

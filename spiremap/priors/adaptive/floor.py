@@ -49,9 +49,14 @@ def next_height(
     sigma = _DARKEST_FWHM * precision.fwhm_pixels / FWHM_PER_SIGMA
     floor, margin = _floor(smoothed(sky, sigma), precision)
     before = np.maximum(before - floor, _LEAST_HEIGHT * margin)
-    ratio, bend = (sky - floor) / before, 1 - _LINEAR_FALL
-    ratio = np.where(ratio > bend, ratio, bend**2 / (2 * bend - np.minimum(ratio, bend)))
+    ratio = kept_positive((sky - floor) / before, _LINEAR_FALL)
     return np.maximum(before * ratio, _LEAST_HEIGHT * margin), before
+
+
+def kept_positive(ratio: np.ndarray, linear_fall: float) -> np.ndarray:
+    """A ratio as it is, down to ``1 - linear_fall``; from there a hyperbola takes it towards 0."""
+    bend = 1 - linear_fall
+    return np.where(ratio > bend, ratio, bend**2 / (2 * bend - np.minimum(ratio, bend)))
 
 
 def _floor(sky: np.ndarray, precision: ApproximatePrecision) -> tuple[float, float]:
