@@ -19,6 +19,9 @@ from spiremap.core.parameters import Parameter, Space
 from spiremap.core.plane import TangentPlane
 from spiremap.core.pytrees import take
 from spiremap.core.threads import numerics
+from spiremap.imaging import warm_start
+from spiremap.imaging.problem import ImageProblem, sky_model
+from spiremap.imaging.workspace import ImageWorkspace
 from spiremap.observations.base import Plan
 from spiremap.observations.timelines.drift import one_over_f
 from spiremap.observations.timelines.lines import LegLabel, Lines
@@ -28,11 +31,8 @@ from spiremap.observations.timelines.planning import resampler_for
 from spiremap.observations.timelines.scanner import Scanner, TimeResponse
 from spiremap.priors.adaptive.prior import Adaptive
 from spiremap.priors.power_law import PowerLaw
-from spiremap.sample import warm_start
 from spiremap.sample.chains import Sampler, StoppingRule
 from spiremap.sample.devices import Devices
-from spiremap.sample.problem import Problem
-from spiremap.sample.workspace import Workspace
 from spiremap.spire.bands import BANDS, BEAMS_PER_S, NOMINAL_ETA, PIVOT_PER_ARCSEC
 from spiremap.spire.beams import gaussian_beam
 from spiremap.spire.time_response import time_transfer
@@ -81,13 +81,11 @@ def small_problem(
     resampler = resampler_for(lines, BEAM, 0.8, 2, memory_s)[0]
     response = TimeResponse(time_transfer, lambda _: memory_s) if memory_s else None
     noise = LineNoise.build(lines, np.ones(2), offsets, drift, {})
-    problem = Problem(
+    problem = ImageProblem(
         data=lines.signal,
         forward=Scanner.build(lines, grid, BEAM, resampler, scale, response),
         noise=dataclasses.replace(noise, gamma_prior=np.array(NOISE_PRIOR)),
-        prior=PowerLaw(PIVOT_PER_ARCSEC),
-        fourier=Fourier.of(grid),
-        sources=None,
+        sky=sky_model(PowerLaw(PIVOT_PER_ARCSEC), Fourier.of(grid), None),
         space=Space.of(parameters),
     )
     return problem, GlitchFree(lines=lines, beam=BEAM)
@@ -97,7 +95,7 @@ def workspace_of(problem, observation, dtype=np.float64):
     """For a `small_problem`, on one device."""
     grid = Grid(problem.fourier.frequency.shape, _STEP_ARCSEC)
     plan = Plan(grid, PARAMETERS["gamma_x"].start, precision=np.dtype(dtype).name)
-    return Workspace(observation, plan, problem, Devices(_CHAINS, jax.devices()[:1]))
+    return ImageWorkspace(observation, plan, problem, Devices(_CHAINS, jax.devices()[:1]))
 
 
 def from_prior(parameter, random):
@@ -144,8 +142,8 @@ def started(problem, observation, seed):
     workspace = workspace_of(problem, observation)
     start = warm_start.WarmStart(workspace, workspace.first_fit(), seed, lambda _: None)
     if prior := start.fit_stationary():
-        start.update_prior(prior, lambda *_: None)
-    return Sampler(workspace, start.fit, _CHAINS, seed)
+        start.update_prior(prior, lambda *_: None, lambda _: None)
+    return Sampler(workspace, start.fit, seed)
 
 
 @functools.cache
@@ -159,7 +157,7 @@ def _sampled(problems, size, draws, seed, default_model):
     with numerics():
         for number in range(problems):
             problem, truth = simulate(blank, np.random.default_rng([seed, number]))
-            sampler = started(problem._replace(prior=prior), observation, seed * problems + number)
+            sampler = started(problem.under(prior, None), observation, seed * problems + number)
             *_, run = sampler.advance(sampler.begin(), rule)
             modes = np.empty((_CHAINS, draws, *size[0]))
             modes[tuple(run.kept_index.T)] = run.kept.modes

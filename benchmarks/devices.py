@@ -89,7 +89,8 @@ def timed_runs(source: str, band: str | None, output: str, quick: bool) -> dict[
     found = {"runs": runs, "repeats": np.array_equal(*images, equal_nan=True)}
     if quick:
         found |= {"over_ffts": floor.step_over_ffts(seen.sampler)}
-        found |= {"lucy_s": lucy_seconds(seen.sampler.precision, result.naive)}
+        precision = seen.sampler.workspace.precision(seen.sampler.fit)
+        found |= {"lucy_s": lucy_seconds(precision, result.naive)}
     return found
 
 

@@ -19,18 +19,24 @@ from scipy import linalg, ndimage
 
 from benchmarks.cases import markdown
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
+from spiremap.core.parameters import Space
 from spiremap.core.pytrees import adjoint, to_host
 from spiremap.core.threads import numerics
-from spiremap.dust import model as jitted
-from spiremap.dust.model import Band, Calibrating, Fields, Job, Model
+from spiremap.dust.model import Band, Bands, Calibrating, Dust, Fields, preconditioner
 from spiremap.dust.strengths import first_prior
-from spiremap.observations.base import Likelihood
-from spiremap.observations.noise import WhiteNoise
-from spiremap.sample.devices import key_for
+from spiremap.observations.base import Plan
+from spiremap.observations.noise import BandNoises, WhiteNoise
+from spiremap.sample.chains import StoppingRule
+from spiremap.sample.criterion import MAX_STEPS, Solver
+from spiremap.sample.devices import Devices, key_for
+from spiremap.sample.fit import Options, fit
+from spiremap.sample.problem import Problem
+from spiremap.sample.progress import Progress
+from spiremap.sample.workspace import Fit, Workspace
 from spiremap.spire.passbands import PASSBANDS
 
 _GRID, _FWHM_PIXELS = Grid((24, 24), 1.0), {"160um": 3.0, "PSW": 4.6, "PMW": 6.4}
-_COLUMN, _TEMPERATURE_K, _ROUNDS = 10.0, 17.0, 8
+_COLUMN, _TEMPERATURE_K = 10.0, 17.0
 
 
 class Blur(NamedTuple):
@@ -40,59 +46,70 @@ class Blur(NamedTuple):
         return lambda modes: hartley(self.transfer * modes)
 
 
-def problem(snr: float, roughness: float, seed: int) -> tuple[Model, Fields]:
+class HeldPrior(Workspace):
+    """Nothing is refitted, so the posterior is the very one that NUTS samples."""
+
+    rounds = 8
+
+    def update(self, fit):
+        return self.problem
+
+    def solver(self, fit):
+        built = preconditioner(key_for(0), self.problem, self.factors(fit), fit.mean, np.zeros(3))
+        return Solver(built, np.float64(0), np.int32(MAX_STEPS))
+
+
+def problem(snr: float, roughness: float, seed: int) -> tuple[Problem, Fields]:
     """A model with its data, and a flat start. The signal to noise is that of a typical pixel."""
     random, shape, log_t = np.random.default_rng(seed), _GRID.shape, np.log([_TEMPERATURE_K])
     prior = first_prior(shape, np.array([*_FWHM_PIXELS.values()]), 0.003)
-    prior = prior._replace(scales=roughness * prior.scales)
-    typical = np.array([PASSBANDS[name].emission(log_t) for name in _FWHM_PIXELS])[..., 0]
-    colours, bands, gains = linalg.null_space([np.ones(3), typical[:, 1]]), [], []
-    for (name, fwhm), colour, sky in zip(_FWHM_PIXELS.items(), colours, typical[:, 0], strict=True):
+    # Shifts are held: one shared by all the bands would only move the sky.
+    prior = prior._replace(scales=roughness * prior.scales, shift_arcsec=1e-4)
+    passbands = [PASSBANDS[name] for name in _FWHM_PIXELS]
+    typical = np.array([each.emission(log_t) for each in passbands])[..., 0]
+    dust = Dust(passbands, linalg.null_space([np.ones(3), typical[:, 1]]), prior, 2.0, 0.1)
+    bands = Bands([], [])
+    for fwhm, sky in zip(_FWHM_PIXELS.values(), typical[:, 0], strict=True):
         blur = Blur(np.exp(-2 * (np.pi * fwhm / FWHM_PER_SIGMA * _GRID.radial_frequency) ** 2))
-        likelihood = Likelihood(np.zeros(shape), blur, WhiteNoise(np.ones(shape), np.ones(1)))
-        rest = _GRID.frequencies, PASSBANDS[name], colour, np.zeros(shape)
-        bands.append(Band(likelihood, np.float64(1), *rest))
-        gains.append(Calibrating(*np.array([snr / _COLUMN / sky, 1, 0, 2])))
-    model = Model(tuple(bands), tuple(gains), prior, np.float64(0.1))
+        bands.bands.append(Band(blur, _GRID.frequencies, np.zeros(shape)))
+        bands.calibration.append(Calibrating(*np.array([snr / _COLUMN / sky, 1, 0])))
+    noises = [WhiteNoise(np.ones(each), np.ones(1)) for each in (shape, shape, shape, 3)]
+    noise = BandNoises(noises, [each.start() for each in noises])
+    model = Problem(None, bands, noise, dust, Space.of({}))
 
     flat = np.log([_COLUMN, _TEMPERATURE_K])[:, None, None] + np.zeros(shape)
     start = Fields(hartley(flat), np.zeros((1, *prior.misfit_root.shape)), np.zeros((3, 2)))
     spectrum = prior.scales / np.where(prior.root > 0, prior.root, np.inf)
     true = start._replace(modes=start.modes + spectrum * random.normal(size=spectrum.shape))
-    for i, (seen, _) in enumerate(to_host(jitted.energy(model, true)[1])):
-        data = random.normal(size=shape) - seen
-        bands[i] = bands[i]._replace(likelihood=bands[i].likelihood._replace(data=data))
-    # Shifts are held: one shared by all the bands would only move the sky.
-    return Model(tuple(bands), tuple(gains), prior._replace(shift_arcsec=1e-4), 0.1), start
+    *seen, levels = to_host(model.operator({})(true))
+    return model._replace(
+        data=[*(each + random.normal(size=shape) for each in seen), levels]
+    ), start
 
 
-def approximate(model: Model, at: Fields, draws: int) -> tuple[Fields, np.ndarray]:
+def approximate(model: Problem, start: Fields, draws: int) -> tuple[Fields, np.ndarray]:
     """The mode, and (draws, 2, ny, nx) departures of ln N and ln T."""
-
-    def solved(draw: bool, keys: range) -> list[Fields]:
-        residual = jitted.energy(model, at)[1]
-        precondition = jitted.preconditioner(key_for(0), model, at, np.zeros(3))
-        jobs = (Job(key_for(1, i), np.bool_(draw), residual, 0.01, 300) for i in keys)
-        return [to_host(jitted.solve([job], model, at, residual, precondition)[0]) for job in jobs]
-
-    for _ in range(_ROUNDS):
-        at = jax.tree.map(np.add, at, solved(False, range(1))[0])
-    return at, np.array([hartley(each.modes) for each in solved(True, range(draws))])
+    devices = Devices(2, jax.devices()[:1])
+    options = Options(rule=StoppingRule(0, 0, draws), seed=1, devices=devices)
+    workspace = HeldPrior(Plan(_GRID), model, devices)
+    sampler, chains, _ = fit(workspace, Fit(start, None, {}), None, options, Progress("", False))
+    return sampler.fit.mean, hartley(chains.kept.modes - sampler.fit.mean.modes)
 
 
-def exact(model: Model, mode: Fields, samples: int) -> np.ndarray:
+def exact(model: Problem, mode: Fields, samples: int) -> np.ndarray:
     """(samples, 2, ny, nx) of ln N and ln T. The curvature at the mode only whitens the chain."""
-    centre, fields = ravel_pytree(mode)
+    (centre, fields), model = ravel_pytree(mode), jax.device_put(model)
+    factors = model.noise.factorise(model.noise.start())
 
     def product(step: jax.Array) -> jax.Array:
-        linear = model.conditional(mode)
+        linear = model.conditional({}, factors, mode)
         both = adjoint(lambda x: (linear.forward(x), linear.whiten(x)), mode)
         return ravel_pytree(both((linear.forward(fields(step)), linear.whiten(fields(step)))))[0]
 
     precision = jax.jit(lambda units: jax.lax.map(product, units))(np.eye(len(centre)))
     root = jnp.asarray(np.linalg.inv(np.linalg.cholesky(precision)))
     kernel = NUTS(
-        potential_fn=lambda z: jitted.energy.__wrapped__(model, fields(centre + z @ root))[0],
+        potential_fn=lambda z: model.energy(np.zeros(0), factors, fields(centre + z @ root)),
         adapt_mass_matrix=False,
         max_tree_depth=8,
     )

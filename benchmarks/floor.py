@@ -39,11 +39,12 @@ def step_over_ffts(sampler, draws=16):
 def time_ffts(sampler, chains=None):
     """The FFT calls in one CG step, and their seconds per step with the chains side by side."""
     fit, devices, chains = sampler.fit, sampler.workspace.devices, chains or len(sampler.keys)
-    given = sampler.keys[0], sampler.problem, sampler.solver, fit.theta, sampler.factors, fit.mean
+    job = Job(sampler.keys[0], fit.theta, fit.mean, DRAW)
+    given = job, sampler.problem, sampler.solver, sampler.factors
     # As in the sampler: a thread for each chain on a CPU, one batch elsewhere.
     threads, batch = (chains, ()) if devices.threaded else (1, (chains,))
     with numerics():
-        ffts = list(looped_ffts(jax.make_jaxpr(solve)(*given, DRAW).jaxpr))
+        ffts = list(looped_ffts(jax.make_jaxpr(solve)(*given).jaxpr))
         random, inputs = np.random.default_rng(0), [each.invars[0].aval for each in ffts]
         arrays = [random.normal(size=batch + a.shape).astype(a.dtype) for a in inputs]
         arrays = jax.device_put(arrays, devices.first)

@@ -134,6 +134,7 @@ LAYERS = [
     "files",
     "data",
     "spire",
+    "imaging",
     "sample",
     "solve",
     "observations",
@@ -142,7 +143,7 @@ LAYERS = [
 ]
 PACKAGE = Path(spiremap.__file__).parent
 PARTICULAR = re.compile(
-    r"spiremap\.(priors\.(gradient|power_law|adaptive|PRIORS|Gradient|PowerLaw|Adaptive)"
+    r"spiremap\.(priors\.(gradient|power_law|adaptive|point_sources|PRIORS|Gradient|PowerLaw|Adaptive)"
     r"|observations\.(timelines|maps|function)|spire)\b"
 )
 OF_SPIRE = re.compile(r"(?<![a-z])(spire|herschel|psw|pmw|plw|eta)(?![a-z])", re.IGNORECASE)
@@ -240,6 +241,7 @@ def particulars(*folders):
 
 def test_the_sampler_and_the_solver_name_no_particular_prior_or_observation():
     assert not particulars("sample", "solve")
+    assert all("point_sources" in each for each in particulars("imaging"))
     assert particulars("pipeline")
 
 
@@ -256,5 +258,5 @@ def mentions_of_spire(*folders):
 
 
 def test_the_lower_layers_know_nothing_of_spire():
-    assert not mentions_of_spire("sample", "solve", "observations", "priors", "core")
+    assert not mentions_of_spire("imaging", "sample", "solve", "observations", "priors", "core")
     assert mentions_of_spire("pipeline")

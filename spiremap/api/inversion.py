@@ -14,6 +14,9 @@ from spiremap.core.grid import Grid, hartley
 from spiremap.core.parameters import Gaussian, Parameter, Uniform
 from spiremap.core.pytrees import Array
 from spiremap.core.threads import numerics
+from spiremap.imaging.fit import ImageOptions, fit_image
+from spiremap.imaging.moments import View
+from spiremap.imaging.posterior import Posterior, warn_unless_converged
 from spiremap.observations.function import FunctionObservation
 from spiremap.pipeline.dataset import digest
 from spiremap.pipeline.mapping import store_for
@@ -21,9 +24,6 @@ from spiremap.pipeline.output import Path
 from spiremap.pipeline.settings import MAX_DRAWS, MIN_ESS, Settings
 from spiremap.priors import PRIORS
 from spiremap.sample.devices import Devices, explaining_exhaustion
-from spiremap.sample.fit import Options, fit
-from spiremap.sample.moments import View
-from spiremap.sample.posterior import Posterior, warn_unless_converged
 from spiremap.sample.progress import Progress
 
 _OCTAVE_MODES = 64  # along each axis, to sum a spectrum over
@@ -99,9 +99,8 @@ def invert(
     # A function is known only by the norm of what it makes of one random image.
     identity = settings.record() | {"data": digest([data]), "shape": str(shape)}
     identity |= {"forward": f"fingerprint {observation.fingerprint:.4g}", "parameters": str(own)}
-    options = Options(
+    options = ImageOptions(
         rule=rule,
-        chains=chains,
         seed=seed,
         devices=Devices(chains, jax.local_devices()[:1] if devices is None else devices),
         view=lambda *_: View(seen),
@@ -110,7 +109,7 @@ def invert(
 
     with explaining_exhaustion("use fewer chains, or a smaller image"):
         report = Progress("image", progress)
-        posterior = fit(observation, PRIORS[prior](_PIVOT_PER_PIXEL), options, report)
+        posterior = fit_image(observation, PRIORS[prior](_PIVOT_PER_PIXEL), options, report)
 
     diagnostics = posterior.diagnostics()
     warn_unless_converged(diagnostics, rule)

@@ -19,6 +19,7 @@ from spiremap.core.threads import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.images.objects import as_maps
+from spiremap.imaging.posterior import warn_unless_converged
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.mapping import Request, dataset_of, map_whole
 from spiremap.pipeline.memory import NAIVE, require_room
@@ -34,7 +35,6 @@ from spiremap.results.record import diagnostic
 from spiremap.results.resolution import finest_beam_arcsec
 from spiremap.results.result import Result
 from spiremap.sample.devices import Devices
-from spiremap.sample.posterior import warn_unless_converged
 
 MapLike: TypeAlias = Maps | NDData | tuple[ArrayLike, WCS]
 

@@ -1,6 +1,7 @@
 """Type aliases and small helpers for the pure-JAX core."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
@@ -50,6 +51,14 @@ def dot(a: Tree, b: Tree) -> jax.Array:
     # Rows are short enough for float32, and summing them first keeps the wide loop narrow.
     rows = (jnp.sum(x * y, axis=-1) if x.ndim > 1 else x * y for x, y in pairs)
     return sum((jnp.sum(row, dtype=jnp.float64) for row in rows), jnp.float64(0))
+
+
+def plus(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.add, a, b)
+
+
+def minus(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.sub, a, b)
 
 
 def select(condition: Flag, a: Tree, b: Tree) -> Tree:

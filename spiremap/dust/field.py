@@ -10,14 +10,16 @@ import jax
 import numpy as np
 
 from spiremap.core.errors import InputError
+from spiremap.core.pytrees import take
 from spiremap.core.threads import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.dust.bands import Input, inputs_of
-from spiremap.dust.calibration import calibrate
+from spiremap.dust.calibration import DRAWS_PER_BLOCK, calibrate
 from spiremap.dust.common_beam import CommonBeamMaps
-from spiremap.dust.fit import ROUNDS, DustEstimate, Fitter
+from spiremap.dust.fit import Fitter
 from spiremap.dust.maps import FINEST_STEPS, TileResult, tile_result
+from spiremap.dust.model import Fields
 from spiremap.dust.observed import PIXELS_PER_FWHM, Observed, grid_for
 from spiremap.pipeline import memory
 from spiremap.pipeline.mapping import store_for
@@ -25,12 +27,13 @@ from spiremap.pipeline.output import Like, Output
 from spiremap.pipeline.survey import layout
 from spiremap.pipeline.survey.layout import Tile
 from spiremap.pipeline.survey.runner import Run, fit_tiles, tiles_for, whole_unless_tiled
+from spiremap.sample.chains import StoppingRule
 from spiremap.sample.devices import Devices, Stream, explaining_exhaustion, key_for
+from spiremap.sample.fit import Options, fit
 from spiremap.sample.progress import Progress
 
 _OUTPUT_PIXELS_PER_FWHM = 4.0  # of the narrowest beam
 _USUAL_TILE_FWHM = 200  # of the same: about 3 GiB
-_CHECKPOINT_S = 10.0  # between writes, as a round can take less time than a write
 
 
 @dataclasses.dataclass(eq=False)
@@ -47,6 +50,7 @@ class DustField:
 
     def __post_init__(self) -> None:
         inputs, opacity, seed = self.inputs, self.opacity_cm2_g, self.run.seed
+        self.draws += -self.draws % DRAWS_PER_BLOCK  # a block is one chunk of the fit's
         self.coarse = CommonBeamMaps.of(inputs)
         self.narrowest = min(inputs, key=lambda each: each.fwhm_arcsec)
         self.step_arcsec = self.narrowest.fwhm_arcsec / PIXELS_PER_FWHM
@@ -101,7 +105,8 @@ class DustField:
         grid, opacity = grid_for(inputs, self.step_arcsec), self.opacity_cm2_g
         identity = self.identity | {"grid": str(np.round(np.hstack(grid), 2))}
         store = store_for(run.checkpoint, identity, run.resume, run.overwrite)
-        saved = store.read(DustEstimate) if store else None
+        rule = StoppingRule(0, 0, keep_draws=self.draws, quick=True)
+        options = Options(rule=rule, seed=run.seed, devices=run.devices, store=store)
         with (
             numerics(worker=True),
             jax.default_device(run.devices.first),
@@ -112,15 +117,8 @@ class DustField:
             fitter = Fitter(
                 bands, grid, self.coarse, self.calibration, opacity, run.seed, run.devices
             )
-            estimate = saved or fitter.start()
-            report("searching for the most probable maps")
-            for estimate in fitter.advance(estimate, self.draws):  # noqa: B020
-                done = len(estimate.draws)
-                if store and (done >= self.draws or store.age_s > _CHECKPOINT_S):
-                    store.write(estimate, finished=done >= self.draws)
-                if done:
-                    report(f"{done} of {self.draws} draws")
-                else:
-                    report(f"step {estimate.rounds} of {ROUNDS}")
-            estimate = estimate._replace(draws=estimate.draws[: self.draws])
-            return tile_result(fitter, estimate, output, self.kept)
+            saved = store and store.load(fitter.prior, Fields)
+            start = (saved.fit, saved.chains) if saved else (fitter.start(), None)
+            sampler, chains, _ = fit(fitter, *start, options, report)
+            draws = take(chains.kept, slice(self.draws))
+            return tile_result(fitter, sampler.fit, draws, output, self.kept)

@@ -1,30 +1,31 @@
-"""The mode of the dust's posterior, by Gauss-Newton steps, and draws about it."""
+"""What the one fit asks of the dust on the host: its start, its refits, and its calibration."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from scipy import linalg
 
-from spiremap.core.errors import SolverError
+from spiremap.core.compilation import jit
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley, smoothed
 from spiremap.core.parameters import Space
-from spiremap.core.pytrees import Tree, cast, take, to_host
-from spiremap.dust import model as jitted
+from spiremap.core.pytrees import Array, cast, take, to_host
 from spiremap.dust import strengths
-from spiremap.dust.calibration import DRAWS_PER_BLOCK, BandCalibration, CalibrationFit
+from spiremap.dust.calibration import BandCalibration, CalibrationFit
 from spiremap.dust.common_beam import CommonBeamMaps
-from spiremap.dust.model import DTYPE, Band, Fields, Job, Model
+from spiremap.dust.model import DTYPE, NUDGE, Band, Bands, Dust, Fields, Light, preconditioner
 from spiremap.dust.observed import Observed
-from spiremap.observations.noise import factorised
+from spiremap.observations.base import Plan
+from spiremap.observations.noise import BandNoises, Factors, WhiteNoise
+from spiremap.sample.criterion import MAX_STEPS, Solver
 from spiremap.sample.devices import Devices, Stream, key_for
+from spiremap.sample.mode import evaluated
+from spiremap.sample.problem import Problem
+from spiremap.sample.workspace import Fit, Workspace
 
-ROUNDS = 10
-_STEPS, _DRAW_STEPS = 30, 100  # of CG, at most; the next round mends what a step leaves
-_TOLERANCE = 1.0  # in energy
 _DRAW_TOLERANCE = 3e-4  # per mode: the share of a draw's variance that may be left out
-_HALVINGS = 8  # of a step, before it is given up
 # A first step across a bright peak would overshoot, and leave grain that is slow to go. So each
 # datum starts with an error of this share of the brightness, which falls by a factor each round.
 _FIRST_SHARE, _SHARE_FACTOR = 0.1, 0.4
@@ -33,20 +34,14 @@ _BEAM_SCALES = 6.0  # that structure is narrower than so many beams
 _HELD_ROUNDS = 2  # the last ones, in which the noise stays as it is
 
 
-class DustEstimate(NamedTuple):
-    """All that a fit has found so far."""
+class Fitter(Workspace):
+    """The problem of these bands, on one device.
 
-    rounds: int
-    fields: Fields
-    scales: np.ndarray  # (2, ny, nx): see `Prior`
-    excess: np.ndarray  # (bands, ny, nx): variance added to each band's noise, over its own
-    last_gain: float  # by which the last step lowered the energy
-    draws: np.ndarray  # (n, 2, ny, nx): each one's ln N and ln T, less the mode's
-    shift_draws: np.ndarray  # (n, bands, 2), likewise
+    A fit's one nuisance is `excess`, (bands, ny, nx): the variance added to each band's noise, over
+    its own.
+    """
 
-
-class Fitter:
-    """The model of these bands, on one device."""
+    rounds = 10
 
     def __init__(
         self,
@@ -59,24 +54,27 @@ class Fitter:
         devices: Devices,
     ) -> None:
         self.bands, self.grid, self.coarse, self.calibration = bands, grid, coarse, calibration
-        self.opacity, self.seed, self.devices = opacity_cm2_g, seed, devices
+        self.opacity, self.seed = opacity_cm2_g, seed
         self.outline = strengths.Outline.of(bands, grid)
         widths = self.outline.fwhm_pixels
         self.prior = strengths.first_prior(grid.shape, widths, calibration.misfit)
         self.movable = (np.arange(len(bands)) != widths.argmin()).astype(DTYPE)
         # A misfit is a colour that neither N nor T can make.
         log_t = np.median(calibration.logs[1][coarse.overlap])[None]
-        slopes = [each.given.passband.emission(log_t)[1][0] for each in bands]
-        colours = linalg.null_space([np.ones(len(bands)), slopes])
-        self._bands = self._put(
-            [
-                Band(b.likelihood, None, b.grid.frequencies, b.given.passband, c, b.level_weights)
-                for b, c in zip(bands, colours, strict=True)
-            ]
-        )
+        passbands, ones = [each.given.passband for each in bands], np.ones(len(bands))
+        colours = linalg.null_space([ones, [each.emission(log_t)[1][0] for each in passbands]])
+        dust = Dust(passbands, colours, self.prior, calibration.best.beta, opacity_cm2_g)
+        seen = [Band(b.likelihood.forward, b.grid.frequencies, b.level_weights) for b in bands]
+        # The levels are one more array of data, with unit noise. `_calibrated` fills them in.
+        data, of_levels = [*(b.likelihood.data for b in bands), ones], WhiteNoise(ones, ones[:1])
+        states = [*(b.state for b in bands), of_levels.start()]
+        noise = BandNoises([*(b.noise for b in bands), of_levels], states)
+        host = Problem(data, Bands(seen, []), noise, dust, Space.of({}))
+        super().__init__(Plan(grid, precision=DTYPE), host, devices)
+        self.problem = self._calibrated(calibration.best)
         self._excess: np.ndarray | None = None
 
-    def start(self) -> DustEstimate:
+    def start(self) -> Fit:
         """The dust in the common beam. Beyond the data it fades, which makes it periodic."""
         coarse, grid, count = self.coarse, self.grid, len(self.bands)
         logs = np.array([coarse.on(grid, each) for each in self.calibration.logs])
@@ -85,110 +83,68 @@ class Fitter:
         inside = np.exp(-2 * (distance / coarse.fwhm_arcsec) ** 2)
         misfits = np.zeros((count - 2, *self.prior.misfit_root.shape))
         fields = Fields(hartley(inside * logs + (1 - inside) * far), misfits, np.zeros((count, 2)))
-        return DustEstimate(
-            0,
-            cast(fields, DTYPE),
-            np.asarray(self.prior.scales),
-            np.zeros((count, *grid.shape)),
-            np.inf,
-            np.zeros((0, 2, *grid.shape), DTYPE),
-            np.zeros((0, count, 2), DTYPE),
-        )
+        return Fit(cast(fields, DTYPE), self.prior, {"excess": np.zeros((count, *grid.shape))})
 
-    def advance(self, estimate: DustEstimate, draws: int) -> Iterator[DustEstimate]:
-        """After each round, and then after each block of draws."""
-        while estimate.rounds < ROUNDS:
-            yield (estimate := self._step(self._refitted(estimate)))
-        while len(estimate.draws) < draws:
-            yield (estimate := self._drawn(estimate, draws))
-
-    def residuals(self, estimate: DustEstimate) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each band's data less the dust's emission; and its chi-square per datum in the fit."""
-        model, fields = self._model(estimate), estimate.fields
-        plain = fields._replace(misfits=0 * fields.misfits)
-        left, _ = to_host(jitted.checks(model, jitted.energy(model, plain)[1]))
-        _, squares = to_host(jitted.checks(model, jitted.energy(model, fields)[1]))
-        return left, np.array(squares) / [np.sum(each.sample_weights > 0) for each in self.bands]
-
-    def _refitted(self, estimate: DustEstimate) -> DustEstimate:
+    def refitted(self, fit: Fit) -> Fit:
         """With the noise and the prior's strengths that suit it."""
-        rounds, (log_n, log_t) = estimate.rounds, hartley(np.asarray(estimate.fields.modes))
+        rounds, (log_n, log_t) = fit.rounds, hartley(np.asarray(fit.mean.modes))
         beta = float(self.calibration.best.beta)
         curves = (each.given.passband for each in self.bands)
         brightness = np.array([cast(c, DTYPE).emission(log_t, beta, self.opacity) for c in curves])
         brightness[:, 0] *= np.exp(log_n)
-        if (left := ROUNDS - _HELD_ROUNDS - rounds) > 0:
+        if (left := self.rounds - _HELD_ROUNDS - rounds) > 0:
             share = _FIRST_SHARE * _SHARE_FACTOR**rounds * (left > 1)
             parts = zip(self.bands, brightness[:, 0].astype(float), strict=True)
-            estimate = estimate._replace(excess=np.array([_excess(*p, share) for p in parts]))
-        if not 0 < rounds < ROUNDS - 1:
-            return estimate
-        prior = self.prior._replace(scales=estimate.scales)
-        outline = self.outline._replace(weights=self.outline.weights / (1 + estimate.excess))
-        scales = strengths.refitted(prior, estimate.fields.modes, brightness, outline, rounds > 1)
-        return estimate._replace(scales=scales)
+            fit = fit._replace(nuisances={"excess": np.array([_excess(*p, share) for p in parts])})
+        if not 0 < rounds < self.rounds - 1:
+            return fit
+        weights = self.outline.weights / (1 + fit.nuisances["excess"])
+        outline = self.outline._replace(weights=weights)
+        scales = strengths.refitted(fit.prior, fit.mean.modes, brightness, outline, rounds > 1)
+        return fit._replace(prior=fit.prior._replace(scales=scales))
 
-    def _step(self, estimate: DustEstimate) -> DustEstimate:
-        model, fields = self._model(estimate), estimate.fields
-        before, residual = jitted.energy(model, fields)
+    def update(self, fit: Fit) -> Problem:
+        problem, excess = self.problem, fit.nuisances["excess"]
+        if excess is not self._excess:
+            light = Light([*cast(excess, DTYPE)], fit.mean.shifts_arcsec)
+            samples = to_host(_samples(problem.forward, light))
+            parts = self.put([*map(Observed.loosened, self.bands, samples)])
+            noise = dataclasses.replace(problem.noise, parts=[*parts, problem.noise.parts[-1]])
+            problem, self._excess = problem._replace(noise=noise), excess
+        dust = dataclasses.replace(problem.sky, prior=self.put(fit.prior))
+        self.problem = problem._replace(sky=dust)
+        return self.problem
+
+    def solver(self, fit: Fit) -> Solver:
         key = key_for(self.seed, Stream.WARM_START)
-        precondition = jitted.preconditioner(key, model, fields, self.movable)
-        job = Job(key, np.False_, residual, np.float64(_TOLERANCE), np.int32(_STEPS))
-        step = _finite(jitted.solve([job], model, fields, residual, precondition))[0]
-        for length in 0.5 ** np.arange(_HALVINGS, dtype=DTYPE):
-            tried = jax.tree.map(lambda a, b, length=length: a + length * b, fields, step)
-            if (gain := float(before - jitted.energy(model, tried)[0])) > 0:
-                return estimate._replace(rounds=estimate.rounds + 1, fields=tried, last_gain=gain)
-        return estimate._replace(rounds=estimate.rounds + 1, last_gain=0.0)
+        built = preconditioner(key, self.problem, self.factors(fit), fit.mean, self.movable)
+        tolerance = np.float64(_DRAW_TOLERANCE * fit.mean.modes.size)
+        return Solver(built, *self.devices.put((tolerance, np.int32(MAX_STEPS))))
 
-    def _drawn(self, estimate: DustEstimate, wanted: int) -> DustEstimate:
-        """With another block. Each draw fits the data as if they had its own calibration."""
-        model, fields, done = self._model(estimate), estimate.fields, len(estimate.draws)
-        residual, key = jitted.energy(model, fields)[1], key_for(self.seed, Stream.WARM_START)
-        precondition = jitted.preconditioner(key, model, fields, self.movable)
-        limits = np.float64(_DRAW_TOLERANCE * fields.modes.size), np.int32(_DRAW_STEPS)
+    def error(self, fit: Fit, draw: int) -> list[Array]:
+        """Each draw fits the data as if they had its own calibration."""
+        nudged = self._residual(self._calibrated(take(self.calibration.nudged, draw)), fit)
+        return jax.tree.map(lambda a, b: (a - b) / NUDGE, nudged, self._residual(self.problem, fit))
 
-        def job(number: int) -> Job:
-            other = self._calibrated(model, take(self.calibration.nudged, number))
-            key = key_for(self.seed, Stream.QUICK_DRAW, number)
-            return Job(key, np.True_, jitted.energy(other, fields)[1], *limits)
+    def residuals(self, fit: Fit) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each band's data less the dust's emission; and its chi-square per datum in the fit."""
+        problem, factors = self.update(fit), self.factors(fit)
+        plain = fit._replace(mean=fit.mean._replace(misfits=0 * fit.mean.misfits))
+        left, _ = to_host(_checks(problem.noise, factors, self._residual(problem, plain)))
+        _, squares = to_host(_checks(problem.noise, factors, self._residual(problem, fit)))
+        return left, np.array(squares) / [np.sum(each.sample_weights > 0) for each in self.bands]
 
-        def solved(numbers: np.ndarray) -> list[Fields]:
-            return _finite(
-                jitted.solve([*map(job, numbers)], model, fields, residual, precondition)
-            )
+    def _residual(self, problem: Problem, fit: Fit) -> list[Array]:
+        return evaluated(problem, fit.theta, self.factors(fit), fit.mean)[1]
 
-        size = fields.modes.size + sum(each.sample_weights.size for each in self.bands)
-        numbers = np.arange(done, min(done + DRAWS_PER_BLOCK, wanted))
-        batches = np.array_split(numbers, -(-len(numbers) // self.devices.batch(size)))
-        found = [each for batch in self.devices.map(solved, batches) for each in batch]
-        return estimate._replace(
-            draws=np.concatenate([estimate.draws, [hartley(each.modes) for each in found]]),
-            shift_draws=np.concatenate([estimate.shift_draws, [e.shifts_arcsec for e in found]]),
+    def _calibrated(self, calibration: BandCalibration) -> Problem:
+        """The problem as last updated, under this calibration."""
+        problem, found = self.problem, [each.calibrating(calibration) for each in self.bands]
+        return problem._replace(
+            data=[*problem.data[:-1], self.put(np.array([each.level for each in found]))],
+            forward=problem.forward._replace(calibration=self.put(found)),
+            sky=dataclasses.replace(problem.sky, beta=self.put(calibration.beta)),
         )
-
-    def _model(self, estimate: DustEstimate) -> Model:
-        prior = self._put(self.prior._replace(scales=estimate.scales))
-        model = Model(tuple(self._bands), (), prior, self._put(self.opacity))
-        model = self._calibrated(model, self.calibration.best)
-        if estimate.excess is not self._excess:
-            bare = model._replace(bands=tuple(each._replace(factors=None) for each in model.bands))
-            shifts, self._excess = estimate.fields.shifts_arcsec, estimate.excess
-            samples = to_host(jitted.observed(bare, [*cast(estimate.excess, DTYPE)], shifts))
-            for i, (band, excess) in enumerate(zip(self.bands, samples, strict=True)):
-                noise = self._put(band.loosened(excess))
-                self._bands[i] = self._bands[i]._replace(
-                    likelihood=self._bands[i].likelihood._replace(noise=noise),
-                    factors=factorised(noise, band.state),
-                )
-        return model._replace(bands=tuple(self._bands))
-
-    def _calibrated(self, model: Model, calibration: BandCalibration) -> Model:
-        found = tuple(each.calibrating(calibration) for each in self.bands)
-        return model._replace(calibration=self._put(found))
-
-    def _put(self, tree: Tree) -> Tree:
-        return self.devices.put(cast(tree, DTYPE, keep=Space))
 
 
 def _excess(band: Observed, sky_mjy_sr: np.ndarray, share: float) -> np.ndarray:
@@ -199,8 +155,15 @@ def _excess(band: Observed, sky_mjy_sr: np.ndarray, share: float) -> np.ndarray:
     return 2 * np.pi * sigma**2 * band.weight * np.maximum(variance, 0)
 
 
-def _finite(solved: list[Fields]) -> list[Fields]:
-    solved = to_host(solved)
-    if not all(np.isfinite(each.modes).all() for each in solved):
-        raise SolverError("the fit of the dust diverged; check the bands' units and beams")
-    return solved
+@jit
+def _samples(forward: Bands, light: Light) -> list[Array]:
+    """Each band's samples of an (ny, nx) image, in that image's unit."""
+    found = forward.observed(light)[:-1]
+    return [each / own.gain for own, each in zip(forward.calibration, found, strict=True)]
+
+
+@jit
+def _checks(noise: Any, factors: Factors, residual: list[Array]) -> tuple[list[Array], list[Array]]:
+    """Each band's residuals less their offsets, and their chi-square."""
+    parts = [*zip(noise.parts, factors, residual, strict=True)][:-1]
+    return [n.levelled(f, r) for n, f, r in parts], [n.chi_square(f, r) for n, f, r in parts]

@@ -1,4 +1,4 @@
-"""From an estimate on the fit's grid to the output's pixels."""
+"""From the mode and its draws on the fit's grid to the output's pixels."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from spiremap.core.grid import BASIS_WIDTH, FWHM_PER_SIGMA, hartley
-from spiremap.dust.fit import DustEstimate, Fitter
+from spiremap.dust.fit import Fitter
+from spiremap.dust.model import Fields
 from spiremap.pipeline.output import Output
 from spiremap.pipeline.rendering import OutputGrid
+from spiremap.sample.workspace import Fit
 
 FINEST_STEPS = BASIS_WIDTH * FWHM_PER_SIGMA  # a narrower Gaussian would show the grid's pixels
 _SMOOTHING_FWHM = 2.0  # over the root of the draws: as far as their grain needs
@@ -27,9 +29,9 @@ class TileResult(NamedTuple):
     last_gain: float  # per datum
 
 
-def tile_result(fitter: Fitter, estimate: DustEstimate, output: Output, kept: int) -> TileResult:
+def tile_result(fitter: Fitter, fit: Fit, draws: Fields, output: Output, kept: int) -> TileResult:
     """On SPIRE's astrometry, which its bands share; without them, on the narrowest band's."""
-    bands, shifts = fitter.bands, np.asarray(estimate.fields.shifts_arcsec, float)
+    bands, shifts = fitter.bands, np.asarray(fit.mean.shifts_arcsec, float)
     anchors = np.array([each.given.instrument == "SPIRE" for each in bands])
     anchors = anchors if anchors.any() else fitter.movable == 0
     y, x = np.add(fitter.grid.origin_arcsec, frame := shifts[anchors].mean(axis=0))
@@ -41,29 +43,27 @@ def tile_result(fitter: Fitter, estimate: DustEstimate, output: Output, kept: in
     )
     pixels = OutputGrid(output.wcs, output.shape, footprint, grid, output.window)
 
-    logs = hartley(np.asarray(estimate.fields.modes, float))
-    dust, squares = _viewed(pixels, logs), 0.0
+    logs = hartley(np.asarray(fit.mean.modes, float))
+    dust, squares, count = _viewed(pixels, logs), 0.0, len(draws.modes)
     departures: list[np.ndarray] = []
     # Draws are linear in N: an exponential of what the beams do not see would add to the mass.
-    for draw, common in zip(estimate.draws, fitter.calibration.common, strict=False):
-        departure = (
-            _viewed(pixels, logs + _SMALL * (draw - common[:, None, None])) - dust
-        ) / _SMALL
-        squares += (departure / dust) ** 2 / len(estimate.draws)
+    for modes, common in zip(draws.modes, fitter.calibration.common, strict=False):
+        step = hartley(modes - fit.mean.modes) - common[:, None, None]
+        departure = (_viewed(pixels, logs + _SMALL * step) - dust) / _SMALL
+        squares += (departure / dust) ** 2 / count
         departures += [departure.astype("f4")] * (len(departures) < kept)
     fwhm_pixels = min(each.given.fwhm_arcsec for each in bands) / output.window.pixel
-    errors = dust * _smoothed(
-        np.sqrt(squares), _SMOOTHING_FWHM * fwhm_pixels / len(estimate.draws) ** 0.5
-    )
+    errors = dust * _smoothed(np.sqrt(squares), _SMOOTHING_FWHM * fwhm_pixels / count**0.5)
 
-    residuals, rows, (samples, chi_squares) = {}, {}, fitter.residuals(estimate)
-    drawn = estimate.shift_draws - estimate.shift_draws[:, anchors].mean(axis=1, keepdims=True)
+    residuals, rows, (samples, chi_squares) = {}, {}, fitter.residuals(fit)
+    drawn = draws.shifts_arcsec - shifts
+    drawn -= drawn[:, anchors].mean(axis=1, keepdims=True)
     for i, band in enumerate(bands):
-        name, count = band.given.name, np.sum(band.sample_weights > 0)
+        name, data = band.given.name, np.sum(band.sample_weights > 0)
         residuals[name] = pixels.nearest(band.binned(samples[i]))
         spread = np.sqrt(np.mean(drawn[:, i] ** 2, axis=0))
-        rows[name] = np.array([count, chi_squares[i], *(shifts[i] - frame), *spread])
-    last_gain = estimate.last_gain / sum(row[0] for row in rows.values())
+        rows[name] = np.array([data, chi_squares[i], *(shifts[i] - frame), *spread])
+    last_gain = fit.last_gain / sum(row[0] for row in rows.values())
     stack = np.reshape(departures, (-1, *dust.shape))
     return TileResult(dust, errors, stack, residuals, rows, last_gain)
 

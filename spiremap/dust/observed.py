@@ -12,13 +12,13 @@ from spiremap.dust.bands import Input, wing_factor
 from spiremap.dust.calibration import BandCalibration
 from spiremap.dust.common_beam import CommonBeamMaps, is_whole
 from spiremap.dust.model import DTYPE, Calibrating
+from spiremap.imaging.fit import ImageOptions, fit_image, plan_for
 from spiremap.observations.base import Nuisances, Plan
 from spiremap.observations.maps.noise import PixelNoise
 from spiremap.observations.noise import NoiseState
 from spiremap.observations.timelines.noise import LineNoise
 from spiremap.pipeline.mapping import prior_for
 from spiremap.pipeline.survey.runner import Run
-from spiremap.sample.fit import Options, fit, plan_for
 from spiremap.sample.progress import Progress
 
 PIXELS_PER_FWHM = 3.0  # of the fields' grid, in the narrowest beam
@@ -82,7 +82,6 @@ class Observed:
             gain / self.mjy_sr_per_datum,
             wing_factor(self._far_wings, calibration.wings),
             self._level_sums @ [1, calibration.wings - 1, -level] / gain,
-            calibration.beta,
         )
 
     def loosened(self, excess: np.ndarray) -> PixelNoise | LineNoise:
@@ -108,7 +107,7 @@ def _fitted_alone(given: Input, run: Run) -> tuple[Plan, Nuisances, NoiseState |
     observation, prior = given.dataset.observation, prior_for(given.dataset, given.settings)
     if isinstance(given.data, Maps) and len(given.data.maps) == 1:
         return plan_for(observation, prior), {}, None
-    rule, chains = given.settings.stopping_rule(1, 1), given.settings.chains
-    options = Options(rule=rule, chains=chains, seed=run.seed, devices=run.devices)
-    posterior = fit(observation, prior, options, Progress(given.name, run.progress))
+    rule = given.settings.stopping_rule(1, 1)
+    options = ImageOptions(rule=rule, seed=run.seed, devices=run.devices)
+    posterior = fit_image(observation, prior, options, Progress(given.name, run.progress))
     return posterior.plan, posterior.fit.nuisances, to_host(posterior.fit.noise)

@@ -61,7 +61,9 @@ def first_prior(shape: tuple[int, int], fwhm_pixels: np.ndarray, misfit: float) 
 def refitted(
     prior: Prior, modes: Array, brightness: np.ndarray, outline: Outline, local: bool
 ) -> np.ndarray:
-    """The scales that suit these modes; `brightness` is as in `Model`, (bands, 2, ny, nx)."""
+    """The scales that suit these modes; `brightness` is (bands, 2, ny, nx): each sky in MJy/sr,
+    and its logarithm's derivative by ln T.
+    """
     sigmas = outline.fwhm_pixels.min() * np.array(_WINDOWS_FWHM[: None if local else 1])
 
     def shrunk(gradients: Array, counts: np.ndarray, lent: float) -> np.ndarray:

@@ -3,13 +3,12 @@
 import contextlib
 import json
 import os
-import time
 import tokenize
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar, get_type_hints
+from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 
@@ -17,21 +16,20 @@ from spiremap.core.errors import InputError, SpiremapError, SpiremapWarning
 from spiremap.core.grid import Grid
 from spiremap.files.atomic import atomic_write, check_writable
 from spiremap.files.migrations import MIGRATIONS, Arrays, Record
+from spiremap.imaging.problem import Sky
 from spiremap.observations.base import Plan
-from spiremap.priors.base import Prior
 from spiremap.sample.chains import Chains
 from spiremap.sample.fit import Snapshot
 from spiremap.sample.workspace import Fit
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
 
-Saved = TypeVar("Saved")
-
 FORMAT_VERSION = 4
 # An array is named by its path through the saved tuples, so renaming a field changes the format.
 # So does changing a parameter's order or bounds, between which `theta` is a logit, the number of
 # source slots, what a prior's or an observation's fitted arrays mean, or how timelines are cut.
 _MAPPINGS = ("traces", "nuisances", "prior")  # fields that hold any number of named arrays
+_UNKNOWNS = ("mean", "sky", "kept", "sums", "sum_of_means")  # fields of the sky model's own type
 _DAMAGED = (
     *(OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, SyntaxError),
     *(tokenize.TokenError, zipfile.BadZipFile, zlib.error),
@@ -43,14 +41,13 @@ class Checkpoint(NamedTuple):
 
     record: Record  # identity of the run, its plan, and whether it finished
     fit: Any
-    chains: Chains
+    chains: Any
 
 
 class CheckpointFile:
     """The checkpoint of one run, whose data and settings are its `identity`.
 
-    Any job can `write` a NamedTuple of arrays to it, and `read` that back. With `save` and `load`
-    it is the sampler's `Store`. `defaults` gives the settings that an older checkpoint may lack.
+    It is the fit's `Store`. `defaults` gives the settings that an older checkpoint may lack.
     """
 
     def __init__(
@@ -63,49 +60,30 @@ class CheckpointFile:
     ) -> None:
         self.path, self.identity, self.defaults = os.path.expanduser(path), identity, defaults
         self.resume, self.overwrite = resume, overwrite
-        self._written_at_s = -np.inf
 
-    @property
-    def age_s(self) -> float:
-        """The time since this run last wrote the file."""
-        return time.monotonic() - self._written_at_s
-
-    def read(self, kind: type[Saved]) -> Saved | None:
-        """The NamedTuple of this kind to go on from, if there is one."""
+    def load(self, prior: Any, unknowns: type) -> Snapshot | None:
         if not (found := self._resumed()):
             return None
-        with _reading(self.path):
-            return _rebuilt(kind, "", found[1])
-
-    def write(self, state: Any, finished: bool, **notes: Any) -> None:
-        """Replace the file in one step. If that fails the last one stands, and the run goes on.
-
-        `state` is a NamedTuple or a mapping, of arrays or of more such. `notes` go into the record.
-        """
-        record = json.dumps({"identity": self.identity, **notes, "finished": finished})
-        arrays = _flattened("", state)
-        arrays.update(spiremap_checkpoint=FORMAT_VERSION, record=record)
-        try:
-            with atomic_write(self.path, overwrite=True) as file:
-                np.savez(file, **arrays)
-        except SpiremapError as error:
-            message = f"{error}; going on without a new checkpoint"
-            warnings.warn(message, SpiremapWarning, stacklevel=6)
-        self._written_at_s = time.monotonic()
-
-    def load(self, prior: Prior) -> Snapshot | None:
-        if not (found := self._resumed()):
-            return None
-        record, fit, chains = _checkpoint(self.path, *found)
+        record, fit, chains = _checkpoint(self.path, *found, unknowns)
         shape, step, origin = record["plan"].pop("grid")
         plan = Plan(Grid(tuple(shape), step, tuple(origin)), **record["plan"])
         with _reading(self.path):
             return Snapshot(plan, fit._replace(prior=prior.restored(fit.prior)), chains)
 
     def save(self, snapshot: Snapshot, finished: bool) -> None:
+        """Replace the file in one step. If that fails the last one stands, and the run goes on."""
         plan, fit, chains = snapshot
-        state = {"fit": fit._asdict() | {"prior": fit.prior.fitted()}, "chains": chains}
-        self.write(state, finished, plan=plan._asdict())
+        record = {"identity": self.identity, "plan": plan._asdict(), "finished": finished}
+        arrays = _flattened("fit", fit._replace(prior=fit.prior.fitted())) | _flattened(
+            "chains", chains
+        )
+        arrays.update(spiremap_checkpoint=FORMAT_VERSION, record=json.dumps(record))
+        try:
+            with atomic_write(self.path, overwrite=True) as file:
+                np.savez(file, **arrays)
+        except SpiremapError as error:
+            message = f"{error}; going on without a new checkpoint"
+            warnings.warn(message, SpiremapWarning, stacklevel=6)
 
     def _resumed(self) -> tuple[Record, Arrays] | None:
         """What to go on from, if anything. An unfinished run is discarded only if asked."""
@@ -143,7 +121,7 @@ def require_no_unfinished_run(path: str | os.PathLike[str]) -> None:
 
 def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
     """Read that of a map."""
-    return _checkpoint(path, *read_arrays(path))
+    return _checkpoint(path, *read_arrays(path), Sky)
 
 
 def read_arrays(path: str | os.PathLike[str]) -> tuple[Record, Arrays]:
@@ -171,9 +149,27 @@ def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
         raise InputError(f"{path}: is damaged, or is not a spiremap checkpoint") from None
 
 
-def _checkpoint(path: str | os.PathLike[str], record: Record, arrays: Arrays) -> Checkpoint:
+def _checkpoint(
+    path: str | os.PathLike[str], record: Record, arrays: Arrays, unknowns: type
+) -> Checkpoint:
+    def rebuilt(kind: Any, name: str) -> Any:
+        """The inverse of `_flattened`. Annotations tell which of a tuple's fields are tuples."""
+        prefix, last = f"{name}.", name.rpartition(".")[2]
+        if last in _MAPPINGS:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+        kind = unknowns if last in _UNKNOWNS else kind
+        if not hasattr(kind, "_fields"):
+            return arrays[name][()]
+        absent = {key for key in kind._field_defaults if not stored(prefix + key)}
+        fields = {key: hint for key, hint in get_type_hints(kind).items() if key not in absent}
+        return kind(**{key: rebuilt(hint, prefix + key) for key, hint in fields.items()})
+
+    def stored(name: str) -> bool:
+        return any(f"{key}.".startswith(f"{name}.") for key in arrays)
+
     with _reading(path):
-        return Checkpoint(record, _rebuilt(Fit, "fit", arrays), _rebuilt(Chains, "chains", arrays))
+        chains = rebuilt(Chains, "chains") if stored("chains") else None
+        return Checkpoint(record, rebuilt(Fit, "fit"), chains)
 
 
 def _flattened(name: str, value: Any) -> dict[str, Any]:
@@ -181,19 +177,7 @@ def _flattened(name: str, value: Any) -> dict[str, Any]:
         return {}
     fields = value._asdict() if hasattr(value, "_asdict") else value
     if not isinstance(fields, Mapping):
-        return {name.removeprefix("."): np.asarray(value)}
+        return {name: np.asarray(value)}
     return {
         k: v for key, part in fields.items() for k, v in _flattened(f"{name}.{key}", part).items()
     }
-
-
-def _rebuilt(kind: Any, name: str, arrays: Arrays) -> Any:
-    """The inverse of `_flattened`. A tuple's annotations tell which of its fields are tuples."""
-    prefix = f"{name}." if name else ""
-    if name.rpartition(".")[2] in _MAPPINGS:
-        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-    if not hasattr(kind, "_fields"):
-        return arrays[name][()]
-    absent = {key for key in kind._field_defaults if prefix + key not in arrays}
-    fields = {key: hint for key, hint in get_type_hints(kind).items() if key not in absent}
-    return kind(**{key: _rebuilt(hint, prefix + key, arrays) for key, hint in fields.items()})

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from spiremap.core.grid import hartley
+
 Record = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
@@ -45,9 +47,40 @@ def _from_2(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
 
 def _from_3(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
     """The adaptive prior's two allowances in the errors become one."""
+    if "fields.modes" in arrays:
+        return _dust_from_3(record, arrays)
     if (shrinkage := arrays.pop("fit.prior.shrinkage", None)) is not None:
         arrays["fit.prior.fine"] = np.hypot(arrays["fit.prior.fine"], shrinkage)
     return record, arrays
+
+
+def _dust_from_3(record: Record, old: Arrays) -> tuple[Record, Arrays]:
+    """The dust now has a fit and two chains, like a map. Draws past a whole chunk are made anew."""
+    ny, nx, step, *origin = map(float, record["identity"]["grid"].strip("[]").split())
+    record["plan"] = {"grid": [[int(ny), int(nx)], step, origin], "precision": "float32"}
+    fit = {"prior.scales": old["scales"], "nuisances.excess": old["excess"]}
+    fit |= {name: old[name] for name in ("rounds", "last_gain")}
+    count = len(old["draws"]) // 16 * 16
+    empty = ("theta", "noise.gamma", "noise.theta", "noise.offsets")
+    chains = {f"state.{name}": np.zeros((2, 0)) for name in empty}
+    chains |= {
+        "state.step_size": np.ones(2),
+        "sweeps": np.array(count // 2),
+        "warm": np.array(True),
+    }
+    chains["traces.gamma"] = np.zeros((2, count // 2, 0))
+    chains["kept_index"] = np.stack(np.divmod(np.arange(count), 2)[::-1], axis=1)
+    steps = (
+        hartley(old["draws"][:count]),
+        np.zeros((count, 1, 1, 1), "f4"),
+        old["shift_draws"][:count],
+    )
+    for name, each in zip(("modes", "misfits", "shifts_arcsec"), steps, strict=True):
+        fit[f"mean.{name}"] = mode = old[f"fields.{name}"]
+        chains[f"state.mean.{name}"] = chains[f"state.sky.{name}"] = np.stack([mode, mode])
+        chains[f"kept.{name}"] = mode + each
+    arrays = {f"fit.{name}": array for name, array in fit.items()}
+    return record, arrays | {f"chains.{name}": array for name, array in chains.items() if count}
 
 
 MIGRATIONS: dict[int, Callable[[Record, Arrays], tuple[Record, Arrays]]] = {

@@ -1,14 +1,14 @@
 """What the sampler asks of a kind of data."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from spiremap.core.grid import Grid
 from spiremap.core.parameters import Parameter
 from spiremap.core.precision import ApproximatePrecision, Stripes
-from spiremap.core.pytrees import Array, Operator, Values
+from spiremap.core.pytrees import Array, Values
 from spiremap.observations.noise import Factors, Noise, NoiseState
 
 Nuisances = Mapping[str, np.ndarray]
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
     """The numerical choices of a run. They are stored with a checkpoint."""
 
     grid: Grid
-    gamma_x: float  # a first guess, in the sampler's unit
+    gamma_x: float = 1.0  # a first guess, in the sampler's unit
     unit: float = 1.0  # of data and sky in the sampler: about a sample's noise, in the data's unit
     precision: str = "float64"
     narrowest: float = 0.0  # the smallest `beam_scale` that the grid serves; 0 for any
@@ -41,8 +41,11 @@ class Plan(NamedTuple):
 class ForwardModel(Protocol):
     """A pytree, so that its arrays reach compiled code as arguments."""
 
-    def operator(self, values: Values) -> Operator:
-        """A: from (ny, nx) modes to the data. The sampler takes its adjoint by autodiff."""
+    def operator(self, values: Values) -> Callable[[Any], Any]:
+        """From a sky model's brightness, such as (ny, nx) modes, to the data.
+
+        The sampler takes its adjoint by autodiff.
+        """
 
 
 class Likelihood(NamedTuple):

@@ -25,6 +25,9 @@ class NoiseState(NamedTuple):
     offsets: Array  # empty if there are none
 
 
+NO_STATE = NoiseState(np.zeros(0), np.zeros(0), np.zeros(0))
+
+
 class Noise(Protocol):
     """Gaussian noise of covariance N, and offsets under flat priors. It must be a pytree.
 
@@ -81,7 +84,7 @@ class Noise(Protocol):
 
     def draw_offsets(self, key: Array, factors: Factors, residual: Array) -> Array:
         """The offsets from their conditional."""
-        return jnp.zeros(0, residual.dtype)
+        return jnp.zeros(0, jax.tree.leaves(residual)[0].dtype)
 
     def channel_offsets(self, offsets: np.ndarray) -> np.ndarray:
         """Each channel's mean offset, on the host, over the last axis."""
@@ -91,6 +94,7 @@ class Noise(Protocol):
         self, state: NoiseState, proposal: np.ndarray, residual: Array
     ) -> tuple[NoiseState, np.ndarray]:
         """For the warm start: the most probable state, and a `proposal` that suits it."""
+        return state, proposal
 
 
 @jit
@@ -154,3 +158,49 @@ class WhiteNoise(Noise):
         mask, residual = to_host((self.mask, residual))
         variance = np.mean(residual[mask > 0] ** 2.0, dtype=float)
         return state._replace(gamma=1 / variance[None]), proposal
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BandNoises(Noise):
+    """The independent noises of several bands, each held at its state. Data are then lists."""
+
+    parts: list[Noise]
+    states: list[NoiseState]
+
+    @property
+    def good(self) -> Any:
+        return [part.good for part in self.parts]
+
+    @property
+    def sampled(self) -> bool:
+        return False
+
+    def start(self) -> NoiseState:
+        return NO_STATE
+
+    def weights(self, gamma: np.ndarray) -> Any:
+        return [part.weights(np.asarray(state.gamma)) for part, state in self._with(self.states)]
+
+    def factorise(self, state: NoiseState) -> Factors:
+        return [part.factorise(own) for part, own in self._with(self.states)]
+
+    def weigh(self, factors: Factors, residual: Any) -> Any:
+        return [part.weigh(*own) for part, *own in self._with(factors, residual)]
+
+    def chi_square(self, factors: Factors, residual: Any) -> Array:
+        return jnp.asarray(
+            sum(part.chi_square(*own) for part, *own in self._with(factors, residual))
+        )
+
+    def perturbation(self, key: Array, factors: Factors) -> Any:
+        keys = jax.random.split(key, len(self.parts))
+        return [part.perturbation(*own) for part, *own in self._with(keys, factors)]
+
+    def draw(
+        self, key: Array, state: NoiseState, proposal: Array, residual: Any
+    ) -> tuple[NoiseState, Factors]:
+        return state, self.factorise(state)
+
+    def _with(self, *lists: Any) -> Any:
+        return zip(self.parts, *lists, strict=True)

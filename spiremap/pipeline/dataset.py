@@ -8,11 +8,11 @@ import numpy as np
 from astropy.table import Table
 
 from spiremap.files.cards import Scalar
+from spiremap.imaging.posterior import Posterior
 from spiremap.observations.base import Observation
 from spiremap.observations.maps.defects import Core
 from spiremap.pipeline.rendering import Footprint, OutputGrid
 from spiremap.pipeline.telescope import Telescope
-from spiremap.sample.posterior import Posterior
 
 SURFACE_BRIGHTNESS = "MJy/sr"
 
@@ -36,6 +36,7 @@ class Dataset(Protocol):
     """Timelines or maps, checked and laid out."""
 
     band: str
+    observation: Observation
     telescope: Telescope
     footprint: Footprint
     sky_unit: str  # MJy/sr, or the data's own if they cannot become that
@@ -43,9 +44,6 @@ class Dataset(Protocol):
     samples: int  # with any padding
     sample_positions_arcsec: Sequence[np.ndarray]  # y and x, each shaped like the data
     cores: Sequence[Core] = ()  # that saturation left blank
-
-    @property
-    def observation(self) -> Observation: ...
 
     def identity(self) -> dict[str, str]:
         """For checkpoints: the `beam`, and a digest of the `data`."""

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import ndimage
 
 from spiremap.core.grid import FWHM_PER_SIGMA, hartley, smoothed
+from spiremap.imaging.posterior import Posterior
+from spiremap.imaging.resolution import FaintPoint
 from spiremap.observations.maps.defects import Core
 from spiremap.pipeline.rendering import OutputGrid
 from spiremap.priors.base import Power, Unseen
 from spiremap.priors.point_sources.information import information
-from spiremap.sample.posterior import Posterior
-from spiremap.sample.resolution import FaintPoint
 
 # The share of a core's flux that is in doubt, where the nearest data are `_DEPTH_FWHM` from its
 # middle, and its growth with that depth. Simulated cores then lie within about two errors.
@@ -103,7 +103,7 @@ def of_stored_prior(
 def of_restored_noise(
     residuals: np.ndarray, posterior: Posterior, pixels: OutputGrid
 ) -> ExtraError:
-    """The noise that these (ny, nx) `residuals` bring back; see `sample.resolution.restoring`."""
+    """The noise that these (ny, nx) `residuals` bring back; see `imaging.resolution.restoring`."""
     step, fwhm_pixels = pixels.grid.step_arcsec, posterior.precision.fwhm_pixels
     rms = pixels.smooth(np.sqrt(abs(smoothed(residuals**2, 2 * fwhm_pixels))))
     spectrum = FaintPoint(posterior.precision).residual_power

@@ -12,6 +12,7 @@ from spiremap.core.units import unit_ratio
 from spiremap.core.wcs import pixel_arcsec, pixel_positions, world_to_pixel
 from spiremap.data.maps import Maps, SkyMap
 from spiremap.files.cards import Scalar
+from spiremap.imaging.posterior import Posterior
 from spiremap.observations.maps.calibration import GAIN, SHIFT
 from spiremap.observations.maps.checks import Checks
 from spiremap.observations.maps.defects import blank_cores
@@ -32,7 +33,6 @@ from spiremap.pipeline.rendering import Footprint, OutputGrid
 from spiremap.pipeline.settings import Settings
 from spiremap.pipeline.telescope import Telescope, require_wider_than_beam
 from spiremap.results.record import PLANCK_LEVEL
-from spiremap.sample.posterior import Posterior
 
 _FEWEST_PIXELS = 25  # fewer say nothing once a zero level and a noise level are taken out
 _WIDEST_FIELD_DEG = 30.0  # from its centre; the plane's scale is then a third off
@@ -40,6 +40,8 @@ _WIDEST_FIELD_DEG = 30.0  # from its centre; the plane's scale is then a third o
 
 class MapDataset(Dataset):
     """All the maps are brought to one unit and laid on one plane."""
+
+    observation: MapObservation
 
     def __init__(self, data: Maps, settings: Settings, plane: TangentPlane | None = None) -> None:
         if settings.time_constant is not None:
@@ -66,7 +68,7 @@ class MapDataset(Dataset):
         plane = plane or TangentPlane.around(*np.hstack(seen))
         parts = zip(maps, positions, self.telescopes, self.factors, strict=True)
         images = [_on_plane(plane, *part) for part in parts]
-        self._observation = observation = MapObservation(
+        self.observation = observation = MapObservation(
             maps=tuple(
                 Pixels.of(image, settings.noise == "white", settings.calibrating)
                 for image in images
@@ -89,10 +91,6 @@ class MapDataset(Dataset):
         self.sample_positions_arcsec = tuple(observation.positions_arcsec)
         self.samples = observation.positions_arcsec.shape[1]
         self.on_planck_level = np.array([each.provenance.on_planck_level for each in maps])
-
-    @property
-    def observation(self) -> MapObservation:
-        return self._observation
 
     def identity(self) -> dict[str, str]:
         def arrays(each: SkyMap) -> Iterable[np.ndarray]:

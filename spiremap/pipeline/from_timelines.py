@@ -11,6 +11,7 @@ from spiremap.core.wcs import Shape
 from spiremap.data.timelines import Timelines
 from spiremap.files.cards import Scalar
 from spiremap.files.result_file import CHAIN_UNITS
+from spiremap.imaging.posterior import Posterior
 from spiremap.observations.timelines.checks import Residuals, second_half
 from spiremap.observations.timelines.drift import DRIFTS
 from spiremap.observations.timelines.flaws.refit import Flaws
@@ -33,7 +34,6 @@ from spiremap.pipeline.rendering import Footprint, OutputGrid
 from spiremap.pipeline.settings import Settings, beam_name
 from spiremap.pipeline.telescope import Telescope
 from spiremap.sample.devices import Stream, key_for
-from spiremap.sample.posterior import Posterior
 from spiremap.spire.bands import BANDS, BEAMS_PER_S
 from spiremap.spire.time_response import memory_s, time_transfer
 
@@ -77,7 +77,7 @@ class TimelineDataset(Dataset):
         for name, bounds in ({} if drift is None else drift.parameters).items():
             value, unit = settings.fixed.get(name, bounds.start), CHAIN_UNITS.get(name, "")
             number(f"fixed {name}", value, unit, bounds.low, bounds.high)
-        self._observation = TimelineObservation(
+        self.observation: TimelineObservation = TimelineObservation(
             lines=lines,
             beam=telescope.beam,
             beam_scale=settings.beam_scale,
@@ -89,10 +89,6 @@ class TimelineDataset(Dataset):
             point_sources=settings.point_sources,
             calibrate=settings.calibrating,
         )
-
-    @property
-    def observation(self) -> TimelineObservation:
-        return self._observation
 
     def identity(self) -> dict[str, str]:
         arrays = (

@@ -11,6 +11,8 @@ from spiremap.core.threads import numerics
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.checkpoint import CheckpointFile
+from spiremap.imaging.fit import ImageOptions, fit_image, plan_for
+from spiremap.imaging.moments import View
 from spiremap.observations.base import Plan
 from spiremap.pipeline import memory
 from spiremap.pipeline.dataset import Dataset
@@ -26,8 +28,7 @@ from spiremap.priors.base import Prior
 from spiremap.results.result import Result
 from spiremap.sample.chains import StoppingRule
 from spiremap.sample.devices import Devices, explaining_exhaustion
-from spiremap.sample.fit import Options, Store, fit, plan_for
-from spiremap.sample.moments import View
+from spiremap.sample.fit import Store
 from spiremap.sample.progress import Progress
 
 _EXHAUSTED = "map in tiles (--tile ARCMIN), use --precision float32, or keep fewer --chains"
@@ -50,7 +51,7 @@ def map_whole(dataset: Dataset, output: Output, request: Request) -> Result:
     store = store_for(run.checkpoint, identity, run.resume, run.overwrite)
     options = options_for(dataset, settings, output, request.rule, run.devices, store)
     with explaining_exhaustion(_EXHAUSTED):
-        posterior = fit(dataset.observation, prior_for(dataset, settings), options, report)
+        posterior = fit_image(dataset.observation, prior_for(dataset, settings), options, report)
         if settings.resolution == "auto":
             beam_arcsec = dataset.telescope.fwhm_arcsec
             finest = output.window.finest(posterior.plan.grid, posterior.precision, beam_arcsec)
@@ -81,7 +82,7 @@ def options_for(
     rule: StoppingRule,
     devices: Devices,
     store: Store | None,
-) -> Options:
+) -> ImageOptions:
     fixed = dict(settings.fixed)
     if "gamma_x" in fixed:
         fixed["gamma_x"] *= dataset.sky_per_data**2
@@ -97,9 +98,8 @@ def options_for(
             window = window._replace(resolution=finest)
         return window.view(grid)
 
-    return Options(
+    return ImageOptions(
         rule=rule,
-        chains=settings.chains,
         seed=settings.seed,
         devices=devices,
         point_sources=settings.point_sources,

@@ -45,8 +45,8 @@ MOSAIC = Costs(pixel=55.0, drawn_pixel=9.0)  # float32, in the tiles and again i
 
 
 def dust_costs(draws: int) -> Costs:
-    """Upper bounds. The fit holds all its draws on the solver's grid."""
-    return Costs(pixel=150.0, drawn_pixel=30.0, sample=400.0, mode=3000.0 + 30.0 * draws)
+    """Upper bounds. The fit holds all its draws, and a chunk's errors of calibration."""
+    return Costs(pixel=150.0, drawn_pixel=30.0, sample=470.0, mode=3000.0 + 30.0 * draws)
 
 
 def estimate_bytes(

@@ -13,6 +13,8 @@ from spiremap.core.pytrees import Array, take
 from spiremap.core.threads import in_thread
 from spiremap.files.cards import Scalar
 from spiremap.files.result_file import column_units
+from spiremap.imaging.posterior import Posterior
+from spiremap.imaging.resolution import FaintPoint, restoring
 from spiremap.pipeline import extra_errors
 from spiremap.pipeline.dataset import SURFACE_BRIGHTNESS, Dataset
 from spiremap.pipeline.output import Output
@@ -23,8 +25,6 @@ from spiremap.priors.base import Floor, Power
 from spiremap.priors.point_sources.detection import LISTED_SIGMA
 from spiremap.results.result import Result
 from spiremap.sample.devices import Stream, key_for
-from spiremap.sample.posterior import Posterior
-from spiremap.sample.resolution import FaintPoint, restoring
 from spiremap.spire.bands import NOMINAL_ETA
 
 _JY_PER_MJY_SR_ARCSEC2 = 1e6 / ARCSEC_PER_RADIAN**2

@@ -14,9 +14,9 @@ from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley, smoothed
 from spiremap.core.plane import TangentPlane
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.wcs import Shape, pixel_arcsec, pixel_positions, world_to_pixel
+from spiremap.imaging.moments import View
+from spiremap.imaging.resolution import FaintPoint
 from spiremap.priors.base import Power
-from spiremap.sample.moments import View
-from spiremap.sample.resolution import FaintPoint
 
 LEAST_SAMPLING = 1.5  # pixels per FWHM of a stated resolution: their sum gives a flux to 0.2%
 _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a beam

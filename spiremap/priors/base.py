@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, Protocol, runtime_checkable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -78,11 +77,6 @@ class Prior(Protocol):
         if self.local is None:
             return lambda modes: root * modes
         return self.local.whitener(root)
-
-    def perturbation(self, key: Array, fourier: Fourier) -> jax.Array:
-        """The prior's draw: e ~ N(0, I), shaped like R x, so that R^T e ~ N(0, R^T R)."""
-        terms = () if self.local is None else (2 + (self.local.ridge is not None),)
-        return jax.random.normal(key, terms + fourier.frequency.shape, fourier.frequency.dtype)
 
     def lift(self, values: Values, fourier: Fourier, direction: Array) -> Array:
         """An array that R^T takes to the (ny, nx) `direction`, the mean of the sky left out."""

@@ -1,1 +1,1 @@
-"""The sampler: one kernel per conditional, the scan, the warm start and the diagnostics."""
+"""The one fit, for any sky model: its mode, one kernel per conditional, and the chains."""

@@ -8,14 +8,13 @@ import numpy as np
 
 from spiremap.core.heap import trim_heap
 from spiremap.core.metropolis import LONGEST_STEP_SIZE, rescaled
-from spiremap.core.pytrees import Array, cast, stack, take, to_host
+from spiremap.core.pytrees import Array, stack, take, to_host
 from spiremap.observations.noise import NoiseState, factorised
+from spiremap.priors.sky_model import Unknowns
 from spiremap.sample.criterion import DRAW, MEAN, Job, require_converged
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.diagnostics import Convergence
-from spiremap.sample.moments import Skies, Viewer, add_draws, whole_view
-from spiremap.sample.problem import Sky
-from spiremap.sample.state import Info, Model, State, ThetaInfo
+from spiremap.sample.state import Info, Model, Skies, State, ThetaInfo
 from spiremap.sample.sweep import CHUNK, Schedule
 from spiremap.sample.workspace import Fit, Workspace
 
@@ -46,10 +45,10 @@ class Chains(NamedTuple):
     sweeps: np.int64
     warm: np.bool_  # warm-up is over
     traces: dict[str, np.ndarray]  # (chain, draw, ...)
-    sum_of_means: Sky  # modes and fluxes
-    sums: Sky  # (2, ...): first and second powers of the view, less the fit's, and of the fluxes
-    kept: Sky  # (draws, ...): modes and fluxes of the first draws
+    kept: Unknowns  # (draws, ...): the first draws, of each chain in turn
     kept_index: np.ndarray  # (draws, 2): their chain and draw
+    sum_of_means: Unknowns = None  # see `Workspace.summed`
+    sums: Unknowns = None  # (2, ...): of the draws' first and second powers
 
     @property
     def draws(self) -> int:
@@ -80,16 +79,13 @@ def first_state(fit: Fit) -> State:
 class Sampler:
     """The chains of one fit."""
 
-    def __init__(
-        self, workspace: Workspace, fit: Fit, chains: int, seed: int, view: Viewer = whole_view
-    ) -> None:
+    def __init__(self, workspace: Workspace, fit: Fit, seed: int) -> None:
         self.workspace, self.fit, self.seed = workspace, fit, seed
-        self.keys = np.stack([key_for(seed, Stream.CHAIN, chain) for chain in range(chains)])
+        chains = range(workspace.devices.chains)
+        self.keys = np.stack([key_for(seed, Stream.CHAIN, chain) for chain in chains])
         self.space = workspace.space(fit)
         self.problem, self.factors = workspace.update(fit), workspace.factors(fit)
-        self.precision = workspace.precision(fit)
-        self.view = view(workspace.plan.grid, self.precision)
-        self.solver = workspace.solver(fit, self.precision)
+        self.solver = workspace.solver(fit)
         trim_heap()
 
     @property
@@ -103,9 +99,10 @@ class Sampler:
     def begin(self) -> Chains:
         """Chains that start far apart, on opposite sides of the fit."""
         fit, count = self.fit, len(self.keys)
-        job = Job(self.keys[0], fit.theta, fit.mean, MEAN)
-        sky, offsets = to_host(self.solve([job], lambda found, offsets: (found.x, offsets))[0])
-        state = first_state(fit._replace(mean=sky, noise=fit.noise._replace(offsets=offsets)))
+        if self.problem.sky.linear:  # any other is drawn about its mode
+            job = Job(self.keys[0], fit.theta, fit.mean, MEAN)
+            sky, offsets = to_host(self.solve([job], lambda found, offsets: (found.x, offsets))[0])
+            fit = fit._replace(mean=sky, noise=fit.noise._replace(offsets=offsets))
         random = np.random.default_rng(key_for(self.seed, Stream.STARTING_POINTS))
 
         def scattered(theta: Array, scale: Array) -> np.ndarray:
@@ -113,15 +110,13 @@ class Sampler:
             steps = _START_SIGMA * np.concatenate([signs, -signs])[:count] @ scale.T
             return theta + np.clip(steps, -_FARTHEST_START, _FARTHEST_START)
 
-        state = stack([state] * count)
+        state = stack([first_state(fit)] * count)
         state = state._replace(
             theta=scattered(fit.theta, fit.tuning.scale),
             noise=state.noise._replace(theta=scattered(fit.noise.theta, fit.tuning.noise_scale)),
         )
-        sums = jax.tree.map(lambda leaf: np.zeros((2, *leaf.shape)), sky)
-        kept = take(stack([sky]), slice(0))
-        index = np.zeros((0, 2), int)
-        return Chains(state, np.int64(0), np.False_, {}, take(sums, 0), sums, kept, index)
+        kept = take(stack([fit.mean]), slice(0))
+        return Chains(state, np.int64(0), np.False_, {}, kept, np.zeros((0, 2), int))
 
     def advance(self, chains: Chains, rule: StoppingRule) -> Iterator[Chains]:
         """The chains after each further chunk, until they meet the rule or its cap."""
@@ -141,7 +136,7 @@ class Sampler:
             yield chains
 
     def finished(self, chains: Chains, rule: StoppingRule) -> bool:
-        if not chains.draws or len(chains.kept.modes) < rule.keep_draws:
+        if not chains.draws or len(chains.kept_index) < rule.keep_draws:
             return False
         capped = chains.draws >= rule.max_draws
         return rule.quick or capped or self.convergence(chains).reached(rule.min_ess)
@@ -169,7 +164,7 @@ class Sampler:
         if self.space.names:
             saving = not self.problem.holds and chains.sky_draws < _DRAWS_PER_ESS * wanted
         else:
-            saving = chains.sky_draws >= wanted and len(chains.kept.modes) >= rule.keep_draws
+            saving = chains.sky_draws >= wanted and len(chains.kept_index) >= rule.keep_draws
             saving &= chains.draws < _THINNED_SHARE * rule.max_draws
         return Schedule(chains.sweeps, ~chains.warm, np.int64(_FULL_EVERY if saving else 1))
 
@@ -196,11 +191,11 @@ class Sampler:
         """Independent draws at the fitted hyperparameters, laid out as a chunk of sweeps."""
         fit, shape = self.fit, (len(self.keys), _QUICK_DRAWS)
         mean = self.workspace.devices.put(take(chains.state.mean, 0))
-        keys = (
-            key_for(self.seed, Stream.QUICK_DRAW, int(chains.sweeps), number)
-            for number in range(shape[0] * shape[1])
-        )
-        jobs = [Job(key, fit.theta, mean, DRAW) for key in keys]
+        sweeps, jobs = int(chains.sweeps), []
+        for number, (chain, draw) in enumerate(np.ndindex(shape)):
+            key = key_for(self.seed, Stream.QUICK_DRAW, sweeps, number)
+            error = self.workspace.error(fit, (sweeps + draw) * shape[0] + chain)  # as in `kept`
+            jobs.append(Job(key, fit.theta, mean, DRAW, error=error))
         found = self.solve(jobs, lambda found, offsets: (found.x, offsets, found.info))
         no_move = ThetaInfo(1.0, np.zeros((2, 0)), 0, None)
         small = [(fit.theta, fit.noise._replace(offsets=o), Info(no_move, i)) for _, o, i in found]
@@ -216,24 +211,18 @@ class Sampler:
         return _Sweeps(last, draws, [Skies(fit.theta, mean)], theta, noise, info)
 
     def _absorb(self, chains: Chains, new: _Sweeps, keep_draws: int) -> Chains:
-        fresh, devices = new.info.sky.steps > 0, self.workspace.devices
+        fresh = new.info.sky.steps > 0
         shares = fresh.reshape(sum(int(np.prod(m.theta.shape[:-1])) for m in new.means), -1)
-        view = cast(self.view, self.problem.data.dtype)
-        centre = Skies(self.fit.theta, self.fit.mean)
-        totals = chains.sum_of_means, chains.sums
-        totals = totals if isinstance(chains.sums.modes, jax.Array) else devices.put(totals)
-        sum_of_means, sums = add_draws(
-            totals,
-            self.problem,
-            *devices.put((view, centre)),
+        sum_of_means, sums = self.workspace.summed(
+            self.fit,
+            (chains.sum_of_means, chains.sums),
             (new.means, new.draws),
             (shares.sum(axis=1, dtype=float), fresh.ravel().astype(float)),
         )
         if (room := keep_draws - len(chains.kept_index)) > 0:
             index = np.argwhere(fresh.T)[:room, ::-1]
             skies = take(Skies.joined(to_host(new.draws)), index @ np.array([fresh.shape[1], 1]))
-            problem = self.problem._replace(sources=to_host(self.problem.sources), space=self.space)
-            added = skies.with_fluxes(problem), index + np.array([0, chains.draws])
+            added = self.workspace.recorded(self.fit, skies), index + np.array([0, chains.draws])
             kept, kept_index = jax.tree.map(
                 lambda *both: np.concatenate(both), (chains.kept, chains.kept_index), added
             )

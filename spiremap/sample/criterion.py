@@ -1,7 +1,7 @@
-"""The sky's Gaussian conditional, as `solve.draw` wants it, and the zero level of its draws."""
+"""The sky's conditional mean and its draws, by `solve.draw`, one at a time or in batches."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +9,30 @@ import numpy as np
 
 from spiremap.core.compilation import jit
 from spiremap.core.errors import SolverError
-from spiremap.core.pytrees import Array, Flag, Scalar, Values, adjoint, dot, take, two_keys
+from spiremap.core.pytrees import Array, Flag, Scalar, Values, dot, minus, plus, take
 from spiremap.observations.noise import Factors
-from spiremap.priors.point_sources.information import Surroundings
-from spiremap.sample.problem import Problem, Sky
+from spiremap.priors.sky_model import Unknowns
+from spiremap.sample.problem import Problem
 from spiremap.solve.cg import CGInfo
-from spiremap.solve.draw import Conditional, Minimum, minimise
-from spiremap.solve.preconditioner import Preconditioner
+from spiremap.solve.draw import Minimum, minimise
 
 TOLERANCE = 0.02
 """On r.z: the squared error in posterior standard deviations, summed over all the modes."""
-
-# Under a prior that was fitted and is held, the draws are approximate in any case. Its scale spans
-# so many decades that rounding in float32 can reach the usual tolerance.
-_HELD_TOLERANCE = 0.2
 
 MAX_STEPS = 3000
 """A hundred times what a solve usually takes."""
 
 
+class Preconditioner(Protocol):
+    """A pytree that a `Workspace` builds for its kind of sky."""
+
+    def at(self, problem: Problem, values: Values, hold: Flag) -> Callable[[Unknowns], Unknowns]:
+        """About Q^-1; if `hold`, with no step in the unknowns that have flat priors."""
+
+
 class Solver(NamedTuple):
     preconditioner: Preconditioner
-    sources: Surroundings
-    tolerance: Scalar  # on r.z
+    least_tolerance: Scalar  # no job is asked for less
     max_steps: Scalar
     deciding: Array | None = None  # (devices that share the lines,), one on each: set on the first
 
@@ -53,66 +54,44 @@ DRAW = Criterion(True, True)
 FLUCTUATION = Criterion(False, True, hold=True)  # a draw less the mean
 
 
-def least_tolerance(problem: Problem) -> float:
-    """No solve of this problem is asked for less."""
-    held = problem.prior.local is not None and not problem.space.names
-    return _HELD_TOLERANCE if held else 0.0
-
-
-def solve(
-    key: Array,
-    problem: Problem,
-    solver: Solver,
-    theta: Array,
-    factors: Factors,
-    start: Sky,
-    criterion: Criterion,
-) -> Minimum:
-    """Minimise J over a `Sky`, at the hyperparameters `theta` and the noise's `factors`."""
-    values, noise, mean = problem.values(theta), problem.noise, problem.prior.mean
-    whiten = problem.whitener(values)
-
-    def perturbations(key: Array) -> tuple[Array, Array]:
-        noise_key, prior_key = two_keys(key)
-        e = problem.prior.perturbation(prior_key, problem.fourier)
-        return noise.perturbation(noise_key, factors), e
-
-    conditional = Conditional(
-        data=problem.data,
-        centre=None if mean is None else Sky(mean, jnp.zeros_like(start.amplitudes)),
-        forward=problem.operator(values),
-        weigh=lambda residual: noise.weigh(factors, residual),
-        whiten=lambda sky: whiten(sky.modes),
-        precondition=_preconditioner(problem, solver, values, criterion.hold),
-        perturbations=perturbations,
-    )
-    found = minimise(
-        key,
-        conditional,
-        start,
-        jnp.maximum(solver.tolerance, least_tolerance(problem)),
-        solver.max_steps,
-        data=criterion.data,
-        perturb=criterion.perturb,
-        agreed=solver.agreed,
-    )
-    if not noise.free_level:
-        return found
-    # The zero level: the offsets average to nothing over the samples.
-    left = jnp.where(criterion.data, problem.data, 0) - found.model
-    level = (dot(noise.good, left) / dot(noise.good, noise.good)).astype(left.dtype)
-    modes = with_mean(found.x.modes, found.x.modes[0, 0] + level * start.modes.size**0.5)
-    return found._replace(x=found.x._replace(modes=modes), model=found.model + level)
-
-
 class Job(NamedTuple):
     """What may differ between the solves of one batch."""
 
     key: Array
     theta: Array
-    start: Sky
+    start: Unknowns
     criterion: Criterion
-    tolerance: Scalar = np.float64(TOLERANCE)
+    tolerance: Scalar = np.float64(TOLERANCE)  # on r.z
+    error: Any = None  # of the data; see `Problem.conditional`
+
+
+def solve(job: Job, problem: Problem, solver: Solver, factors: Factors) -> Minimum:
+    """Minimise J over the unknowns, under the noise's `factors`.
+
+    A sky that is not linear is taken along its tangent at the job's `start`. Its mean is then where
+    a Gauss-Newton step lands, and its draws lie about the `start`, which should be the mode.
+    """
+    (key, theta, start, (data, perturb, hold), tolerance, error), noise = job, problem.noise
+    values, linear = problem.values(theta), problem.sky.linear
+    conditional = problem.conditional(values, factors, start, error)
+    found = minimise(
+        key,
+        conditional._replace(precondition=solver.preconditioner.at(problem, values, hold)),
+        start if linear else jax.tree.map(jnp.zeros_like, start),
+        jnp.maximum(tolerance, solver.least_tolerance),
+        solver.max_steps,
+        data=data if linear else data & ~jnp.asarray(perturb),
+        perturb=perturb,
+        agreed=solver.agreed,
+    )
+    if not linear:
+        return found._replace(x=plus(start, found.x))
+    if not noise.free_level:
+        return found
+    # The zero level: the offsets average to nothing over the samples.
+    left = jnp.where(data, problem.data, 0) - found.model
+    level = (dot(noise.good, left) / dot(noise.good, noise.good)).astype(left.dtype)
+    return found._replace(x=problem.sky.raised(found.x, level), model=found.model + level)
 
 
 @jit
@@ -122,20 +101,14 @@ def solve_together(
     """As one CG. With each minimum comes a draw of the offsets, given that sky."""
 
     def one(job: Job) -> tuple[Minimum, Array]:
-        key, theta, start, criterion, tolerance = job
-        own = solver._replace(tolerance=tolerance)
-        found = solve(key, problem, own, theta, factors, start, criterion)
-        return found, problem.noise.draw_offsets(~key, factors, problem.data - found.model)
+        found = solve(job, problem, solver, factors)
+        residual = minus(problem.data, found.model)
+        return found, problem.noise.draw_offsets(~job.key, factors, residual)
 
     if len(jobs) == 1:
         return [one(jobs[0])]
     found = jax.vmap(one)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *jobs))
     return [take(found, i) for i in range(len(jobs))]
-
-
-def with_mean(modes: Array, mean: Array) -> Array:
-    """These modes with another value for the one at zero frequency."""
-    return jnp.asarray(modes).at[0, 0].set(mean)
 
 
 def require_converged(info: CGInfo) -> None:
@@ -147,34 +120,3 @@ def require_converged(info: CGInfo) -> None:
             f"{np.max(info.steps[failed])} steps, short of the tolerance, so there is no valid "
             "draw; check the beam, the pointing and any fixed parameter"
         )
-
-
-def _preconditioner(
-    problem: Problem, solver: Solver, values: Values, hold: Flag
-) -> Callable[[Sky], Sky]:
-    """About Q^-1; if `hold`, with no step in the sources or the sky's mean."""
-    root, sources = problem.prior.root(values, problem.fourier), problem.sources
-    inverse, (variance, strengths, shares) = solver.preconditioner.at(root), solver.sources
-    variance = jnp.where(hold, 0, variance)
-
-    def trade(amplitudes: Array) -> Sky:
-        """A source can trade places with the part of the diffuse sky that the data see."""
-        assert sources is not None
-        seen = solver.preconditioner.seen_share(root, strengths[:, None, None])
-        modes = jax.vmap(sources.modes)(shares[..., None] * amplitudes)
-        return Sky(-sources.gain(values) * jnp.sum(seen * modes, axis=0), amplitudes)
-
-    def released(sky: Sky) -> Sky:
-        if problem.noise.free_level:  # the mean of the sky is then no unknown at all
-            return sky
-        return sky._replace(modes=with_mean(sky.modes, jnp.where(hold, 0, sky.modes[0, 0])))
-
-    def apply(residual: Sky) -> Sky:
-        residual = released(residual)
-        step = residual._replace(modes=inverse(residual.modes))
-        if sources is not None:
-            traded = trade(variance * adjoint(trade, residual.amplitudes)(residual))
-            step = traded._replace(modes=traded.modes + step.modes)
-        return released(step)
-
-    return apply

@@ -1,39 +1,15 @@
-"""The one way from an observation and a prior to their posterior."""
+"""The one way from a problem to draws of its posterior."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
-from spiremap.core.errors import SolverError, SpiremapWarning, TooLargeError
-from spiremap.core.parameters import Parameter, Space
-from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import to_host
-from spiremap.core.threads import numerics
-from spiremap.observations.base import Observation, Plan
-from spiremap.priors.base import Adapting, Prior
-from spiremap.sample.chains import Chains, Sampler, StoppingRule, first_state
+from spiremap.observations.base import Plan
+from spiremap.sample.chains import Chains, Sampler, StoppingRule
 from spiremap.sample.devices import Devices
-from spiremap.sample.moments import Viewer, whole_view
-from spiremap.sample.posterior import Posterior
-from spiremap.sample.problem import Problem
+from spiremap.sample.mode import stepped
 from spiremap.sample.progress import Progress
-from spiremap.sample.state import Model
-from spiremap.sample.warm_start import WarmStart
 from spiremap.sample.workspace import Fit, Workspace
-
-_SERVED_BELOW_NARROWEST = 0.92  # the grid still reads a beam this much narrower than planned
-_WORTH_REFINING = 1.1  # in the grid's step; less would not repay a compilation
-_PLAINLY_UNEVEN = 2.0  # a Gaussian sky's `unevenness` is 1 to 1.7, and a real field's 3 or far more
-_FLOAT32_CONTRAST = 6e4  # of a prior's scale; solves slow down beyond it, and stall at twice that
-_INFLATION = 10.0  # of the noise at each fall-back, which eases a solve about as much
-_LOWEST_CAP = 10.0  # on a peak's signal to noise: below it there is nothing left to sharpen
-
-
-class _NeedsFloat64(Exception):
-    """The fitted prior spans more than the preconditioner can hold in float32."""
 
 
 class Snapshot(NamedTuple):
@@ -41,14 +17,14 @@ class Snapshot(NamedTuple):
 
     plan: Plan
     fit: Fit
-    chains: Chains
+    chains: Chains | None  # None on the way to the mode
 
 
 class Store(Protocol):
     """Where a run keeps its checkpoint."""
 
-    def load(self, prior: Prior) -> Snapshot | None:
-        """What to go on from, if anything."""
+    def load(self, prior: Any, unknowns: type) -> Snapshot | None:
+        """What to go on from, if anything, for this unfitted prior and this type of x."""
 
     def save(self, snapshot: Snapshot, finished: bool) -> None: ...
 
@@ -58,177 +34,37 @@ class Options:
     """How to sample."""
 
     rule: StoppingRule
-    chains: int
     seed: int
     devices: Devices
-    point_sources: bool = False
-    fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)  # the prior's parameters
-    precision: str = "auto"
-    view: Viewer = whole_view
-    shortage: Callable[[Plan], str | None] = lambda plan: None  # why a plan would not fit in memory
     store: Store | None = None
 
 
-def fit(observation: Observation, prior: Prior, options: Options, report: Progress) -> Posterior:
-    """Sample the sky together with the noise and every free parameter.
+def fit(
+    workspace: Workspace, start: Fit, chains: Chains | None, options: Options, report: Progress
+) -> tuple[Sampler, Chains, StoppingRule]:
+    """Draw the sky, from this `start` and any `chains` so far. Also gives the rule that they met.
 
-    A warm start finds the most probable hyperparameters, and the chains then run in chunks until
-    they meet the stopping rule.
+    A sky that is not linear first steps to its mode. The chains then run in chunks: of Gibbs
+    sweeps if the noise or any parameter is free, and else of independent draws.
     """
-    saved = None if options.store is None else options.store.load(prior)
-    planner = _Planner(observation, prior, options, report)
-    with numerics(), report:
-        while True:
-            try:
-                return _sample(planner, saved)
-            except _NeedsFloat64:
-                planner.changes["precision"] = "float64"
-            except SolverError:
-                if not planner.fall_back():
-                    raise
-                saved = None
 
+    def keep(fitted: Fit, chains: Chains | None, finished: bool) -> None:
+        if options.store is not None:
+            snapshot = Snapshot(workspace.plan, fitted, to_host(chains))
+            if options.devices.first in options.devices.local:
+                options.store.save(snapshot, finished)
 
-def _sample(planner: "_Planner", saved: Snapshot | None) -> Posterior:
-    options, store = planner.options, planner.options.store
-    workspace, fitted = planner.warm_start() if saved is None else planner.resume(saved)
-    sampler = Sampler(workspace, fitted, options.chains, options.seed, options.view)
+    while start.rounds < workspace.rounds:
+        keep(start := stepped(workspace, start), None, finished=False)
+        report(f"step {start.rounds} of {workspace.rounds} to the most probable sky")
+    sampler = Sampler(workspace, start, options.seed)
+    chains = chains or sampler.begin()
     rule = options.rule._replace(
         quick=options.rule.quick or not sampler.problem.sampled,
-        keep_draws=max(options.rule.keep_draws, len(saved.chains.kept_index) if saved else 0),
+        keep_draws=max(options.rule.keep_draws, len(chains.kept_index)),
     )
-
-    def keep(chains: Chains) -> None:
-        if store is not None:
-            snapshot = Snapshot(workspace.plan, sampler.fit, to_host(chains))
-            if options.devices.first in options.devices.local:
-                store.save(snapshot, sampler.finished(chains, rule))
-
-    chains = sampler.begin() if saved is None else _for_these_devices(saved.chains, fitted)
-    keep(chains)
+    keep(start, chains, sampler.finished(chains, rule))
     for chains in sampler.advance(chains, rule):  # noqa: B020
-        keep(chains)
-        planner.report.chunk(sampler, chains, rule)
-    return Posterior(sampler, to_host(chains), rule)
-
-
-def plan_for(
-    observation: Observation,
-    prior: Prior,
-    beam_scale: float | None = None,
-    pixels_per_fwhm: float = 0.0,
-) -> Plan:
-    """The observation's plan, given the prior's first guess of the sky's spectrum."""
-    space = Space.of(prior.parameters)
-    values = space.values(space.start())
-    return observation.plan(
-        lambda f: 1 / np.asarray(prior.precision(values, f)), beam_scale, pixels_per_fwhm
-    )
-
-
-class _Planner:
-    """The search for a plan that suits the data, which only a run can confirm."""
-
-    def __init__(
-        self, observation: Observation, prior: Prior, options: Options, report: Progress
-    ) -> None:
-        self.observation, self.prior, self.options, self.report = (
-            observation,
-            prior,
-            options,
-            report,
-        )
-        self.changes: dict[str, Any] = {}  # to the observation's own plan
-        if options.precision != "auto":
-            self.changes["precision"] = options.precision
-
-    def fall_back(self) -> bool:
-        """After a solve has stalled, make the problem easier and say so; False if nothing can."""
-        plan = self.latest
-        if self.options.precision == "auto" and plan.precision != "float64":
-            self.changes["precision"], remedy = "float64", "in float64"
-        elif (cap := plan.contrast / (_INFLATION * plan.inflation)) >= _LOWEST_CAP:
-            self.changes |= {"precision": plan.precision, "inflation": _INFLATION * plan.inflation}
-            remedy = f"with more noise assumed, so that the brightest peak is {cap:.2g} times it"
-        else:
-            return False
-        warnings.warn(f"the solver stalled; starting again {remedy}", SpiremapWarning, stacklevel=4)
-        return True
-
-    def warm_start(self) -> tuple[Workspace, Fit]:
-        """It is made again for a narrower beam, if it shows the need."""
-        beam_scale = None
-        while True:
-            plan = plan_for(self.observation, self.prior, beam_scale)._replace(**self.changes)
-            plan = self.options.devices.agreed(plan)
-            workspace, fitted = self._fit_on(plan, beam_scale)
-            scale = workspace.space(fitted).values(fitted.theta).get("beam_scale", np.inf)
-            if beam_scale or not 0 < scale < _SERVED_BELOW_NARROWEST * plan.narrowest:
-                self.report("drawing the first skies")
-                return workspace, fitted
-            beam_scale = float(scale)
-
-    def resume(self, saved: Snapshot) -> tuple[Workspace, Fit]:
-        workspace = self._workspace(saved.plan)
-        noise = saved.fit.noise._replace(offsets=workspace.first_fit().noise.offsets)
-        return workspace, saved.fit._replace(noise=noise)
-
-    def _fit_on(self, plan: Plan, beam_scale: float | None) -> tuple[Workspace, Fit]:
-        options, finer, prior = self.options, self._finer(plan, beam_scale), None
-        plain = not options.point_sources and not any(
-            isinstance(each, Parameter) for each in self.observation.parameters.values()
-        )
-        uneven = options.devices.agreed(self.observation.unevenness > _PLAINLY_UNEVEN)
-        if isinstance(self.prior, Adapting) and plain and uneven:
-            # All of such a run is on one grid, and compiles one solver.
-            start = self._start(self._workspace(finer or plan))
-            prior = start.first_look(self.prior)
-        if prior is None:
-            start = self._start(self._workspace(plan))
-            if (prior := start.fit_stationary()) is None:
-                return start.workspace, start.fit
-            if finer:
-                fitted = start.fit
-                del start  # so that two are never held
-                workspace = self._workspace(finer)
-                start = self._start(workspace, workspace.regridded(fitted, plan.grid))
-        start.update_prior(prior, self._compile_sweeps, self._require_precision)
-        return start.workspace, start.fit
-
-    def _require_precision(self, precision: ApproximatePrecision) -> None:
-        scale = precision.scale[precision.sampled]
-        may_change = self.options.precision == "auto" and self.latest.precision == "float32"
-        too_wide = scale.max() > _FLOAT32_CONTRAST * scale.min()
-        if may_change and self.options.devices.agreed(too_wide):
-            raise _NeedsFloat64
-
-    def _compile_sweeps(self, fit: Fit, model: Model) -> None:
-        if not self.options.rule.quick and model.problem.sampled:
-            self.options.devices.compile_chunk(first_state(fit), model)
-
-    def _start(self, workspace: Workspace, fitted: Fit | None = None) -> WarmStart:
-        return WarmStart(workspace, fitted or workspace.first_fit(), self.options.seed, self.report)
-
-    def _finer(self, plan: Plan, beam_scale: float | None) -> Plan | None:
-        """The plan on the grid that the prior asks for, if that is finer and there is room."""
-        if not isinstance(self.prior, Adapting):
-            return None
-        grid = plan_for(self.observation, self.prior, beam_scale, self.prior.pixels_per_fwhm).grid
-        finer = plan._replace(grid=grid)
-        worthwhile = _WORTH_REFINING * grid.step_arcsec < plan.grid.step_arcsec
-        taken = worthwhile and not self.options.shortage(finer)
-        return self.options.devices.agreed(finer if taken else None)
-
-    def _workspace(self, plan: Plan) -> Workspace:
-        observation, options, self.latest = self.observation, self.options, plan
-        if complaint := options.devices.agreed(options.shortage(plan)):
-            raise TooLargeError(complaint)
-        problem = Problem.of(observation, self.prior, plan, options.fixed, options.point_sources)
-        return Workspace(observation, plan, problem, options.devices)
-
-
-def _for_these_devices(chains: Chains, fitted: Fit) -> Chains:
-    """Saved chains with as many offsets as the fit: empty lines are added to suit the devices."""
-    noise, wanted = chains.state.noise, len(fitted.noise.offsets)
-    offsets = np.pad(noise.offsets, [(0, 0), (0, wanted)])[:, :wanted]
-    return chains._replace(state=chains.state._replace(noise=noise._replace(offsets=offsets)))
+        keep(sampler.fit, chains, sampler.finished(chains, rule))
+        report.chunk(sampler, chains, rule)
+    return sampler, to_host(chains), rule

@@ -3,69 +3,44 @@
 p(x, theta, gamma_n, o | y) ~ N(y; A(theta) x + o, N(gamma_n)) p(x | theta) p(theta) p(gamma_n)
 """
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from spiremap.core.compilation import jit
-from spiremap.core.grid import Fourier
-from spiremap.core.parameters import Parameter, Space, jeffreys_around
-from spiremap.core.pytrees import Array, Operator, Values, adjoint, cast, to_host
-from spiremap.observations.base import ForwardModel, Likelihood, Observation, Plan
+from spiremap.core.parameters import Space
+from spiremap.core.pytrees import Array, Values, dot, minus, plus, two_keys
+from spiremap.observations.base import ForwardModel, Likelihood
 from spiremap.observations.noise import Factors, Noise
-from spiremap.priors.base import Prior
-from spiremap.priors.point_sources.model import PIXELS_PER_SLOT, Sources
-
-
-class Sky(NamedTuple):
-    """x: the unknowns that the data depend on linearly."""
-
-    modes: Array  # (ny, nx)
-    amplitudes: Array  # (slots, 3), with no slots if there are no point sources
+from spiremap.priors.sky_model import SkyModel, Unknowns
+from spiremap.solve.draw import Conditional
 
 
 class Problem(NamedTuple):
-    """An observation's `Likelihood` and a prior on one grid, in the sampler's unit."""
+    """A `Likelihood` of one band or many, and a model of the sky, in the sampler's unit."""
 
-    data: Array
+    data: Any  # y: an array, or a list with one for each band
     forward: ForwardModel
     noise: Noise
-    prior: Prior
-    fourier: Fourier
-    sources: Sources | None
+    sky: SkyModel
     space: Space  # theta: the parameters of the prior and of the instrument
-
-    @classmethod
-    def of(
-        cls,
-        observation: Observation,
-        prior: Prior,
-        plan: Plan,
-        fixed: Mapping[str, float],
-        point_sources: bool,
-    ) -> "Problem":
-        """In NumPy float64, with nothing fitted yet. A fixed `gamma_x` is in the data's unit."""
-        grid, gamma_x = plan.grid, fixed.get("gamma_x")
-        parameters: dict[str, Parameter | float] = {
-            "gamma_x": jeffreys_around(plan.gamma_x) if gamma_x is None else gamma_x * plan.unit**2,
-            **{name: fixed.get(name, p) for name, p in prior.parameters.items()},
-            **observation.parameters,
-        }
-        slots = grid.shape[0] * grid.shape[1] // PIXELS_PER_SLOT
-        sources = Sources.at(np.zeros((0, 2)), slots, grid.shape) if point_sources else None
-        likelihood = observation.likelihood(plan)
-        return cls(*likelihood, prior, Fourier.of(grid), sources, Space.of(parameters))
 
     @property
     def likelihood(self) -> Likelihood:
         return Likelihood(self.data, self.forward, self.noise)
 
     @property
+    def dtype(self) -> np.dtype:
+        """The working precision."""
+        return jax.tree.leaves(self.data)[0].dtype
+
+    @property
     def instrument_parameters(self) -> list[int]:
         """Which entries of `theta` belong to the instrument."""
-        of_prior = {"gamma_x", *self.prior.parameters}
-        return [i for i, name in enumerate(self.space.names) if name not in of_prior]
+        return [i for i, name in enumerate(self.space.names) if name not in self.sky.parameters]
 
     @property
     def sampled(self) -> list[str]:
@@ -75,49 +50,51 @@ class Problem(NamedTuple):
     @property
     def holds(self) -> bool:
         """Whether the sky has unknowns under flat priors: source amplitudes, or its mean level."""
-        return self.sources is not None or not self.noise.free_level
+        return self.sky.flat or not self.noise.free_level
 
     def values(self, theta: Array) -> Values:
         """The prior's and the instrument's parameters, in the working precision."""
-        return self.space.values(theta, self.data.dtype)
+        return self.space.values(theta, self.dtype)
 
-    def whole_sky(self, values: Values) -> Callable[[Sky], Array]:
-        """The linear map from a sky to its (ny, nx) modes, point sources included."""
-        if (sources := self.sources) is None:
-            return lambda sky: sky.modes
-        gain = sources.gain(values)
-        return lambda sky: sky.modes + sources.modes(gain * sky.amplitudes)
+    def operator(self, values: Values) -> Callable[[Unknowns], Any]:
+        """A: from the unknowns to the data. It is linear if the sky model is."""
+        forward, brightness = self.forward.operator(values), self.sky.brightness(values)
+        return lambda x: forward(brightness(x))
 
-    def operator(self, values: Values) -> Callable[[Sky], Array]:
-        """A: the linear map from a sky to the data."""
-        forward, whole = self.forward.operator(values), self.whole_sky(values)
-        return lambda sky: forward(whole(sky))
-
-    def residual(self, theta: Array, sky: Sky) -> Array:
+    def residual(self, theta: Array, x: Unknowns) -> Any:
         """y - A x."""
-        return self.data - self.operator(self.values(theta))(sky)
+        return minus(self.data, self.operator(self.values(theta))(x))
 
-    def misfit(self, theta: Array, factors: Factors, sky: Sky) -> tuple[Array, Array]:
-        """For the host: ``r = y - A x``, and ``A^T N^-1 r`` on the diffuse sky's modes."""
-        values = cast(to_host(self.space).values(theta), self.data.dtype)
-        # Without the prior and its parameters, all calls share one compilation.
-        return _misfit(self._replace(prior=None, space=None), values, factors, sky)  # type: ignore[arg-type]
+    def energy(self, theta: Array, factors: Factors, x: Unknowns) -> Array:
+        """Half the criterion: minus the log of the unknowns' conditional density."""
+        whitened = self.sky.whitener(self.values(theta))(minus(x, self._centre(x)))
+        misfit = self.noise.chi_square(factors, self.residual(theta, x))
+        return (misfit + dot(whitened, whitened)) / 2
 
-    def backproject(self, values: Values, samples: Array) -> Array:
-        """A^T, on the diffuse sky's modes."""
-        return adjoint(self.forward.operator(values), self.fourier.frequency)(samples)
+    def conditional(
+        self, values: Values, factors: Factors, at: Unknowns, error: Any = None
+    ) -> Conditional:
+        """The Gaussian of x, with no preconditioner yet.
 
-    def whitener(self, values: Values) -> Operator:
-        """R, with R^T R the prior's precision on the modes."""
-        return self.prior.whitener(values, self.fourier)
+        If the model is not linear it is that of a step from `at`, along the tangent there. An
+        `error` of the data that the noise model does not know of joins the noise's perturbation.
+        """
+        data, centre, forward = self.data, self._centre(at), self.operator(values)
+        noise, whiten = self.noise, self.sky.whitener(values)
+        if not self.sky.linear:
+            model, forward = jax.linearize(forward, at)
+            data, centre = minus(data, model), minus(centre, at)
 
-    def empty_sky(self) -> Sky:
-        slots = 0 if self.sources is None else len(self.sources.active)
-        dtype = self.data.dtype
-        return Sky(np.zeros(self.fourier.frequency.shape, dtype), np.zeros((slots, 3), dtype))
+        def weigh(residual: Any) -> Any:
+            return noise.weigh(factors, residual)
 
+        def perturbations(key: Array) -> tuple[Any, Any]:
+            (noise_key, prior_key), (like, shaped) = two_keys(key), ravel_pytree(whiten(at))
+            n = noise.perturbation(noise_key, factors)
+            e = shaped(jax.random.normal(prior_key, like.shape, like.dtype))
+            return n if error is None else plus(n, weigh(error)), e
 
-@jit
-def _misfit(problem: Problem, values: Values, factors: Factors, sky: Sky) -> tuple[Array, Array]:
-    residual = problem.data - problem.operator(values)(sky)
-    return residual, problem.backproject(values, problem.noise.weigh(factors, residual))
+        return Conditional(data, centre, forward, weigh, whiten, lambda r: r, perturbations)
+
+    def _centre(self, like: Unknowns) -> Unknowns:
+        return self.sky.centre(jax.tree.map(jnp.zeros_like, like))

@@ -38,7 +38,7 @@ class Progress:
         if not chains.draws:
             self(f"warm-up, {chains.sweeps} sweeps")
         elif rule.quick:
-            self(f"{chains.draws} draws per chain")
+            self(f"{chains.draws * len(sampler.keys)} draws")
         elif self.shown:
             found = sampler.convergence(chains)
             state = (

@@ -1,11 +1,16 @@
 """What the kernels of a sweep read, change and report."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from spiremap.core.pytrees import Array, Scalar
+import jax
+import numpy as np
+
+from spiremap.core.pytrees import Array, Scalar, module_of
 from spiremap.observations.noise import NoiseState
+from spiremap.priors.sky_model import Unknowns
 from spiremap.sample.criterion import Solver
-from spiremap.sample.problem import Problem, Sky
+from spiremap.sample.problem import Problem
 from spiremap.solve.cg import CGInfo
 
 
@@ -28,8 +33,8 @@ class Model(NamedTuple):
 class State(NamedTuple):
     theta: Array  # parameters of the prior and of the instrument
     noise: NoiseState
-    sky: Sky
-    mean: Sky  # conditional mean, given the unknowns that are held while theta moves
+    sky: Unknowns
+    mean: Unknowns  # conditional mean, given the unknowns that are held while theta moves
     step_size: Scalar  # of the proposal for theta
 
 
@@ -43,3 +48,22 @@ class ThetaInfo(NamedTuple):
 class Info(NamedTuple):
     theta: ThetaInfo
     sky: CGInfo
+
+
+class Skies(NamedTuple):
+    """Skies with their parameters, over any leading axes."""
+
+    theta: Array
+    sky: Unknowns
+
+    @staticmethod
+    def joined(parts: Sequence["Skies"]) -> "Skies":
+        """Along one axis."""
+
+        def flat(part: Skies) -> Skies:
+            axes = part.theta.shape[:-1]
+            count = int(np.prod(axes))
+            return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(axes) :]), part)
+
+        xp = module_of(jax.tree.leaves(parts[0].sky)[0])
+        return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *map(flat, parts))

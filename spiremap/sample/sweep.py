@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from spiremap.core.metropolis import adapted
 from spiremap.core.pytrees import Array, Flag, Scalar, select
 from spiremap.observations.noise import Factors, NoiseState
-from spiremap.sample.criterion import DRAW, solve
+from spiremap.sample.criterion import DRAW, Job, solve
 from spiremap.sample.evidence import Auxiliary
 from spiremap.sample.state import Info, Model, State, ThetaInfo
 from spiremap.sample.theta import draw_theta_and_sky
@@ -86,7 +86,7 @@ def run_chunk(key: Array, state: State, model: Model, schedule: Schedule) -> Chu
         noise, factors = select(adopted, (state.noise, factors), given[:2])
         return (state, Given(noise, factors, given.z)), (state, info)
 
-    z = Auxiliary.zeros(problem, state.theta) if problem.space.names else None
+    z = Auxiliary.zeros(problem, state.theta, state.sky) if problem.space.names else None
     given = Given(state.noise, problem.noise.factorise(state.noise), z)
     (last, _), (states, info) = jax.lax.scan(step, (state, given), jnp.arange(CHUNK))
     return Chunk(last, states, info)
@@ -98,7 +98,9 @@ def draw_sky(
     """``x ~ N(Q^-1 (A^T N^-1 y + R^T R m), Q^-1)``, by minimising the perturbed `criterion`."""
 
     def draw() -> tuple[State, CGInfo]:
-        solved = solve(key, model.problem, model.solver, state.theta, factors, state.mean, DRAW)
+        solved = solve(
+            Job(key, state.theta, state.mean, DRAW), model.problem, model.solver, factors
+        )
         return state._replace(sky=solved.x), solved.info
 
     no_solve = CGInfo(jnp.int32(0), jnp.float64(0), jnp.bool_(True))

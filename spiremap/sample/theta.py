@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from spiremap.core.metropolis import NewtonProposal, Point
 from spiremap.core.pytrees import Array, Flag, select, stack, take
 from spiremap.observations.noise import Factors
-from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, solve, with_mean
+from spiremap.priors.sky_model import Unknowns
+from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, TOLERANCE, Job, solve
 from spiremap.sample.evidence import Auxiliary, evaluate
-from spiremap.sample.problem import Sky
 from spiremap.sample.state import Info, Model, State, ThetaInfo
 from spiremap.solve.cg import CGInfo
 from spiremap.solve.draw import Minimum
@@ -29,8 +29,8 @@ class _Move(NamedTuple):
     """What passes from one solve to the next."""
 
     here: Point
-    mean: Sky  # at `here`
-    sky: Sky
+    mean: Unknowns  # at `here`
+    sky: Unknowns
     z: Auxiliary
     acceptance: Array
     secant: Array
@@ -61,8 +61,9 @@ def draw_theta_and_sky(
         (move, solves), criterion = carry, take(criteria, number)
         theta = jnp.where(number == _MEAN_THERE, proposal.point(move.here, normal), move.here.theta)
         start = jax.tree.map(lambda leaf: leaf * criterion.data, move.mean)
-        own = solver._replace(tolerance=solver.tolerance * jnp.where(criterion.hold, tight, 1))
-        solved = solve(keys[number], problem, own, theta, factors, start, criterion)
+        tolerance = TOLERANCE * jnp.where(criterion.hold, tight, 1)
+        job = Job(keys[number], theta, start, criterion, tolerance)
+        solved = solve(job, problem, solver, factors)
 
         def keep_draw(solved: Minimum) -> _Move:
             sky = jax.tree.map(lambda x, m: x + m * ~criterion.data, solved.x, move.mean)
@@ -81,7 +82,7 @@ def draw_theta_and_sky(
 
     # The energy here is not known yet. Being infinite, it gives way to the first that is found.
     here = Point(state.theta, jnp.float64(jnp.inf), jnp.zeros_like(state.theta))
-    held = state.sky._replace(modes=with_mean(state.mean.modes, state.sky.modes[0, 0]))
+    held = problem.sky.holding(state.mean, state.sky)
     move = _Move(here, held, state.sky, z, jnp.float64(0), jnp.zeros((2, len(state.theta))))
     solves = CGInfo(jnp.zeros(4, jnp.int32), jnp.zeros(4), jnp.ones(4, bool))
     first = jnp.where(new_z, _Z, _MEAN_HERE)

@@ -9,14 +9,13 @@ With n ~ N(0, N) and e ~ N(0, I), an exact draw is the minimum of
 The unknowns x, the data y and the whitened R x may each be any pytree of arrays.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from spiremap.core.pytrees import Array, Flag, Scalar, adjoint
+from spiremap.core.pytrees import Array, Flag, Scalar, adjoint, minus, plus
 from spiremap.solve.cg import CGInfo, conjugate_gradients
 
 
@@ -64,12 +63,12 @@ def minimise(
 
     def gradient(x: Any, affine: Array) -> tuple[Any, tuple[Any, ...]]:
         model = forward(x)
-        weighted = weigh(_minus(_only(affine & data, y), model))
-        weighted = jax.tree.map(operator.add, weighted, _only(affine, weighted_n))
-        deviation = x if centre is None else _minus(x, _only(affine & data, centre))
-        whitened = _minus(whiten(deviation), _only(affine, e))
+        weighted = weigh(minus(_only(affine & data, y), model))
+        weighted = plus(weighted, _only(affine, weighted_n))
+        deviation = x if centre is None else minus(x, _only(affine & data, centre))
+        whitened = minus(whiten(deviation), _only(affine, e))
         of_prior = unwhiten(whitened)
-        return _minus(of_prior, backward(weighted)), (model, weighted, whitened, of_prior)
+        return minus(of_prior, backward(weighted)), (model, weighted, whitened, of_prior)
 
     x, terms, info = conjugate_gradients(
         gradient, precondition, start, tolerance, max_steps, agreed
@@ -80,7 +79,3 @@ def minimise(
 
 def _only(condition: Flag, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, 0), tree)
-
-
-def _minus(a: Any, b: Any) -> Any:
-    return jax.tree.map(operator.sub, a, b)

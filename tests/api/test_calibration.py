@@ -22,12 +22,12 @@ from spiremap import (
 )
 from spiremap.cli.commands import main
 from spiremap.core.beams import EllipticalBeam, host_transfer
+from spiremap.imaging import warm_start
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.packing import pack
 from spiremap.pipeline.settings import Settings
 from spiremap.results import verdict
 from spiremap.results.checks import bad_legs, flaws_found
-from spiremap.sample import warm_start
 from spiremap.simulator.flaws import NAMED
 from spiremap.simulator.scoring import score
 from spiremap.spire.bands import BEAMS_PER_S
@@ -262,7 +262,7 @@ def test_a_stalled_solve_falls_back_and_says_so(kind, monkeypatch, tmp_path):
     if kind == "maps":  # with no coverage the noise does not follow the slopes, and peaks stand out
         image = data.maps[0]
         data = type(data).from_array(image.image, image.wcs, band="PMW", unit="Jy/beam")
-    monkeypatch.setattr("spiremap.sample.fit._LOWEST_CAP", 1.0)
+    monkeypatch.setattr("spiremap.imaging.fit._LOWEST_CAP", 1.0)
     stalling(monkeypatch, lambda plan: plan.inflation == 1)
     options = PAPER | {"quick": True, "checkpoint": tmp_path / "run.npz"}
     with pytest.warns(SpiremapWarning, match="stalled") as caught:

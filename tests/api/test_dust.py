@@ -86,11 +86,12 @@ def test_each_residual_is_what_the_true_noise_leaves(monkeypatch):
     """
     residuals, weights_sr2_mjy2 = Fitter.residuals, []
 
-    def watched(fitter, estimate):
-        for band, modelled in zip(fitter.bands, fitter._model(estimate).bands, strict=True):
-            weights = modelled.likelihood.noise.weights(np.asarray(band.state.gamma))
+    def watched(fitter, fit):
+        for band, weights in zip(
+            fitter.bands, fitter.update(fit).noise.weights(None), strict=False
+        ):
             weights_sr2_mjy2.append(np.asarray(weights) / band.mjy_sr_per_datum**2)
-        return residuals(fitter, estimate)
+        return residuals(fitter, fit)
 
     monkeypatch.setattr(Fitter, "residuals", watched)
     for band, weights in zip(fit_dust(cloud().maps, **QUICK).bands, weights_sr2_mjy2, strict=True):
@@ -161,11 +162,11 @@ def test_a_saved_result_opens_whole(folder, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
 def test_a_saved_run_resumes_to_the_same_maps_and_goes_on(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(Fitter, "_step", lambda *_: pytest.fail("it sought the mode again"))
+    monkeypatch.setattr(Fitter, "refitted", lambda *_: pytest.fail("it sought the mode again"))
     then = spiremap.load(folder / "dust.fits.gz")
     options = DUST | {"checkpoint": shutil.copy(folder / "dust.npz", tmp_path), "resume": True}
     with monkeypatch.context() as patch:
-        patch.setattr(Fitter, "_drawn", lambda *_: pytest.fail("it drew again"))
+        patch.setattr(Fitter, "error", lambda *_: pytest.fail("it drew again"))
         again = fit_dust(folder / "bands", **options)
     for name in MAPS:  # to the rounding of float32 on another machine
         np.testing.assert_allclose(getattr(again, name), getattr(then, name), 1e-4, err_msg=name)
@@ -260,7 +261,6 @@ def test_the_command_resumes_to_the_same_maps_and_loses_no_file(tmp_path, monkey
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(field, "_CHECKPOINT_S", 0)
         patch.setattr(field.Progress, "__call__", stop)
         assert run(*words) == 130
     assert "unfinished run" in refusal(capsys, *words)

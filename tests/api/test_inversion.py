@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from spiremap import Gaussian, InputError, Uniform, invert
-from spiremap.sample.warm_start import WarmStart
+from spiremap.imaging.warm_start import WarmStart
 from tests.helpers.commands import interrupt
 
 SHAPE = (24, 28)

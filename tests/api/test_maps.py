@@ -14,7 +14,7 @@ from scipy import linalg, ndimage
 from spiremap import InputError, Maps, load, make_map, simulate
 from spiremap.cli import commands as cli
 from spiremap.core.grid import FWHM_PER_SIGMA
-from spiremap.sample.warm_start import WarmStart
+from spiremap.imaging.warm_start import WarmStart
 from tests.helpers.commands import interrupt
 from tests.helpers.fields import assert_same_run
 from tests.helpers.map_skies import (

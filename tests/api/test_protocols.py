@@ -9,12 +9,12 @@ from scipy import linalg, ndimage
 from spiremap import load, make_map, simulate
 from spiremap.core.grid import Grid, hartley
 from spiremap.files.checkpoint import CheckpointFile
+from spiremap.imaging.fit import ImageOptions, fit_image
+from spiremap.imaging.warm_start import WarmStart
 from spiremap.priors import PRIORS
 from spiremap.sample.chains import StoppingRule
 from spiremap.sample.devices import Devices
-from spiremap.sample.fit import Options, fit
 from spiremap.sample.progress import Progress
-from spiremap.sample.warm_start import WarmStart
 from spiremap.spire.bands import PIVOT_PER_ARCSEC
 from tests.helpers.commands import interrupt
 from tests.helpers.fields import PAPER, cirrus
@@ -48,8 +48,8 @@ def observed(image):
 def sample(observation, prior, draws, checkpoint=None):
     store = checkpoint and CheckpointFile(checkpoint, {"data": "toy"}, {}, True, False)
     rule, devices = StoppingRule(np.inf, draws, 2 * draws), Devices(2, jax.devices()[:1])
-    options = Options(rule=rule, chains=2, seed=0, devices=devices, store=store)
-    return fit(observation, prior, options, Progress("", False))
+    options = ImageOptions(rule=rule, seed=0, devices=devices, store=store)
+    return fit_image(observation, prior, options, Progress("", False))
 
 
 GAUSSIAN = 3 + matern_sky(Grid(SHAPE, 1.0), 0.15, 0.12, PIVOT)

@@ -20,10 +20,10 @@ import spiremap
 from spiremap import Gaussian, InputError, SpiremapWarning, make_map
 from spiremap.cli import commands as cli
 from spiremap.files.checkpoint import read_checkpoint
+from spiremap.imaging.warm_start import WarmStart
 from spiremap.pipeline import rendering
 from spiremap.pipeline.settings import Settings
 from spiremap.sample.chains import Sampler
-from spiremap.sample.warm_start import WarmStart
 from tests.helpers import STORED
 from tests.helpers.commands import interrupt
 from tests.helpers.fields import PAPER, PAPER_FLAGS, assert_same_run, cirrus, with_signal
@@ -267,6 +267,7 @@ def test_the_migration_from_format_1_loses_no_array(name):
         return Counter((a.dtype.str, a.shape, a.tobytes()) for a in map(np.asarray, arrays))
 
     added = np.zeros(0), np.True_  # by format 2: the fit's offsets, and that it had settled
+    added += 0, np.inf  # by format 4: it took no step to a mode
     assert contents(jax.tree.leaves((fit, chains))) == contents([*old.values(), *added])
     assert record["identity"] == then["identity"]
     assert record["plan"].pop("unit") == then["plan"].pop("unit_jy_beam")

@@ -7,7 +7,7 @@ from astropy.coordinates import SkyCoord
 from scipy import ndimage
 
 from spiremap import Timelines, make_map
-from spiremap.sample import warm_start
+from spiremap.imaging import warm_start
 from tests.helpers.map_skies import (
     FWHM,
     JY_PER_PEAK,

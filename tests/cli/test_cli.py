@@ -15,7 +15,7 @@ from astropy.io import fits
 import spiremap
 from spiremap.cli import commands as cli
 from spiremap.files.level1.writer import write_legs
-from spiremap.sample.problem import Problem
+from spiremap.imaging.problem import ImageProblem
 from tests.helpers.commands import refusal, run
 from tests.helpers.fields import PAPER, PAPER_FLAGS, assert_same_run, cirrus
 from tests.helpers.level1_files import encode, make_tables, put
@@ -38,7 +38,7 @@ def mapped(legs):
 
 @pytest.fixture
 def no_run(monkeypatch):
-    monkeypatch.setattr(Problem, "of", lambda *_: pytest.fail("the run has begun"))
+    monkeypatch.setattr(ImageProblem, "of", lambda *_: pytest.fail("the run has begun"))
 
 
 def test_info(legs, capsys):

@@ -12,9 +12,9 @@ import pytest
 
 import spiremap
 from spiremap.core import compilation
+from spiremap.imaging.workspace import ImageWorkspace
 from spiremap.pipeline import memory
 from spiremap.pipeline.output_grid import output_grid
-from spiremap.sample.workspace import Workspace
 from tests.helpers.fields import PAPER, PAPER_FLAGS, cirrus
 
 
@@ -51,7 +51,7 @@ def test_an_exhausted_device_gets_one_line(monkeypatch, cause, ours):
     def fail(*_):
         raise jax.errors.JaxRuntimeError(f"{cause}\nand a page of buffers")
 
-    monkeypatch.setattr(Workspace, "update", fail)
+    monkeypatch.setattr(ImageWorkspace, "update", fail)
     data = np.random.default_rng(0).normal(size=(8, 8))
     expected = (spiremap.SpiremapError, "^the device ran out of memory; .*chains.*$")
     kind, text = expected if ours else (jax.errors.JaxRuntimeError, cause)

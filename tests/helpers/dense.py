@@ -1,10 +1,12 @@
 """A small problem's posterior by dense linear algebra, with the noise written out afresh."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 from scipy import fft, linalg, optimize, stats
 
-from spiremap.sample.problem import Sky
+from spiremap.imaging.problem import Sky
 
 
 def line_covariances(noise, values, gamma, rate_hz, samples=None):
@@ -55,7 +57,7 @@ class Dense:
             fields = np.reshape(fields, (modes.size, -1))
             self.shape = fields @ fields.T
         if problem.sources is not None:
-            self.problem = problem._replace(sources=problem.sources._replace(exponent=0.0))
+            self.problem = problem.under(problem.prior, replace(problem.sources, exponent=0.0))
 
     def split(self, point):
         sizes = len(self.problem.space.names), len(self.problem.noise.space.names)

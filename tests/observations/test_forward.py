@@ -9,12 +9,13 @@ from spiremap.core.beams import GaussianBeam
 from spiremap.core.grid import BASIS_WIDTH, Grid, basis_transfer, convolve, hartley
 from spiremap.core.plane import TangentPlane
 from spiremap.core.pytrees import adjoint
+from spiremap.imaging.problem import Sky, sky_model
 from spiremap.observations.planning import plan_grid
 from spiremap.observations.timelines.lines import LegLabel, Lines
 from spiremap.observations.timelines.planning import plan_stride, resampler_for
 from spiremap.observations.timelines.scanner import Scanner, TimeResponse
 from spiremap.priors.point_sources.model import Sources
-from spiremap.sample.problem import Problem, Sky
+from spiremap.sample.problem import Problem
 from spiremap.spire.bands import BANDS, NOMINAL_ETA
 from spiremap.spire.beams import gaussian_beam
 from spiremap.spire.time_response import memory_s, time_transfer
@@ -106,9 +107,8 @@ def test_the_adjoint_is_the_transposed_matrix():
     scanner = Scanner.build(
         lines, grid, beam, resampler_for(lines, beam, 1.0, 3, 0.5)[0], None, RESPONSE
     )
-    sources = Sources.at(np.array([[2.3, 4.6], [9.7, 0.2]]), 2, grid.shape)
-    sources = sources._replace(beam_scale=1.0, exponent=1.5)
-    problem = Problem(None, scanner, None, None, None, sources, None)
+    sources = Sources.at(np.array([[2.3, 4.6], [9.7, 0.2]]), 2, grid.shape, exponent=1.5)
+    problem = Problem(None, scanner, None, sky_model(None, None, sources), None)
     values = {"beam_scale": 2.5e4 / NOMINAL_ETA, "time_constant": 0.02}
     samples = np.random.default_rng(0).normal(size=lines.good.shape)
 

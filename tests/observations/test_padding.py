@@ -8,9 +8,9 @@ import pytest
 
 import spiremap
 from spiremap.core import compilation
+from spiremap.imaging.fit import plan_for
 from spiremap.pipeline.mapping import dataset_of, prior_for
 from spiremap.pipeline.settings import Settings
-from spiremap.sample.fit import plan_for
 
 
 def likelihood_of(data):

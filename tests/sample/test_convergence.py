@@ -5,7 +5,7 @@ import pytest
 from numpyro.diagnostics import effective_sample_size
 
 from spiremap import SpiremapWarning, load, make_map, simulate
-from spiremap.sample import warm_start
+from spiremap.imaging import warm_start
 from spiremap.sample.diagnostics import Convergence
 
 

@@ -21,6 +21,7 @@ from spiremap.core.metropolis import scale_from
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import to_host
 from spiremap.core.roughness import Roughness
+from spiremap.imaging.posterior import Posterior
 from spiremap.observations.noise import NoiseState
 from spiremap.observations.timelines.drift import one_over_f
 from spiremap.priors.adaptive.prior import Adaptive
@@ -29,8 +30,6 @@ from spiremap.sample import evidence
 from spiremap.sample.chains import Chains, Sampler, StoppingRule
 from spiremap.sample.criterion import DRAW, FLUCTUATION, MEAN, TOLERANCE, Job
 from spiremap.sample.devices import all_chains, key_for
-from spiremap.sample.posterior import Posterior
-from spiremap.sample.problem import Sky
 from spiremap.sample.state import State, Tuning
 from spiremap.sample.sweep import CHUNK, Schedule
 from spiremap.spire.bands import BEAMS_PER_S
@@ -80,10 +79,10 @@ def case(name, dtype=np.float64):
             (4 * fields[1:], None) if "drift" in name else (None, hartley(300 * fields[1]))
         )
         prior = adapted(problem.prior, Roughness(np.exp(2 * fields[0]), ridge), mean)
-        problem = problem._replace(prior=prior)
+        problem = problem.under(prior, None)
     anchors = ANCHORS[: 2 * ("sources" in name)]
     if len(anchors):
-        problem = problem._replace(sources=Sources.at(anchors, 2, SHAPE))
+        problem = problem.under(problem.prior, Sources.at(anchors, 2, SHAPE))
 
     dense = Dense(problem)
     drift_theta = np.array([1.5, 0.0])[: len(problem.noise.space.names)]
@@ -115,7 +114,7 @@ def case(name, dtype=np.float64):
         source_exponent=np.float64(1.2),
         tuning=Tuning(*scales, np.float64(0.1)),
     )
-    return dense, Sampler(workspace, fit, 2, 0), point
+    return dense, Sampler(workspace, fit, 0), point
 
 
 def run_chains(sampler, draws, min_ess=np.inf):
@@ -226,7 +225,7 @@ def test_no_sweep_saves_solves_if_that_would_be_wrong_or_could_exhaust_the_cap()
     def full_every(name, draws, kept=0, **rule):
         sampler = case(name)[1]
         traces = {"cg_steps": np.ones((2, draws)), "gamma": np.ones((2, draws, 2))}
-        chains = Chains(None, draws, np.True_, traces, None, None, Sky(np.ones(kept), None), None)
+        chains = Chains(None, draws, np.True_, traces, None, np.ones((kept, 2)))
         return sampler._schedule(chains, StoppingRule(100, 2000)._replace(**rule)).full_every
 
     for name in ("beam", "rough, drift"):
@@ -311,7 +310,7 @@ def float32_chunk():
     problem, observation = calibration.small_problem(
         shape, 24, 80, parameters, drift=DRIFT, memory_s=1.3
     )
-    problem = problem._replace(sources=Sources.at(ANCHORS, 2, shape))
+    problem = problem.under(problem.prior, Sources.at(ANCHORS, 2, shape))
     workspace = calibration.workspace_of(problem, observation, np.float32)
     roughness = Roughness(np.exp(0.1 * random.normal(size=shape)), np.zeros((2, *shape)))
     fit = workspace.first_fit()._replace(
@@ -322,7 +321,7 @@ def float32_chunk():
         prior=adapted(problem.prior, roughness),
         tuning=Tuning(np.eye(2), np.eye(2), np.float64(1)),
     )
-    sampler = Sampler(workspace, fit, 2, 0)
+    sampler = Sampler(workspace, fit, 0)
     state = State(fit.theta, fit.noise, fit.mean, fit.mean, 1.0)
     states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), state)
     model = sampler.model._replace(solver=sampler.solver._replace(max_steps=np.int32(3)))

@@ -7,19 +7,23 @@ first order is enough; the sources are then drawn with the map in one Gaussian s
     x = diffuse + sum_s (a_s0 + a_s1 d/dy + a_s2 d/dx) delta(r - anchor_s)
 """
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spiremap.core.grid import hartley
-from spiremap.core.pytrees import Array, Scalar, Values, adjoint
+from spiremap.core.pytrees import Array, Operator, Scalar, Values, adjoint
 from spiremap.core.splines import Pointing, spline_prefilter
+from spiremap.priors.sky_model import SkyModel
 
 PIXELS_PER_SLOT = 64  # a source in every few beams: the confusion limit
 
 
-class Sources(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sources(SkyModel):
     """A fixed number of slots, so that finding a source recompiles nothing."""
 
     anchor: Array  # (slots, 2): fractional row and column
@@ -30,7 +34,14 @@ class Sources(NamedTuple):
     exponent: Scalar  # ... and fluxes over (width / that) ** exponent otherwise
 
     @classmethod
-    def at(cls, anchor: np.ndarray, slots: int, shape: tuple[int, int]) -> "Sources":
+    def at(
+        cls,
+        anchor: np.ndarray,
+        slots: int,
+        shape: tuple[int, int],
+        beam_scale: Scalar = 1.0,
+        exponent: Scalar = 0.0,
+    ) -> "Sources":
         """Sources at (n, 2) fractional pixels, as NumPy float64 arrays."""
         active = np.arange(slots) < len(anchor)
         anchor = np.concatenate([anchor, np.zeros((slots - len(anchor), 2))])
@@ -40,7 +51,11 @@ class Sources(NamedTuple):
         ]
         pointing = Pointing(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
         pointing = pointing._replace(by_row=pointing.by_row * active[:, None, None])
-        return cls(anchor, active * 1.0, pointing, spline_prefilter(shape), 1.0, 0.0)
+        return cls(anchor, active * 1.0, pointing, spline_prefilter(shape), beam_scale, exponent)
+
+    def brightness(self, values: Values) -> Operator:
+        gain = self.gain(values)
+        return lambda amplitudes: self.modes(gain * amplitudes)
 
     def gain(self, values: Values) -> Array:
         """Flux per unit amplitude.
@@ -56,5 +71,5 @@ class Sources(NamedTuple):
         return self.prefilter * hartley(image)
 
     def log_volume(self, values: Values) -> Array:
-        """Log of the Jacobian from amplitudes to fluxes, on which the prior is flat."""
+        """The prior is flat on the fluxes."""
         return 3 * jnp.sum(self.active) * jnp.log(self.gain(values))

@@ -9,9 +9,12 @@ import numpy as np
 
 from spiremap.core.compilation import jit
 from spiremap.core.grid import Grid, hartley
+from spiremap.core.parameters import Space
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.pytrees import Array, module_of
-from spiremap.sample.problem import Problem, Sky
+from spiremap.core.pytrees import Array, module_of, plus
+from spiremap.imaging.problem import ImageProblem, Sky
+from spiremap.priors.point_sources.model import Sources
+from spiremap.sample.state import Skies
 
 
 class View(NamedTuple):
@@ -29,37 +32,18 @@ def whole_view(grid: Grid, _: ApproximatePrecision) -> View:
     return View(np.ones(grid.shape))
 
 
-class Skies(NamedTuple):
-    """Skies with their parameters, over any leading axes."""
-
-    theta: Array
-    sky: Sky
-
-    @staticmethod
-    def joined(parts: Sequence["Skies"]) -> "Skies":
-        """Along one axis."""
-
-        def flat(part: Skies) -> Skies:
-            axes = part.theta.shape[:-1]
-            count = int(np.prod(axes))
-            return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(axes) :]), part)
-
-        xp = module_of(parts[0].sky.modes)
-        return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *map(flat, parts))
-
-    def with_fluxes(self, problem: Problem) -> Sky:
-        """The skies, with each source's amplitudes as a flux."""
-        if problem.sources is None:
-            return self.sky
-        gain = problem.sources.gain(problem.space.values(self.theta))
-        gain = module_of(self.theta).asarray(gain)
-        return self.sky._replace(amplitudes=self.sky.amplitudes * gain[..., None, None])
+def with_fluxes(skies: Skies, sources: Sources | None, space: Space) -> Sky:
+    """The skies, with each source's amplitudes as a flux."""
+    if sources is None:
+        return skies.sky
+    gain = module_of(skies.theta).asarray(sources.gain(space.values(skies.theta)))
+    return skies.sky._replace(amplitudes=skies.sky.amplitudes * gain[..., None, None])
 
 
 @jit
 def add_draws(
     totals: tuple[Sky, Sky],
-    problem: Problem,
+    problem: ImageProblem,
     view: View,
     centre: Skies,
     parts: tuple[Sequence[Skies], Sequence[Skies]],
@@ -74,7 +58,7 @@ def add_draws(
 
     def seen(each: Skies) -> Array:
         sky = each.sky._replace(amplitudes=each.sky.amplitudes * (view.sigma_pixels > 0))
-        return problem.whole_sky(problem.values(each.theta))(sky)
+        return problem.sky.brightness(problem.values(each.theta))(sky)
 
     def summed(weight: Array, values: Array) -> jax.Array:
         return jnp.sum(jnp.expand_dims(weight, range(1, values.ndim)) * values, 0)
@@ -83,8 +67,9 @@ def add_draws(
         return jnp.stack([summed(weights[1], values.astype(float) ** n) for n in (1, 2)])
 
     pixels = hartley((jax.vmap(seen)(draws) - seen(centre)) * view.transfer)
+    of_means, of_draws = (with_fluxes(s, problem.sources, problem.space) for s in (means, draws))
     added = (
-        jax.tree.map(lambda leaf: summed(weights[0], leaf), means.with_fluxes(problem)),
-        jax.tree.map(powers, draws.with_fluxes(problem)._replace(modes=pixels)),
+        jax.tree.map(lambda leaf: summed(weights[0], leaf), of_means),
+        jax.tree.map(powers, of_draws._replace(modes=pixels)),
     )
-    return jax.tree.map(jnp.add, totals, added)
+    return plus(totals, added)

@@ -15,24 +15,19 @@ from spiremap.core.heap import trim_heap
 from spiremap.core.metropolis import scale_from
 from spiremap.core.precision import ApproximatePrecision
 from spiremap.core.pytrees import Array, Scalar, to_host
+from spiremap.imaging.problem import Sky
+from spiremap.imaging.workspace import FIRST_SCALE, ImageWorkspace
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.noise import Factors
 from spiremap.priors.base import Adapting, Estimate, Prior
 from spiremap.priors.point_sources.detection import median_scale, revise_sources, standing_out
 from spiremap.priors.point_sources.information import flux_exponent
-from spiremap.sample.criterion import (
-    FLUCTUATION,
-    MEAN,
-    TOLERANCE,
-    Criterion,
-    Job,
-    Solver,
-)
+from spiremap.sample.criterion import FLUCTUATION, MEAN, TOLERANCE, Criterion, Job, Solver
 from spiremap.sample.devices import Stream, key_for
 from spiremap.sample.evidence import Auxiliary, evaluate
-from spiremap.sample.problem import Problem, Sky
+from spiremap.sample.problem import Problem
 from spiremap.sample.state import Model
-from spiremap.sample.workspace import FIRST_SCALE, Fit, Workspace
+from spiremap.sample.workspace import Fit
 from spiremap.solve.draw import Minimum
 from spiremap.solve.tiles import spare_variance
 
@@ -65,7 +60,7 @@ class WarmStart:
     """The fit so far, and the problem and solver that go with it."""
 
     def __init__(
-        self, workspace: Workspace, fit: Fit, seed: int, report: Callable[[str], None]
+        self, workspace: ImageWorkspace, fit: Fit, seed: int, report: Callable[[str], None]
     ) -> None:
         self.workspace, self.fit, self.report = workspace, fit, report
         # One key throughout makes the rounds converge, and lets each start from the last.
@@ -250,7 +245,7 @@ class WarmStart:
         self.fit = fit._replace(tuning=fit.tuning._replace(tolerance_factor=factor))
         if rebuild or self.slowest > _LAGGING_STEPS:
             self.solver = None  # so that two are never held
-            self.solver = workspace.solver(self.fit, self.precision)
+            self.solver = workspace.solver(self.fit)
         self.slowest = 0
         trim_heap()
 
@@ -264,7 +259,7 @@ class WarmStart:
     def _solve_pair(self, factor: Scalar) -> tuple[Minimum, Minimum]:
         """The sky's mean, and a perturbed solve without data."""
         starts = (self.fit.mean, MEAN), (self.fluctuation, FLUCTUATION)
-        jobs = [self._job(self.fit.theta, *each, factor) for each in starts]
+        jobs = [self._job(self.fit.theta, start, own, factor) for start, own in starts]
         roomy = self.fit.mean.modes.size <= _MOST_PAIRED_PIXELS
         mean, other = self._solve(jobs) if roomy else (self._solve([job])[0] for job in jobs)
         self.slowest = max(int(to_host(each.info.steps)) for each in (mean, other))
@@ -352,7 +347,7 @@ class WarmStart:
 @jit
 def _whole_sky(problem: Problem, theta: Array, sky: Sky) -> Array:
     """The modes of a sky with its point sources."""
-    return problem.whole_sky(problem.values(theta))(sky)
+    return problem.sky.brightness(problem.values(theta))(sky)
 
 
 @jit

@@ -17,9 +17,10 @@ import numpy as np
 
 from spiremap.core.compilation import jit
 from spiremap.core.pytrees import Array, adjoint, take, to_host
+from spiremap.imaging.problem import Sky, SkyPreconditioner
 from spiremap.sample.chains import Chains, Sampler
 from spiremap.sample.criterion import MEAN, Job
-from spiremap.sample.problem import Problem, Sky
+from spiremap.sample.problem import Problem
 
 _CHANCE_SIGMAS = 2.0  # true points then widen the error in about one run of thirty
 
@@ -30,7 +31,8 @@ def beam_scale_error(sampler: Sampler, chains: Chains) -> float:
     start = take(chains.state.sky, 0)
     (mean,) = sampler.solve([Job(sampler.keys[0], theta, start, MEAN)])
     scores = _scores(problem, theta, mean.x, mean.weighted_residual)
-    by_slot = to_host((scores, mean.x.amplitudes, sampler.solver.sources.variance))
+    assert isinstance(inverse := sampler.solver.preconditioner, SkyPreconditioner)
+    by_slot = to_host((scores, mean.x.amplitudes, inverse.sources.variance))
     scores, amplitudes, variance = take(by_slot, slice(len(sampler.fit.anchors)))
     sigma = sampler.parameters(chains)["beam_scale"].std(ddof=1)
     weight, freedom = amplitudes[:, 0].astype(float) ** 2 / variance[:, 0], len(scores) - 1

@@ -1,4 +1,4 @@
-"""What `fit` gives back: summaries of the chains on the solver's grid, in the sampler's unit."""
+"""Summaries of an image's chains, on the solver's grid and in the sampler's unit."""
 
 import functools
 import warnings
@@ -9,13 +9,16 @@ import jax
 import numpy as np
 from scipy import ndimage
 
+from spiremap.core.compilation import jit
 from spiremap.core.errors import SpiremapWarning
-from spiremap.core.pytrees import Array, cast, take, to_host
-from spiremap.observations.noise import NoiseState
-from spiremap.sample.beam_error import beam_scale_error
+from spiremap.core.pytrees import Array, adjoint, cast, take, to_host
+from spiremap.imaging.beam_error import beam_scale_error
+from spiremap.imaging.problem import Sky
+from spiremap.imaging.workspace import ImageWorkspace
+from spiremap.observations.noise import Factors, NoiseState
 from spiremap.sample.chains import Chains, Sampler, StoppingRule
-from spiremap.sample.criterion import TOLERANCE, least_tolerance
-from spiremap.sample.problem import Sky
+from spiremap.sample.criterion import TOLERANCE
+from spiremap.sample.problem import Problem
 
 _SMOOTHING_FWHM = 2.0  # over the root of the draws: as far as their grain needs, and no farther
 
@@ -24,12 +27,14 @@ class Posterior:
     """A finished run. It holds no preconditioner, which leaves room for making maps."""
 
     def __init__(self, sampler: Sampler, chains: Chains, rule: StoppingRule) -> None:
-        self.plan, self.fit = sampler.workspace.plan, sampler.fit
+        assert isinstance(workspace := sampler.workspace, ImageWorkspace)
+        self.plan, self.problem, self.fit = workspace.plan, workspace.problem, sampler.fit
         self.chains, self.rule = chains, rule
-        self.problem, self.precision, self.view = sampler.problem, sampler.precision, sampler.view
+        self.precision, self.view = workspace.precision(self.fit), workspace.view(self.fit)
+        self._tolerance = max(TOLERANCE, float(to_host(sampler.solver.least_tolerance)))
         self.parameters, self._factors = sampler.parameters(chains), sampler.factors
         self.convergence = None if rule.quick else sampler.convergence(chains)
-        self.device = str(sampler.workspace.devices)
+        self.device = str(workspace.devices)
         self.count = chains.sky_draws
         judged = "beam_scale" in sampler.space.names and len(self.fit.anchors) and not rule.quick
         self.beam_scale_error = beam_scale_error(sampler, chains) if judged else None
@@ -56,13 +61,13 @@ class Posterior:
     def last_residual(self) -> tuple[NoiseState, Array]:
         """The noise of the first chain's last draw, and the data less that draw's model."""
         state = take(self.chains.state, 0)
-        return state.noise, self.problem.misfit(state.theta, self._factors, state.sky)[0]
+        return state.noise, _misfit(self.problem, state.theta, self._factors, state.sky)[0]
 
     def backprojection(self) -> np.ndarray:
         """The (ny, nx) modes of ``A^T N^-1 (y - A x)`` at the mean."""
         theta, mean = self.chains.traces["theta"].mean(axis=(0, 1)), self.mean
         sky = cast(mean, self.plan.precision)
-        return np.asarray(to_host(self.problem.misfit(theta, self._factors, sky)[1]), float)
+        return np.asarray(to_host(_misfit(self.problem, theta, self._factors, sky)[1]), float)
 
     def diagnostics(self) -> dict[str, str | int | float]:
         """Convergence of the chains, the work they took, and the prior's own figures."""
@@ -78,10 +83,18 @@ class Posterior:
             "sky_draws": self.count,
             "cg_steps": float(self.chains.traces["cg_steps"].sum() / self.count),
             "cg_steps_per_sweep": float(self.chains.traces["sweep_steps"].mean()),
-            "cg_tolerance": max(TOLERANCE, least_tolerance(self.problem)),
+            "cg_tolerance": self._tolerance,
             "device": self.device,
             **self.fit.prior.diagnostics(np.asarray(self.mean.modes), self.precision),
         }
+
+
+@jit
+def _misfit(problem: Problem, theta: Array, factors: Factors, sky: Sky) -> tuple[Array, Array]:
+    """``r = y - A x``, and ``A^T N^-1 r`` on the diffuse sky's modes."""
+    residual = problem.residual(theta, sky)
+    backward = adjoint(problem.operator(problem.values(theta)), sky)
+    return residual, backward(problem.noise.weigh(factors, residual)).modes
 
 
 def warn_unless_converged(diagnostics: Mapping[str, Any], rule: StoppingRule) -> None:
