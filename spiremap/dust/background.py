@@ -58,6 +58,8 @@ class Background:
         The background about its level; see `CommonBeamMaps`.
     scatter : (bands,)
         Of the sky about that.
+    contrasts : (bands,)
+        About the rms of each band's dust, had none been filtered.
     confusion : (bands,)
         The empty sky's power on the scale of each band's own beam, in (MJy/sr arcsec)^2.
     planck_error : float
@@ -77,6 +79,9 @@ class Background:
         self._find_empty_sky()
         self._planck |= coarse.on_planck_level & [each is None for each in asked]
         self._choose_levels(np.array([each.instrument == "PACS" for each in inputs]) | filtered)
+
+        rms = [np.std(a[whole]) for a, whole in zip(coarse.images, coarse.whole, strict=True)]
+        self.contrasts = np.max(rms / self._brightness) * self._brightness
 
         self.images, self.by_wings = map(self._followed, (coarse.images, coarse.by_wings))
         self.images -= np.where(self._measured, self.levels, 0)[:, None, None]
@@ -133,7 +138,8 @@ class Background:
         levels = np.where(self._planck, 0, self._given)
         stated = np.isfinite(levels) & ~measured & ~self.filtered
         # Dust is never negative.
-        below = faint < levels - _CLIP_SIGMA * np.hypot(coarse.noise, _OWN_ERROR_MJY_SR)
+        darkest = np.min(coarse.under(0), axis=(1, 2), where=coarse.whole, initial=np.inf)
+        below = darkest < levels - _CLIP_SIGMA * np.hypot(coarse.noise, _OWN_ERROR_MJY_SR)
         self.refused, known = list(names[stated & below]), stated & ~below
         held, unknown = known, not np.any(known | measured)
         if unknown:

@@ -13,13 +13,13 @@ from spiremap.dust.bands import Input, wing_factor
 from spiremap.dust.calibration import BandCalibration
 from spiremap.dust.common_beam import is_whole
 from spiremap.dust.model import DTYPE, NUDGE, Calibrating
+from spiremap.imaging.fit import ImageOptions, fit_image, plan_for
 from spiremap.observations.base import Nuisances, Plan
 from spiremap.observations.maps.noise import PixelNoise
 from spiremap.observations.noise import NoiseState
 from spiremap.observations.timelines.noise import LineNoise
 from spiremap.pipeline.mapping import prior_for
 from spiremap.pipeline.survey.runner import Run
-from spiremap.sample.fit import Options, fit, plan_for
 from spiremap.sample.progress import Progress
 
 PIXELS_PER_FWHM = 3.0  # of the fields' grid, in the narrowest beam
@@ -49,6 +49,12 @@ class Observed:
         self.given, self.number = given, coarse.names.index(given.name)
         self.fwhm_pixels = given.fwhm_arcsec / fields.step_arcsec
         self._far_wings = given.far_wings(grid)
+        self.filter: tuple[float, float] | None = None  # the rms MJy/sr lost, and the pixels kept
+        if background.filtered[self.number]:
+            self.filter = (
+                background.contrasts[self.number],
+                given.filter_arcsec / fields.step_arcsec,
+            )
 
         observation = given.dataset.observation
         plan, nuisances, state = _fitted_alone(given, run)
@@ -77,23 +83,26 @@ class Observed:
             fields, 1.0 * coarse.whole[self.number], 1
         )
         sure = self.weight * (whole + _SLIGHT)
-        sure /= np.sqrt(sure.sum())
+        sure *= (not self.filter) / np.sqrt(sure.sum())  # a filtered map has no level
         images = (coarse.on(fields, each[self.number]) for each in (coarse.images, coarse.by_wings))
         self._level_sums = np.array([*(np.sum(sure * each) for each in images), sure.sum()])
         self.level_weights = smoothed(sure, sigma)
 
     def calibrating(self, calibration: BandCalibration) -> Calibrating:
         gain, level = np.exp(calibration.log_gains[self.number]), calibration.levels[self.number]
-        under = self.background.under(calibration.wings)[self.number]
-        if calibration.draw >= 0:
-            under = under + NUDGE * self.background.error(int(calibration.draw))[self.number]
         return Calibrating(
             gain / self.mjy_sr_per_datum,
             wing_factor(self._far_wings, self.given.usual_wings * calibration.wings),
             self._level_sums @ [1, calibration.wings - 1, -level] / gain,
-            calibration.beta,
-            self.background.coarse.on(self.fields, under, 1) / gain,
         )
+
+    def under_dust(self, calibration: BandCalibration) -> np.ndarray:
+        """The (ny, nx) background in MJy/sr, as a sky that this gain would give it from."""
+        image = self.background.under(calibration.wings)[self.number]
+        if calibration.draw >= 0:
+            image = image + NUDGE * self.background.error(int(calibration.draw))[self.number]
+        gain = np.exp(calibration.log_gains[self.number])
+        return self.background.coarse.on(self.fields, image, 1) / gain
 
     def significance(self, sky_mjy_sr: np.ndarray) -> np.ndarray:
         """An (ny, nx) sky's mean over the beam, in errors of the noise and the background."""
@@ -125,7 +134,7 @@ def _fitted_alone(given: Input, run: Run) -> tuple[Plan, Nuisances, NoiseState |
     observation, prior = given.dataset.observation, prior_for(given.dataset, given.settings)
     if isinstance(given.data, Maps) and len(given.data.maps) == 1:
         return plan_for(observation, prior), {}, None
-    rule, chains = given.settings.stopping_rule(1, 1), given.settings.chains
-    options = Options(rule=rule, chains=chains, seed=run.seed, devices=run.devices)
-    posterior = fit(observation, prior, options, Progress(given.name, run.progress))
+    rule = given.settings.stopping_rule(1, 1)
+    options = ImageOptions(rule=rule, seed=run.seed, devices=run.devices)
+    posterior = fit_image(observation, prior, options, Progress(given.name, run.progress))
     return posterior.plan, posterior.fit.nuisances, to_host(posterior.fit.noise)

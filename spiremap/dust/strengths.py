@@ -7,10 +7,10 @@ import numpy as np
 
 from spiremap.core.grid import Grid, smoothed
 from spiremap.core.pytrees import Array
+from spiremap.dust.misfits import Misfits
 from spiremap.dust.model import Prior
 from spiremap.dust.observed import Observed
 from spiremap.priors.strengths import local_variance
-from spiremap.solve.frame import COARSER
 
 SLOPE = -3.0  # of the spectra of ln N and ln T, as for Galactic dust
 _WINDOWS_FWHM = (8.0, 2.5, 0.8)  # sigmas, in the narrowest beam
@@ -19,8 +19,6 @@ _RINGS = np.geomspace(0.004, 0.5, 15)  # cycles per pixel
 _RING_BINS = 200  # per cycle per pixel
 _CORNER = 0.56  # cycles per pixel: a disc with as many modes as the grid
 _FIRST_SCALES = np.array([0.02, 0.004])  # steps of ln N and ln T from pixel to pixel in cirrus
-_MISFIT_FACTOR = 3.0  # over the common beam's misfit, which is that of its one scale only
-_STIFFEST = 6.0  # e-folds by which a misfit's prior falls beyond the widest beam
 _EMPTY_LOG_T_ERROR = 0.1  # in the widest beam
 _POINTING_ARCSEC = 2.0  # Herschel's, early in the mission
 
@@ -46,36 +44,23 @@ class Outline(NamedTuple):
 
 
 def first_prior(
-    shape: tuple[int, int],
-    fwhm_pixels: np.ndarray,
-    misfits: np.ndarray,
-    filters_pixels: np.ndarray,
-    empty: np.ndarray,
-    usual_log_t: np.ndarray,
+    empty: np.ndarray, usual_log_t: float, widest_fwhm_pixels: float, misfits: Misfits
 ) -> Prior:
-    """For `misfits` of these rms. The last are what filters take, of structure wider than these."""
-    coarse = Grid((shape[0] // COARSER, shape[1] // COARSER), COARSER)
-    f = np.maximum(coarse.radial_frequency, 1 / max(shape))
-    # Each factor of e in frequency holds a unit variance, as far as the widest beam sees.
-    falling = np.exp(np.minimum((f * fwhm_pixels.max()) ** 2, _STIFFEST))
-    kept = [*np.ones((len(misfits) - len(filters_pixels), *f.shape))]
-    falling = [falling] * len(kept) + [np.ones(f.shape)] * len(filters_pixels)
-    kept += [coarse.radial_frequency * each < 1 for each in filters_pixels]
+    """As smooth as cirrus. `empty` is (ny, nx): 1 on empty sky, and 0 on dust."""
     return Prior(
-        root=Grid(shape, 1.0).radial_frequency ** (-SLOPE / 2),
-        scales=_FIRST_SCALES[:, None, None] + np.zeros(shape),
-        misfit_root=np.sqrt(2 * np.pi) * COARSER * f * np.reshape(falling, (-1, *f.shape)),
-        misfit_scale=_MISFIT_FACTOR * misfits[:, None, None] * np.reshape(kept, (-1, *f.shape)),
+        root=Grid(empty.shape, 1.0).radial_frequency ** (-SLOPE / 2),
+        scales=_FIRST_SCALES[:, None, None] + np.zeros(empty.shape),
+        misfits=misfits,
         shift_arcsec=np.array(_POINTING_ARCSEC),
-        empty_root=empty / (_EMPTY_LOG_T_ERROR * fwhm_pixels.max()),
-        usual_log_t=usual_log_t,
+        empty_root=empty / (_EMPTY_LOG_T_ERROR * widest_fwhm_pixels),
+        usual_log_t=np.array(usual_log_t),
     )
 
 
 def refitted(
     prior: Prior, modes: Array, brightness: np.ndarray, outline: Outline, local: bool
 ) -> np.ndarray:
-    """The scales that suit these modes; `brightness` is as in `Model`, (bands, 3, ny, nx)."""
+    """The scales that suit these modes; see `Fitter.brightness`."""
     sigmas = outline.fwhm_pixels.min() * np.array(_WINDOWS_FWHM[: None if local else 1])
 
     def shrunk(gradients: Array, counts: np.ndarray, lent: float) -> np.ndarray:

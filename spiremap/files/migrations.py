@@ -45,9 +45,20 @@ def _from_2(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
 
 def _from_3(record: Record, arrays: Arrays) -> tuple[Record, Arrays]:
     """The adaptive prior's two allowances in the errors become one."""
+    if "fields.modes" in arrays:
+        return _dust_from_3(record, arrays)
     if (shrinkage := arrays.pop("fit.prior.shrinkage", None)) is not None:
         arrays["fit.prior.fine"] = np.hypot(arrays["fit.prior.fine"], shrinkage)
     return record, arrays
+
+
+def _dust_from_3(record: Record, old: Arrays) -> tuple[Record, Arrays]:
+    """The dust's model now has a background and an optical depth, so its fields are a start."""
+    ny, nx, step, *origin = map(float, record["identity"]["grid"].strip("[]").split())
+    record["plan"] = {"grid": [[int(ny), int(nx)], step, origin], "precision": "float32"}
+    fit = {"prior.scales": old["scales"], "nuisances.excess": old["excess"]}
+    fit |= {f"mean.{name}": old[f"fields.{name}"] for name in ("modes", "misfits", "shifts_arcsec")}
+    return record, {f"fit.{name}": array for name, array in fit.items()}
 
 
 MIGRATIONS: dict[int, Callable[[Record, Arrays], tuple[Record, Arrays]]] = {
