@@ -15,13 +15,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from benchmarks.cases import markdown
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley
 from spiremap.core.parameters import Space
 from spiremap.core.pytrees import adjoint, to_host
 from spiremap.core.threads import numerics
+from spiremap.dust.misfits import Misfits
 from spiremap.dust.model import Band, Bands, Calibrating, Dust, Fields, preconditioner
 from spiremap.dust.strengths import first_prior
 from spiremap.observations.base import Plan
@@ -62,12 +63,13 @@ class HeldPrior(Workspace):
 def problem(snr: float, roughness: float, seed: int) -> tuple[Problem, Fields]:
     """A model with its data, and a flat start. The signal to noise is that of a typical pixel."""
     random, shape, log_t = np.random.default_rng(seed), _GRID.shape, np.log([_TEMPERATURE_K])
-    prior = first_prior(shape, np.array([*_FWHM_PIXELS.values()]), 0.003)
+    passbands, widest = [PASSBANDS[name] for name in _FWHM_PIXELS], max(_FWHM_PIXELS.values())
+    typical = np.array([each.emission(log_t) for each in passbands])[..., 0]
+    misfits = Misfits.of(shape, widest, typical[:, 1], 0.003)
+    prior = first_prior(np.zeros(shape), log_t[0], widest, misfits)
     # Shifts are held: one shared by all the bands would only move the sky.
     prior = prior._replace(scales=roughness * prior.scales, shift_arcsec=1e-4)
-    passbands = [PASSBANDS[name] for name in _FWHM_PIXELS]
-    typical = np.array([each.emission(log_t) for each in passbands])[..., 0]
-    dust = Dust(passbands, linalg.null_space([np.ones(3), typical[:, 1]]), prior, 2.0, 0.1)
+    dust = Dust(passbands, [np.zeros(shape)] * 3, prior, 2.0, 0.1)
     bands = Bands([], [])
     for fwhm, sky in zip(_FWHM_PIXELS.values(), typical[:, 0], strict=True):
         blur = Blur(np.exp(-2 * (np.pi * fwhm / FWHM_PER_SIGMA * _GRID.radial_frequency) ** 2))
@@ -78,7 +80,7 @@ def problem(snr: float, roughness: float, seed: int) -> tuple[Problem, Fields]:
     model = Problem(None, bands, noise, dust, Space.of({}))
 
     flat = np.log([_COLUMN, _TEMPERATURE_K])[:, None, None] + np.zeros(shape)
-    start = Fields(hartley(flat), np.zeros((1, *prior.misfit_root.shape)), np.zeros((3, 2)))
+    start = Fields(hartley(flat), np.zeros(misfits.root.shape), np.zeros((3, 2)))
     spectrum = prior.scales / np.where(prior.root > 0, prior.root, np.inf)
     true = start._replace(modes=start.modes + spectrum * random.normal(size=spectrum.shape))
     *seen, levels = to_host(model.operator({})(true))

@@ -119,8 +119,8 @@ def fit_dust(
     fitted = isinstance(beta, str) and beta.strip().lower() == "fit"
     index = None if fitted else number("beta, unless it is 'fit',", beta, "", *_BETA_RANGE)
     gas_to_dust = number("gas_to_dust", gas_to_dust, "", 1, 1e6)
-    stated, stated_um = _stated_opacity(opacity, dust_opacity, opacity_wavelength, gas_to_dust)
-    opacity = stated * (stated_um / OPACITY_AT_UM) ** (BETA if index is None else index)
+    at_stated_um, stated_um = _stated_opacity(opacity, dust_opacity, opacity_wavelength, gas_to_dust)
+    opacity = at_stated_um * (stated_um / OPACITY_AT_UM) ** (BETA if index is None else index)
     fwhm = None if resolution is None else positive("resolution", resolution, "arcsec")
     side_arcmin = None if tile is None else positive("tile", tile, "arcmin")
     if resume and not checkpoint:
@@ -185,6 +185,7 @@ def _pivoted(result: DustResult, field: DustField) -> DustResult:
     found = field.calibration
     factor = math.exp(lever * (found.best.beta - BETA))
     common = found.common[:, 0] - lever * (found.nudged.beta - found.best.beta) / NUDGE
+    error = math.sqrt(np.mean(common**2) + found.zero_levels.planck_error**2)
     return dataclasses.replace(
         result,
         column=result.column / factor,
@@ -192,7 +193,7 @@ def _pivoted(result: DustResult, field: DustField) -> DustResult:
         # Rounded as in the file.
         draws=None if result.draws is None else (result.draws / factor).astype("f4").astype(float),
         settings=result.settings | {"opacity": result.settings["opacity"] * factor},
-        diagnostics=result.diagnostics | {"common_column_error": math.sqrt(np.mean(common**2))},
+        diagnostics=result.diagnostics | {"common_column_error": error},
     )
 
 

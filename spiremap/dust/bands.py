@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from spiremap.core.beams import host_transfer
 from spiremap.core.errors import InputError
-from spiremap.core.greybody import Passband
+from spiremap.core.greybody import USUAL_TEMPERATURE_K, Passband
 from spiremap.core.grid import Grid
 from spiremap.core.plane import TangentPlane
 from spiremap.core.wcs import pixel_positions
@@ -58,6 +58,17 @@ class Input(NamedTuple):
     @property
     def fwhm_arcsec(self) -> float:
         return self.dataset.telescope.fwhm_arcsec
+
+    @property
+    def stated_level_mjy_sr(self) -> float:
+        """The user's zero level; NaN if there is none."""
+        level = 0.0 if self.zero_level == "planck" else self.zero_level
+        return level if isinstance(level, float) else np.nan
+
+    @property
+    def usual_emission(self) -> np.ndarray:
+        """Of diffuse dust: its MJy/sr per unit of column, and the derivative of ln I by ln T."""
+        return np.ravel(self.passband.emission(np.log([USUAL_TEMPERATURE_K]))[:2])
 
     @property
     def usual_wings(self) -> float:

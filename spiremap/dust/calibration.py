@@ -1,6 +1,6 @@
 """Each band's gain and zero level, beta, and the beams' far wings, from the bands in one beam.
 
-    image_b = g_b N kappa B_b(T) + z_b
+    image_b = g_b [B(T) (1 - exp(-N kappa))]_b + z_b + background_b
 
 N and T are free in every beam, so the sky's prior has no say. In a joint maximum it would drive the
 gains and levels far from their priors, as that flattens the logarithms.
@@ -22,6 +22,7 @@ from spiremap.core.greybody import (
 from spiremap.core.grid import smoothed
 from spiremap.dust.background import Background
 from spiremap.dust.bands import Input
+from spiremap.dust.levels import ZeroLevels
 from spiremap.dust.model import NUDGE
 
 DRAWS_PER_BLOCK = 16  # the draws of each block have just the posterior's covariance
@@ -64,6 +65,7 @@ class CalibrationFit(NamedTuple):
     logs: np.ndarray  # (2, ny, nx): ln N and ln T in the common beam
     misfit: float  # rms share of a band's brightness that one temperature leaves unexplained
     worst_pull_sigma: float  # the farthest that any part of `best` is from its prior, in deviations
+    zero_levels: ZeroLevels
 
 
 def greybodies(
@@ -99,7 +101,7 @@ def calibrate(
     """`beta` is fitted if it is None."""
     coarse, count, curves = background.coarse, len(inputs), [each.passband for each in inputs]
     shares, whole = (a * ~background.filtered[:, None, None] for a in (coarse.shares, coarse.whole))
-    bands_there = whole.sum(axis=0) * (background.dusty | ~background.dusty.any())
+    bands_there = whole.sum(axis=0) * background.dusty
     places = np.flatnonzero(bands_there >= min(2, bands_there.max()))
     places = places[:: len(places) // _MOST_PLACES + 1 | 1]
     details = (_MIXING * (each - smoothed(each, _DETAIL_PIXELS)) for each in coarse.images)
@@ -107,25 +109,23 @@ def calibrate(
     own = coarse.images - background.images, coarse.by_wings - background.by_wings
     everywhere = np.reshape([*own, mixing], (3, count, -1))
     images, seen = everywhere[..., places], whole.reshape(count, -1)[:, places]
-    gain_root, has_free_level = (
-        _gain_root(inputs),
-        bool({"colours", "unknown"} & {*background.kinds}),
-    )
+    gain_root, levels = _gain_root(inputs), ZeroLevels.of(inputs, background)
+    has_free_level = "colours" in levels.kinds or "unknown" in levels.kinds
 
     def calibration(unit: np.ndarray) -> BandCalibration:
         """From numbers whose prior is a unit Gaussian."""
         return BandCalibration(
             unit[..., :count] @ gain_root.T,
-            background.levels + background.level_widths * unit[..., count:-2],
+            levels.centres + levels.widths * unit[..., count:-2],
             BETA + _BETA_ERROR * unit[..., -1] if beta is None else beta + 0 * unit[..., -1],
             1 + _WINGS_ERROR * unit[..., -2],
             np.arange(len(unit)) if unit.ndim > 1 else np.array(-1),
         )
 
     def fitted(unit: np.ndarray, images: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, ...]:
-        log_gains, levels, own_beta, wings, _ = calibration(unit)
+        log_gains, zeros, own_beta, wings, _ = calibration(unit)
         gains = np.exp(log_gains)[:, None]
-        skies = (images[0] + (wings - 1) * images[1] - levels[:, None]) / gains
+        skies = (images[0] + (wings - 1) * images[1] - zeros[:, None]) / gains
         logs, model = greybodies(curves, skies, errors / gains, float(own_beta), opacity)
         return logs, gains * (skies - model) / errors
 
@@ -164,8 +164,8 @@ def calibrate(
     logs, worst_pull_sigma = logs.reshape(2, *coarse.grid.shape), float(abs(unit[:-2]).max())
     best, nudged = calibration(unit), calibration(unit + steps)
     # An unknown level adds to the column, and is no factor on it. So it is no part of `common`.
-    nudged = nudged._replace(levels=nudged.levels + layers @ background.unknown_levels)
-    return CalibrationFit(best, nudged, common, logs, misfit, worst_pull_sigma)
+    nudged = nudged._replace(levels=nudged.levels + layers @ levels.pedestal_errors)
+    return CalibrationFit(best, nudged, common, logs, misfit, worst_pull_sigma, levels)
 
 
 def _above(

@@ -46,7 +46,7 @@ class CommonBeamMaps:
     shares: np.ndarray  # of the Gaussian that lies on data
     grain: np.ndarray  # squares whose mean is the power on the scale of the band's own beam
     noise: np.ndarray  # (bands,)
-    on_planck_level: np.ndarray  # (bands,): as the headers state
+    on_planck_level: np.ndarray  # (bands,): as a header states, unless the user does
 
     @classmethod
     def of(cls, inputs: Sequence[Input]) -> "CommonBeamMaps":
@@ -133,16 +133,12 @@ def _seen(band: Input, grid: Grid, fwhm: float) -> tuple[np.ndarray | float, ...
     by_wings = hartley(modes - modes / wing_factor(band.far_wings(grid), 0))
     share = ndimage.gaussian_filter(np.minimum(covered, 1), sigma / grid.step_arcsec)
     grain = (own_sigma * details / np.maximum(covered, 1e-9)) ** 2 / _DETAIL_POWER
-    noise = np.sqrt(np.nanmedian(variances))
-    image = hartley(modes) + (band.usual_wings - 1) * by_wings
-    return (
-        image,
+    on_planck_level = maps[0].provenance.on_planck_level and band.zero_level is None
+    image, by_wings = (
+        hartley(modes) + (band.usual_wings - 1) * by_wings,
         band.usual_wings * by_wings,
-        share,
-        grain,
-        noise,
-        maps[0].provenance.on_planck_level,
     )
+    return image, by_wings, share, grain, np.sqrt(np.nanmedian(variances)), on_planck_level
 
 
 def _maps_of(dataset: Dataset) -> list[SkyMap]:

@@ -125,8 +125,9 @@ class DustField:
             fitter = Fitter(
                 bands, grid, self.background, self.calibration, opacity, run.seed, run.devices
             )
-            saved = store and store.load(fitter.prior, Fields)
-            start = saved.fit if saved and saved.fit.rounds else fitter.start(saved and saved.fit)
-            sampler, chains, _ = fit(fitter, start, saved and saved.chains, options, report)
+            saved = store.load(fitter.prior, Fields) if store else None
+            start, chains = saved[1:] if saved else (None, None)
+            start = start if start and start.rounds else fitter.start(start)
+            sampler, chains, _ = fit(fitter, start, chains, options, report)
             draws = take(chains.kept, slice(self.draws))
             return tile_result(fitter, sampler.fit, draws, output, self.kept)

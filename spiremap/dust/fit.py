@@ -61,8 +61,9 @@ class Fitter(Workspace):
         self.movable = (np.arange(len(bands)) != widths.argmin()).astype(DTYPE)
         log_t = np.median(calibration.logs[1][coarse.overlap & background.dusty], keepdims=True)
         passbands, ones = [each.given.passband for each in bands], np.ones(len(bands))
-        filters = [(i, *b.filter) for i, b in enumerate(bands) if b.filter]
-        by_log_t = np.ravel([each.emission(log_t)[1] for each in passbands])
+        emission, by_log_t, _ = np.hstack([each.emission(log_t) for each in passbands])
+        rms = emission * np.exp(calibration.logs[0][coarse.overlap]).std()
+        filters = [(i, rms[i], b.filter_pixels) for i, b in enumerate(bands) if b.filter_pixels]
         misfits = Misfits.of(grid.shape, widths.max(), by_log_t, calibration.misfit, filters)
         empty = coarse.on(grid, 1.0 * background.empty, 1)
         self.prior = strengths.first_prior(empty, log_t[0], widths.max(), misfits)
@@ -165,7 +166,7 @@ def _excess(band: Observed, sky_mjy_sr: np.ndarray, share: float) -> np.ndarray:
     sigma = band.fwhm_pixels / FWHM_PER_SIGMA
     detail = smoothed(sky_mjy_sr, sigma) - smoothed(sky_mjy_sr, _BEAM_SCALES * sigma)
     # A filter along the scans also takes this share of what is as narrow as the beam.
-    error = np.hypot(_BEAM_ERROR, band.fwhm_pixels / band.filter[1] if band.filter else 0)
+    error = np.hypot(_BEAM_ERROR, band.fwhm_pixels / (band.filter_pixels or np.inf))
     variance = smoothed((error * detail) ** 2 + (share * sky_mjy_sr) ** 2, sigma)
     return 2 * np.pi * sigma**2 * band.weight * np.maximum(variance, 0) + band.confusion
 

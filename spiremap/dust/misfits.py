@@ -10,7 +10,7 @@ than it keeps. The other is its gain, which the common beam is too wide to tell.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +60,7 @@ class Misfits(NamedTuple):
         root, scale = (np.reshape([f[i] for f in fields], (-1, *even.shape)) for i in (2, 3))
         return cls(colours, losses, root, _FACTOR * scale)
 
-    def by_band(self, modes: Array, shape: tuple[int, int]) -> list[tuple[Array, Array]]:
+    def by_band(self, modes: Array, shape: tuple[int, int]) -> list[tuple[Any, Any]]:
         """The two sums of each band, as (ny, nx) images."""
         fields = hartley(resized(self.scale * modes, shape))
         return [

@@ -49,12 +49,8 @@ class Observed:
         self.given, self.number = given, coarse.names.index(given.name)
         self.fwhm_pixels = given.fwhm_arcsec / fields.step_arcsec
         self._far_wings = given.far_wings(grid)
-        self.filter: tuple[float, float] | None = None  # the rms MJy/sr lost, and the pixels kept
-        if background.filtered[self.number]:
-            self.filter = (
-                background.contrasts[self.number],
-                given.filter_arcsec / fields.step_arcsec,
-            )
+        filter_arcsec = given.filter_arcsec * background.filtered[self.number]
+        self.filter_pixels = filter_arcsec / fields.step_arcsec  # 0 if it is not filtered
 
         observation = given.dataset.observation
         plan, nuisances, state = _fitted_alone(given, run)
@@ -83,7 +79,7 @@ class Observed:
             fields, 1.0 * coarse.whole[self.number], 1
         )
         sure = self.weight * (whole + _SLIGHT)
-        sure *= (not self.filter) / np.sqrt(sure.sum())  # a filtered map has no level
+        sure *= (not filter_arcsec) / np.sqrt(sure.sum())  # a filtered map has no level
         images = (coarse.on(fields, each[self.number]) for each in (coarse.images, coarse.by_wings))
         self._level_sums = np.array([*(np.sum(sure * each) for each in images), sure.sum()])
         self.level_weights = smoothed(sure, sigma)
@@ -97,10 +93,10 @@ class Observed:
         )
 
     def under_dust(self, calibration: BandCalibration) -> np.ndarray:
-        """The (ny, nx) background in MJy/sr, as a sky that this gain would give it from."""
+        """The (ny, nx) background in MJy/sr, freed of the band's gain."""
         image = self.background.under(calibration.wings)[self.number]
         if calibration.draw >= 0:
-            image = image + NUDGE * self.background.error(int(calibration.draw))[self.number]
+            image = image + NUDGE * self.background.error(self.number, int(calibration.draw))
         gain = np.exp(calibration.log_gains[self.number])
         return self.background.coarse.on(self.fields, image, 1) / gain
 

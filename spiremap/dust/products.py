@@ -46,7 +46,7 @@ def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> D
     peak = sky_positions(output.wcs, *np.unravel_index(np.nanargmax(dust[0]), output.shape))
     calibrated, common = field.calibration, np.sqrt(np.mean(field.calibration.common**2, axis=0))
     diagnostics = {
-        "common_column_error": np.hypot(common[0], field.background.planck_error),
+        "common_column_error": np.hypot(common[0], calibrated.zero_levels.planck_error),
         "common_temperature_error_k": common[1] * np.nanmedian(dust[1]),
         "beta": calibrated.best.beta,
         "beta_error": _error(field, "beta"),
@@ -62,9 +62,8 @@ def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> D
     if len(tiles) > 1:
         diagnostics["seam"] = _worst_seam(tiles, results)
     significance = blended(tiles, [each.significance for each in results], output.shape)
-    dust[1, significance < _LEAST_SIGNIFICANCE] = errors[1, significance < _LEAST_SIGNIFICANCE] = (
-        np.nan
-    )
+    faint = significance < _LEAST_SIGNIFICANCE
+    dust[1, faint] = errors[1, faint] = np.nan
     targets = sorted({each.data.target for each in field.inputs} - {""})
     data = np.frombuffer(repr(field.identity).encode(), np.uint8)
     return DustResult(
@@ -79,7 +78,7 @@ def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> D
         temperature_draws=draws[1] if field.kept else None,
         settings=settings
         | {"target": ", ".join(targets), "tiles": len(tiles), "data_digest": digest([data])}
-        | {"refused_levels": ", ".join(field.background.refused)},
+        | {"refused_levels": ", ".join(calibrated.zero_levels.refused)},
         diagnostics={name: float(value) for name, value in diagnostics.items()}
         | {"draws": field.draws},
     )
@@ -122,8 +121,8 @@ def _bands(field: DustField, results: Sequence[TileResult], peak_deg: Sequence[A
         "gain_error": gains * _error(field, "log_gains"),
         "level": best.levels,
         "level_error": _error(field, "levels"),
-        "zero_level": field.background.kinds,
-        "on_planck_level": np.equal(field.background.kinds, "planck"),
+        "zero_level": field.calibration.zero_levels.kinds,
+        "on_planck_level": np.equal(field.calibration.zero_levels.kinds, "planck"),
         **instrument.shift_columns(shifts, errors),
         "beam": [each.dataset.telescope.label for each in inputs],
         "fwhm": [each.fwhm_arcsec for each in inputs],

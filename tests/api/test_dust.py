@@ -23,7 +23,7 @@ from spiremap.pipeline import memory
 from spiremap.simulator.dust import _MAPS as SIMULATED_MAPS
 from tests.helpers import STORED
 from tests.helpers.commands import refusal, run
-from tests.helpers.dust import QUICK, cloud, fitted, scored
+from tests.helpers.dust import QUICK, altered, cloud, fitted, scored
 from tests.helpers.pages import Page, images
 from tests.helpers.result_files import assert_verifies
 from tests.helpers.saved_runs import DUST
@@ -35,16 +35,17 @@ MAPS = "column column_error temperature temperature_error draws temperature_draw
 SAVED = sorted(each.parent for each in STORED.glob("format-*/dust.npz"))
 
 
-def altered(maps, band=None, **changes):
-    return Maps(
-        maps.band if band is None else band, (dataclasses.replace(maps.maps[0], **changes),)
-    )
-
-
 def moved(maps, arcmin):
     wcs = maps.maps[0].wcs.deepcopy()
     wcs.wcs.crval += [0, arcmin / 60]
     return altered(maps, wcs=wcs)
+
+
+def cut(maps, side_arcsec):
+    made = maps.maps[0]
+    side = int(side_arcsec / pixel_arcsec(made.wcs))
+    middle = (slice(first := (len(made.image) - side) // 2, first + side),) * 2
+    return altered(maps, image=made.image[middle], wcs=made.wcs[middle])
 
 
 def assert_same_maps(one, other):
@@ -164,27 +165,17 @@ def test_a_saved_result_opens_whole(folder, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
-def test_a_saved_run_resumes_to_the_same_maps_and_goes_on(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(Fitter, "refitted", lambda *_: pytest.fail("it sought the mode again"))
-    then = spiremap.load(folder / "dust.fits.gz")
+def test_a_saved_run_is_the_start_of_the_present_model(folder, tmp_path, monkeypatch):
+    then, starts, refitted = spiremap.load(folder / "dust.fits.gz"), [], Fitter.refitted
+    monkeypatch.setattr(Fitter, "refitted", lambda *a: starts.append(a[1]) or refitted(*a))
     options = DUST | {"checkpoint": shutil.copy(folder / "dust.npz", tmp_path), "resume": True}
-    with monkeypatch.context() as patch:
-        patch.setattr(Fitter, "error", lambda *_: pytest.fail("it drew again"))
-        again = fit_dust(folder / "bands", **options)
-    for name in MAPS:  # to the rounding of float32 on another machine
-        np.testing.assert_allclose(getattr(again, name), getattr(then, name), 1e-4, err_msg=name)
-    np.testing.assert_allclose(again.bands["residual"], then.bands["residual"], 1e-3)
+    again = fit_dust(folder / "bands", **options)
+    np.testing.assert_array_equal(starts[0].mean.modes, np.load(folder / "dust.npz")["fields.modes"])
     assert again.settings["data_digest"] == then.settings["data_digest"]
-
-    # New draws come from the problem as it is built today, so they show if it has shifted.
-    more = fit_dust(folder / "bands", **options | {"keep_draws": 32})
-    assert (then.diagnostics["draws"], more.diagnostics["draws"]) == (16, 32)
-    np.testing.assert_allclose(more.column, then.column, 1e-4)
-    np.testing.assert_allclose(more.draws[:2], then.draws, 1e-4)
-    for name, draws in (("column", more.draws), ("temperature", more.temperature_draws)):
-        scores = (draws - getattr(then, name)) / getattr(then, f"{name}_error")
-        # Even if each draw were one number, 16 would give their rms to 18%; they hold many beams.
-        assert np.nanstd(scores[16:]) == pytest.approx(np.nanstd(scores[:16]), rel=0.18)
+    # The beams now follow the spectrum, which moves the whole map within its common error.
+    ratio = np.log(again.column / then.column)
+    assert abs(np.nanmedian(ratio)) < then.diagnostics["common_column_error"]
+    assert np.nanstd(ratio) < np.nanmedian(then.column_error / then.column)
 
 
 def test_the_report_shows_both_maps_and_the_spectrum(tmp_path):
@@ -220,6 +211,12 @@ def test_input_that_gives_no_dust_is_refused_with_the_cause():
         ([pacs, psw], {"beam": 12}, "must map bands to beams"),
         ([pacs, psw], {"beam": {"PLW": 36}}, "not among the bands"),
         ([pacs, psw], {"beta": "free"}, "unless it is 'fit'"),
+        ([pacs, psw], {"zero_level": "iras"}, "planck, subtracted or unknown"),
+        ([pacs, psw], {"zero_level": {"PSW": 3 * u.Jy}}, "MJy/sr"),
+        ([pacs, psw], {"zero_level": {"PLW": 0}}, "a zero level is given for PLW"),
+        ([pacs, psw], {"filtered": -60}, "filtered must be"),
+        ([cut(pacs, 48), cut(psw, 48)], {}, "too small: .* covers about"),
+        ([cut(each, 100) for each in cloud().maps], {}, "too small: .* covers about"),
         ([pacs, psw], {"opacity": 0}, "opacity must be"),
         ([pacs, psw], {"resolution": 2}, "ask for 5.2 or more"),
         ([pacs, psw], {"resume": True}, "needs the path"),
@@ -273,6 +270,9 @@ def test_the_command_resumes_to_the_same_maps_and_loses_no_file(tmp_path, monkey
 
     assert "exists" in refusal(capsys, *words)
     assert "is an input" in refusal(capsys, *words, "-o", "case/maps/PSW.fits.gz", "--overwrite")
+    assert "zero_level None, not PSW -2.0" in refusal(
+        capsys, *words, "--resume", "--zero-level", "PSW=-2"
+    )
     assert "BAND=BEAM" in refusal(capsys, *words, "--beam", 12)
     assert run(*words, "--resume", "--keep-draws", 18) == run(*words, "--resume") == 0
     assert len(spiremap.load("dust.fits").draws) == 18
@@ -308,7 +308,7 @@ def test_timelines_and_another_telescope_join_without_a_zero_level():
     other = 51.18 * made.image * u.MJy / u.sr, made.wcs
     given = {"160um": sky.maps[0], "PSW": scans.timelines, "850um": other}
     result = fit_dust(given, beam={"850um": 24.4}, **QUICK)
-    assert result.verdict.grade == "unknown" and "No band has a zero level" in str(result.verdict)
+    assert result.verdict.grade == "unknown" and "No band's zero level is known" in str(result.verdict)
     assert 0.7 < max(result.bands["residual"]) < 1.1
     assert np.nanstd(result.residuals["PSW"]) < 0.05 * np.nanstd(result.predict("PSW"))
     row, at = np.unravel_index(np.nanargmax(fitted().column), fitted().column.shape)

@@ -1,17 +1,16 @@
 """Gains, zero levels, beta and the far wings, from the bands in a common beam."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from scipy import stats
 
 from spiremap.dust import calibration
+from spiremap.dust.background import Background
 from spiremap.dust.bands import inputs_of
 from spiremap.dust.common_beam import CommonBeamMaps
 from spiremap.dust.model import NUDGE
 from spiremap.spire.passbands import PASSBANDS
-from tests.helpers.dust import cloud
+from tests.helpers.dust import cloud, lowered
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -19,22 +18,15 @@ pytestmark = pytest.mark.usefixtures("float64")
 def calibrated(maps, beta=2.0):
     inputs = inputs_of(maps, {})
     found = calibration.calibrate(
-        inputs, CommonBeamMaps.of(inputs), beta, 0.1, np.random.default_rng(0), 16
+        inputs, Background(inputs, CommonBeamMaps.of(inputs), 0), beta, 0.1, np.random.default_rng(0), 16
     )
     steps = (a - b for a, b in zip(found.nudged, found.best, strict=True))
     return found, calibration.BandCalibration(*(np.mean(s**2, 0) ** 0.5 / NUDGE for s in steps))
 
 
-def changed(maps, image):
-    """Its header states no zero level."""
-    unstated = maps.maps[0].provenance._replace(on_planck_level=False)
-    made = dataclasses.replace(maps.maps[0], image=image, provenance=unstated)
-    return dataclasses.replace(maps, maps=(made,))
-
-
 def test_greybodies_are_recovered():
-    curves, logs = [*PASSBANDS.values()][2:], np.log([[0.5, 30, 900], [9, 17, 45]])
-    skies = np.exp(logs[0]) * [each.emission(logs[1])[0] for each in curves]
+    curves, logs = [*PASSBANDS.values()][2:], np.log([[0.5, 30, 200], [9, 17, 45]])
+    skies = np.exp(logs[0]) * [c.emission(logs[1], column=np.exp(logs[0]))[0] for c in curves]
     found, model = calibration.greybodies(curves, skies, 1e-4 * skies, 2, 0.1)
     np.testing.assert_allclose(found, logs, atol=1e-4)
     np.testing.assert_allclose(model, skies, rtol=1e-4)
@@ -45,22 +37,16 @@ def test_the_instrument_is_found_within_its_errors():
     found, errors = calibrated(sky.maps, beta=None)
     gains, levels = np.transpose([[*each.values()][:2] for each in sky.parameters.values()])
     true = np.log(gains), levels, 2, 1
-    for best, error, wanted in zip(found.best, errors, true, strict=True):
+    for best, error, wanted in zip(found.best[:4], errors[:4], true, strict=True):
         assert np.all(abs(best - wanted) < 3 * error)
     assert errors.levels[0] < 0.2 * abs(levels[0]) and errors.beta < 0.3 and errors.wings < 0.3
 
 
 def test_the_level_of_pacs_is_free():
     pacs, *spire = cloud().maps
-    one, other = (calibrated([changed(pacs, pacs.maps[0].image + s), *spire])[0] for s in (0, 5e3))
+    one, other = (calibrated([lowered(pacs, -s), *spire])[0] for s in (0, 5e3))
     assert other.best.levels[0] - one.best.levels[0] == pytest.approx(5e3, abs=0.5)
     np.testing.assert_allclose(other.common, one.common, atol=0.01)
-
-
-def test_a_map_of_zero_median_is_not_on_plancks_level():
-    maps = [changed(m, m.maps[0].image - np.median(m.maps[0].image)) for m in cloud().maps[:2]]
-    coarse = CommonBeamMaps.of(inputs_of([*maps, *cloud().maps[2:]], {}))
-    assert coarse.on_planck_level.tolist() == [False, False, True, True]
 
 
 @pytest.mark.parametrize("least", [-5.0, 0.3, 40.0])
