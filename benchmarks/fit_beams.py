@@ -1,10 +1,12 @@
-"""Derive the coefficients of the built-in beams from circularised beam images.
+"""Derive the coefficients of the built-in beams.
 
-    python -m benchmarks.fit_beams FOLDER [--figure beams.png]
+    python -m benchmarks.fit_beams [--spire FOLDER [--figure beams.png]] [--pacs STAR.fits...]
 
-FOLDER holds psf_0070.fits, psf_0160.fits, psf_0250.fits, psf_0350.fits and psf_0500.fits, as
-distributed with PPMAP (github.com/ahoward-cf/ppmap). The output is `SPIRE_PROFILES` of
-spiremap/spire/beams.py, and `PACS_PROFILES` of spiremap/spire/pacs.py.
+FOLDER holds psf_0250.fits, psf_0350.fits and psf_0500.fits, as distributed with PPMAP
+(github.com/ahoward-cf/ppmap), and gives `SPIRE_PROFILES` of spiremap/spire/beams.py.
+
+The stars are the archive's four Level-2.5 JScanam maps of gamma Dra of 15 and 29 March 2011
+(github.com/bmy21/pacs-model has them), and give `PACS_PROFILES` of spiremap/spire/pacs.py.
 """
 
 import argparse
@@ -13,17 +15,33 @@ from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
-from scipy import optimize, special
+from astropy.stats import mad_std
+from scipy import ndimage, optimize, special
 
+import spiremap
 from spiremap.core.beams import fwhm_arcsec
+from spiremap.core.grid import FWHM_PER_SIGMA
+from spiremap.core.wcs import pixel_arcsec
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
 from spiremap.spire.beams import BeamProfile
+from spiremap.spire.optics import Optics
+from spiremap.spire.passbands import PASSBANDS
 
 STEP_ARCSEC = 0.25
 RADII_ARCSEC = np.arange(STEP_ARCSEC / 2, 2500, STEP_ARCSEC)
-PACS_LAST_ARCSEC = 50.0  # farther out its images fall to zero, as their background was taken there
-PACS_IMAGE_UM = {"70um": 70, "100um": 70, "160um": 160}  # no measured image at 100 um was at hand
+
+# Zernike's terms (n, m), with a start in um for the largest; the fit has other, shallower minima.
+WAVEFRONT_UM = {(n, m): 0j for n in range(1, 8) for m in range(n % 2, n + 1, 2)}
+WAVEFRONT_UM |= {(2, 0): 4, (2, 2): 6 - 3j, (3, 1): -1 - 3j, (3, 3): 8 - 1j, (4, 0): 1}
+WAVEFRONT_PRIOR_UM = 1.0  # of each component
+STRUTS = (0.02, -0.05, 0.3)  # a start too
+DETECTOR_ARCSEC = {"70um": 3.2, "100um": 3.2, "160um": 6.4}
+# Assumed, as no star this faint shows them: they put about a tenth of the flux beyond an arcminute.
+FAR_WINGS = {"70um": (0.11, 95.0), "100um": (0.11, 120.0), "160um": (0.12, 65.0)}
+STAMP_ARCSEC = {"70um": 32.0, "100um": 36.0, "160um": 42.0}  # half a side
+SCAN_ANGLES_DEG = (70.0, 110.0)  # of the star's two scans, from the position angle
+MISFIT = 0.005  # of each pixel's own value
 
 
 class Target(NamedTuple):
@@ -71,34 +89,6 @@ def spire_target(folder: Path, name: str) -> Target:
     inner, last = measured_profile(folder / f"psf_{band.wavelength_um:04.0f}.fits")
     profile = with_wings(inner, last, band.beam_area_arcsec2)
     return Target(profile, last, band.fwhm_arcsec, band.cutoff_per_arcsec)
-
-
-def pacs_target(folder: Path, name: str) -> Target:
-    """The image with far wings, and its core sharpened by a Gaussian to the width of real stars."""
-    band, imaged = pacs.BANDS[name], pacs.BANDS[f"{PACS_IMAGE_UM[name]}um"]
-    inner, _ = measured_profile(folder / f"psf_{imaged.wavelength_um:04.0f}.fits")
-    profile = with_wings(inner, PACS_LAST_ARCSEC, area_of(inner) / (1 - pacs.FAR_WINGS))
-    f = (np.arange(2000) + 0.5) * imaged.cutoff_per_arcsec / 2000
-    transfer, back = hankel(f, RADII_ARCSEC) @ profile, hankel(RADII_ARCSEC, f)
-
-    def sharpened(variance: float) -> np.ndarray:
-        # The taper keeps the image's own noise, near the cut-off, from being sharpened too.
-        gain = np.exp(2 * np.pi**2 * variance * f**2 - (f / (0.85 * f[-1])) ** 12)
-        found = back @ (transfer * gain)
-        return np.where(RADII_ARCSEC < PACS_LAST_ARCSEC / 2, found, profile) / found[0]
-
-    def too_wide(variance: float) -> float:
-        return (
-            2 * np.interp(-0.5, -sharpened(variance)[:60], RADII_ARCSEC[:60]) - imaged.fwhm_arcsec
-        )
-
-    stretch = band.fwhm_arcsec / imaged.fwhm_arcsec
-    profile = np.interp(
-        RADII_ARCSEC / stretch, RADII_ARCSEC, sharpened(optimize.brentq(too_wide, 0, 6))
-    )
-    return Target(
-        profile, stretch * PACS_LAST_ARCSEC, band.fwhm_arcsec, imaged.cutoff_per_arcsec / stretch
-    )
 
 
 def hankel(to: np.ndarray, over: np.ndarray) -> np.ndarray:
@@ -153,30 +143,113 @@ def draw(curves: dict[str, dict], path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
+class Star:
+    """The pixels round the highest peak of an archive map that has north up, over that peak."""
+
+    def __init__(self, path: Path) -> None:
+        data = spiremap.read(path)
+        (each,), self.band = data.maps, data.band
+        self.pixel = pixel_arcsec(each.wcs)
+        covered = np.nan_to_num(each.image) * (each.coverage > 0.3 * np.nanmax(each.coverage))
+        top = np.unravel_index(ndimage.gaussian_filter(covered, 1).argmax(), covered.shape)
+        self.half = int(STAMP_ARCSEC[self.band] / self.pixel)
+        box = tuple(slice(i - self.half, i + self.half + 1) for i in top)
+        self.values = each.image[box] / each.image[top]
+        self.error = np.hypot(mad_std(np.diff(self.values)) / 2**0.5, MISFIT * self.values)
+        f = np.fft.fftfreq(3 * self.half, self.pixel)
+        self.f = f[:, None] + 1j * f
+        self.turned = self.f * np.exp(1j * np.radians(each.provenance.position_angle_deg))
+        (smear,) = pacs.smears_arcsec(self.band, each.provenance.speed_arcsec_s, False)
+        along = (self.turned * np.exp(1j * np.radians(SCAN_ANGLES_DEG))[:, None, None]).real
+        self.blur = np.exp(-2 * (np.pi * smear / FWHM_PER_SIGMA * along) ** 2).mean(axis=0)
+        self.blur *= np.outer(*[np.sinc(self.pixel * f)] * 2)
+
+    def misses(self, optics: Optics, offset_arcsec: np.ndarray) -> np.ndarray:
+        """In errors, with the flux and a plane fitted; and last, how far off centre the peak is."""
+        transfer = optics.transfer(self.turned, PASSBANDS[self.band]) * self.blur
+        y, x = offset_arcsec + self.half * self.pixel
+        model = np.fft.ifft2(transfer * np.exp(-2j * np.pi * (y * self.f.real + x * self.f.imag)))
+        shape = self.values.shape
+        columns = [model.real[: shape[0], : shape[1]], np.ones(shape), *np.indices(shape)]
+        design, data = (columns / self.error).reshape(4, -1).T, (self.values / self.error).ravel()
+        slope = np.sum(transfer.imag * self.f) / np.sum(transfer.real * abs(self.f) ** 2)
+        left = data - design @ np.linalg.lstsq(design, data)[0]
+        return np.append(left, 10 * np.array([slope.real, slope.imag]))
+
+
+def fit_pacs(stars: list[Star]) -> dict[str, Optics]:
+    """One wavefront serves all bands, so the faint star at 160 um fits few numbers."""
+    terms, start = list(WAVEFRONT_UM), np.array(list(WAVEFRONT_UM.values()), complex)
+    sizes = np.cumsum([len(terms), len(terms), len(STRUTS), 3 * len(pacs.BANDS)])
+
+    def optics(values: np.ndarray) -> dict[str, Optics]:
+        real, imaginary, struts, blurs, _ = (a.tolist() for a in np.split(values, sizes))
+        wavefront = dict(zip(terms, map(complex, real, imaginary), strict=True))
+        return {
+            name: Optics(
+                wavefront,
+                tuple(struts),
+                DETECTOR_ARCSEC[name],
+                tuple(blurs[3 * k : 3 * k + 3]),
+                (FAR_WINGS[name],),
+            )
+            for k, name in enumerate(pacs.BANDS)
+        }
+
+    def misses(values: np.ndarray) -> list[np.ndarray]:
+        beams, offsets = optics(values), values[sizes[-1] :].reshape(-1, 2)
+        return [s.misses(beams[s.band], at) for s, at in zip(stars, offsets, strict=True)]
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        return np.concatenate([*misses(values), values[: sizes[1]] / WAVEFRONT_PRIOR_UM])
+
+    first = np.r_[start.real, start.imag, STRUTS, np.zeros(3 * len(pacs.BANDS) + 2 * len(stars))]
+    best = optimize.least_squares(residuals, first, x_scale="jac", ftol=1e-4).x.round(3)
+    for star, left in zip(stars, misses(best), strict=True):
+        print(f"# {star.band}: the star is missed by {np.sqrt(np.mean(left**2)):.2f} errors rms")
+    return optics(best)
+
+
+def print_spire(folder: Path, figure: Path | None) -> None:
+    curves, profiles = {}, {}
+    for name in BANDS:
+        beam = spire_target(folder, name)
+        profiles[name], c = fit(beam)
+        curves[name], cutoff = c, beam.cutoff_per_arcsec
+        error = abs(c["transfer"] / c["target"] - 1)[c["target"] > 1e-2]
+        beyond = abs(c["transfer"][c["f"] > cutoff]).max()
+        outside = area_of(beam.profile * (beam.last_arcsec < RADII_ARCSEC)) / beam.area_arcsec2
+        print(
+            f"# {name}: transfer within {error.max():.2%} where above 0.01, {beyond:.0e} past "
+            f'the cut-off; FWHM {fwhm_arcsec(profiles[name].beam(cutoff)):.2f}", '
+            f"area {beam.area_arcsec2 / c['model'][0]:.2f} arcsec2, "
+            f'{outside:.1%} of it past {beam.last_arcsec:.0f}"'
+        )
+    print(f"SPIRE_PROFILES = {profiles}")
+    if figure:
+        draw(curves, figure)
+
+
+def print_pacs(paths: list[Path]) -> None:
+    found = fit_pacs([Star(path) for path in paths])
+    print(f"_WAVEFRONT_UM = {found['70um'].wavefront_um}")
+    print(f"_STRUTS = {found['70um'].struts}")
+    rows = (
+        f'"{band}": Optics(_WAVEFRONT_UM, _STRUTS, {str(o[2:])[1:]}' for band, o in found.items()
+    )
+    print(f"PACS_PROFILES = {{{', '.join(rows)}}}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("--spire", type=Path, metavar="FOLDER")
     parser.add_argument("--figure", type=Path)
+    parser.add_argument("--pacs", type=Path, nargs="+", metavar="STAR")
     arguments = parser.parse_args()
-    curves = {}
-    for label, names, target in (("SPIRE", BANDS, spire_target), ("PACS", pacs.BANDS, pacs_target)):
-        profiles = {}
-        for name in names:
-            beam = target(arguments.folder, name)
-            profiles[name], c = fit(beam)
-            curves[name], cutoff = c, beam.cutoff_per_arcsec
-            error = abs(c["transfer"] / c["target"] - 1)[c["target"] > 1e-2]
-            beyond = abs(c["transfer"][c["f"] > cutoff]).max()
-            outside = area_of(beam.profile * (beam.last_arcsec < RADII_ARCSEC)) / beam.area_arcsec2
-            print(
-                f"# {name}: transfer within {error.max():.2%} where above 0.01, {beyond:.0e} past "
-                f'the cut-off; FWHM {fwhm_arcsec(profiles[name].beam(cutoff)):.2f}", '
-                f"area {beam.area_arcsec2 / c['model'][0]:.2f} arcsec2, "
-                f'{outside:.1%} of it past {beam.last_arcsec:.0f}"'
-            )
-        print(f"{label}_PROFILES = {profiles}")
-    if arguments.figure:
-        draw(curves, arguments.figure)
+    if arguments.spire:
+        print_spire(arguments.spire, arguments.figure)
+    if arguments.pacs:
+        print_pacs(arguments.pacs)
 
 
 if __name__ == "__main__":

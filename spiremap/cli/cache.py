@@ -17,6 +17,11 @@ def keep_compilations() -> None:
     try:
         folder = _user_cache() / "spiremap"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what it holds is run as code
+        # An unbounded cache, as earlier releases kept, notes no times of use. JAX then stores
+        # nothing more in a bounded one. An empty note counts as the oldest.
+        for entry in folder.glob("*-cache"):
+            if not (used := folder / f"{entry.name.removesuffix('cache')}atime").exists():
+                used.touch()
     except (OSError, RuntimeError):
         return
     if os.access(folder, os.W_OK):

@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.pytrees import Array, Scalar
@@ -72,27 +73,45 @@ class RadialBeam(NamedTuple):
 
     def transfer(self, fy: Array, fx: Array, scale: Scalar = 1.0, xp: ModuleType = jnp) -> Array:
         fy, fx = _scaled(fy, fx, scale, xp)
-        table, step = xp.asarray(self.table, fy.dtype), xp.asarray(self.step_per_arcsec, fy.dtype)
-        # The small constant keeps the derivative of the root finite at zero frequency.
-        node = xp.sqrt((fy[:, None] / step) ** 2 + (fx / step) ** 2 + 1e-20)
-        node = xp.minimum(node, len(table) - 1)
-        below = xp.minimum(xp.floor(node), len(table) - 2)
-        index = below.astype(np.int32)
-        return table[index] + (node - below) * (table[index + 1] - table[index])
+        table = xp.asarray(self.table, fy.dtype)
+        return _interpolated(table, *_radial_nodes(fy, fx, self.step_per_arcsec, len(table), xp))
 
 
-class ScannedBeam(NamedTuple):
-    """A `RadialBeam` smeared by a Gaussian along each of several scans, and averaged over them."""
+class LobedBeam(NamedTuple):
+    """A beam as harmonics round its axis, smeared by a Gaussian along each of several scans.
 
-    table: Array
+    At rest, ``B(f, theta) = b_0 + sum over m > 0 of b_m e^(i m theta) + (-1)^m conjugate``, with
+    theta from north towards west. With b_0 alone it is round, and its transfer function is real.
+    """
+
+    harmonics: Array  # (m, nodes), complex: b_m(f), each tabulated as in a `RadialBeam`
     step_per_arcsec: Array
     smears_arcsec: Array  # (scans, 2): the (y, x) of each one's sigma
 
     def transfer(self, fy: Array, fx: Array, scale: Scalar = 1.0, xp: ModuleType = jnp) -> Array:
-        still = RadialBeam(self.table, self.step_per_arcsec).transfer(fy, fx, scale, xp)
         fy, fx = _scaled(fy, fx, scale, xp)
+        tables = xp.asarray(self.harmonics, np.result_type(fy.dtype, np.complex64))
+        index, beyond = _radial_nodes(fy, fx, self.step_per_arcsec, tables.shape[1], xp)
+        direction = (fy[:, None] + 1j * fx) / xp.sqrt(fy[:, None] ** 2 + fx**2 + 1e-30)
+        still, turn = _interpolated(tables[0].real, index, beyond), direction
+        for m in range(1, len(tables)):
+            term, turn = 2 * _interpolated(tables[m], index, beyond) * turn, turn * direction
+            still = still + (1j * term.imag if m % 2 else term.real)
         dy, dx = xp.asarray(self.smears_arcsec, fy.dtype).T[..., None, None]
         return still * xp.exp(-2 * np.pi**2 * (dy * fy[:, None] + dx * fx) ** 2).mean(axis=0)
+
+    def turned(self, angles_deg: ArrayLike, shares: ArrayLike = 1.0) -> "LobedBeam":
+        """The mean of copies turned east of north. The scans keep their directions.
+
+        What the shares lack of 1 is spread over all angles.
+        """
+        orders = np.arange(len(self.harmonics))
+        factors = np.sum(shares * np.exp(1j * np.outer(orders, np.radians(angles_deg))), axis=1)
+        return self._replace(harmonics=self.harmonics * np.where(orders, factors, 1)[:, None])
+
+    def round(self) -> "LobedBeam":
+        """The mean over all angles."""
+        return self._replace(harmonics=self.harmonics[:1])
 
 
 class ImageBeam(NamedTuple):
@@ -136,7 +155,7 @@ class FixedBeam(NamedTuple):
         return self.table
 
 
-Beam = GaussianBeam | EllipticalBeam | RadialBeam | ScannedBeam | ImageBeam
+Beam = GaussianBeam | EllipticalBeam | RadialBeam | LobedBeam | ImageBeam
 
 
 def remembered(function: Callable[..., Found]) -> Callable[..., Found]:
@@ -212,6 +231,21 @@ def _scaled(fy: Array, fx: Array, scale: Scalar, xp: ModuleType) -> tuple[Array,
     fy = xp.asarray(fy) * 1.0
     scale = xp.asarray(scale, fy.dtype)
     return fy * scale, xp.asarray(fx, fy.dtype) * scale
+
+
+def _radial_nodes(
+    fy: Array, fx: Array, step_per_arcsec: Array, count: int, xp: ModuleType
+) -> tuple[Array, Array]:
+    """For each frequency, the node below it in a radial table, and the part of a step beyond."""
+    step = xp.asarray(step_per_arcsec, fy.dtype)
+    # The small constant keeps the derivative of the root finite at zero frequency.
+    node = xp.minimum(xp.sqrt((fy[:, None] / step) ** 2 + (fx / step) ** 2 + 1e-20), count - 1)
+    below = xp.minimum(xp.floor(node), count - 2)
+    return below.astype(np.int32), node - below
+
+
+def _interpolated(table: Array, index: Array, beyond: Array) -> Array:
+    return table[index] + beyond * (table[index + 1] - table[index])
 
 
 def _matmul(a: Array, b: Array, xp: ModuleType) -> Array:

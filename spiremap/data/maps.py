@@ -37,6 +37,8 @@ class Provenance(NamedTuple):
     speed_arcsec_s: float | None = None  # of the scans
     parallel: bool | None = None  # PACS and SPIRE observed together
     on_planck_level: bool = False
+    position_angle_deg: float | None = None  # of the telescope, east of equatorial north
+    high_pass: bool = False  # one of the archive's products that have lost their extended emission
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

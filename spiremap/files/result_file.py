@@ -194,7 +194,12 @@ def column_units(settings: Mapping[str, Scalar]) -> dict[str, dict[str, str]]:
         "chains": chain_units(settings),
         "detectors": dict.fromkeys(("noise", "noise_error", "offset"), data_unit(settings))
         | shifts
-        | {"excess_shift": "arcsec", "smear": "arcsec", "major_axis": "deg"},
+        | {
+            "excess_shift": "arcsec",
+            "smear": "arcsec",
+            "major_axis": "deg",
+            "position_angle": "deg",
+        },
         "legs": shifts,
         "tiles": chain_units(settings),
         "observations": shifts | {"major_axis": "deg"},

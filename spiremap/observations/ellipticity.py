@@ -14,7 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spiremap.core.beams import Beam, host_transfer, remembered
+from spiremap.core.beams import (
+    Beam,
+    EllipticalBeam,
+    LobedBeam,
+    fwhm_arcsec,
+    host_transfer,
+    remembered,
+)
 from spiremap.core.grid import Grid, convolve, hartley
 from spiremap.core.precision import ApproximatePrecision
 
@@ -70,6 +77,8 @@ class Ellipticity(NamedTuple):
 @remembered
 def beam_falloff(beam: Beam, grid: Grid, scale: float) -> np.ndarray:
     """L, shape (ny, nx)."""
+    if isinstance(beam, LobedBeam):  # scans and jitter stretch its core, but move no lobe
+        beam = EllipticalBeam.of(fwhm_arcsec(beam), fwhm_arcsec(beam), 0)
     wide, narrow = (
         np.log(abs(host_transfer(beam, *grid.frequencies, scale * np.exp(step))) + 1e-300)
         for step in (_SCALE_STEP, -_SCALE_STEP)

@@ -161,6 +161,7 @@ class MapDataset(Dataset):
         table["noise_correlation"] = [each.spectrum.neighbours for each in maps]
         if any(each.smear_arcsec for each in maps):
             table["smear"] = [each.smear_arcsec for each in maps]
+            table["position_angle"] = [each.position_angle_deg for each in maps]
         table["binning"] = [each.image.binning for each in maps]
         return Channels(table, offsets if noise.free_level else None, level)
 
@@ -267,8 +268,7 @@ def _on_plane(
         beam=telescope.beam,
         error=None if each.error is None else factor * each.error,
         coverage=each.coverage,
-        smears_arcsec=telescope.smears_arcsec,
-        lobes=telescope.lobes,
+        scanning=telescope.scanning,
     )
 
 

@@ -13,6 +13,7 @@ from spiremap.core.errors import InputError
 from spiremap.core.units import unit_factor
 from spiremap.data.maps import Provenance, StatedBeam
 from spiremap.files.images.beam import load_beam, warn_if_far
+from spiremap.observations.maps.image import Scanning
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS, PIVOT_PER_ARCSEC
 from spiremap.spire.level2 import is_band_width
@@ -39,8 +40,7 @@ class Telescope(NamedTuple):
     pixel_arcsec: float  # of the output, by default
     bin_arcsec: float  # of a naive map
     pivot_per_arcsec: float  # see `PowerLaw`
-    smears_arcsec: tuple[float, ...]  # that the scans may have added to `beam`
-    lobes: float  # of the real beam that `beam` lacks, over its peak
+    scanning: Scanning | None  # PACS's: a map's own beam is found from it, and `beam` is round
 
     @classmethod
     def of(
@@ -67,7 +67,7 @@ class Telescope(NamedTuple):
         if stated is not None and (spire or is_pacs) and is_band_width(band, *stated[:2]):
             stated = None  # it only quotes the band's own width
         is_pacs |= band in pacs.BANDS and not made_by
-        smears: tuple[float, ...] = ()
+        scanning = None
         if asked.lower() == "pacs" or (by_default and is_pacs and stated is None):
             if band not in pacs.BANDS:
                 raise InputError(
@@ -77,7 +77,7 @@ class Telescope(NamedTuple):
             beam: Beam = pacs.pacs_beam(band)
             label = identity = "pacs"
             source, nominal = f"band {band}" if by_default else "--beam", False
-            smears = pacs.smears_arcsec(band, *(provenance or Provenance())[1:3])
+            scanning = _pacs_scanning(band, provenance or Provenance())
         elif by_default and stated is not None:
             beam = EllipticalBeam.of(*stated[:3])
             label = identity = "{:.6g} x {:.6g} arcsec at {:.4g} deg".format(*stated[:3])
@@ -97,17 +97,16 @@ class Telescope(NamedTuple):
             steps = spire.basis_step_arcsec, spire.basis_step_arcsec, spire.archive_pixel_arcsec
             scales = spire.fwhm_arcsec, *steps, PIVOT_PER_ARCSEC
         else:
-            fwhm = fwhm_arcsec(beam)
+            fwhm = scanning.fwhm_arcsec if scanning else fwhm_arcsec(beam)
             pixel = float(f"{_PIXEL * fwhm:.2g}")
             scales = fwhm, _BASIS_STEP * fwhm, pixel, _BIN * fwhm, _PIVOT_CYCLES / fwhm
         if stated is not None:
             area = gaussian_area_arcsec2(stated.major_arcsec, stated.minor_arcsec)
         else:
             area = area_arcsec2(beam) if spire is None else spire.beam_area_arcsec2
-        known = spire or (pacs.BANDS[band] if smears else None)
+        known = spire or (pacs.BANDS[band] if scanning else None)
         wavelength_um = None if known is None else known.wavelength_um
-        lobes = pacs.BANDS[band].lobes if smears else 0.0
-        return cls(beam, label, identity, source, area, wavelength_um, *scales, smears, lobes)
+        return cls(beam, label, identity, source, area, wavelength_um, *scales, scanning)
 
     def to_mjy_sr(self, unit: str, wcs: WCS) -> float | None:
         """What multiplies data in `unit`, on this grid, to give MJy/sr; None if nothing does."""
@@ -130,6 +129,12 @@ def require_wider_than_beam(side_arcsec: float, telescope: Telescope, origin: st
 def gaussian_area_arcsec2(major_arcsec: float, minor_arcsec: float) -> float:
     """Of a Gaussian of unit peak with these FWHMs."""
     return math.pi / math.log(16) * major_arcsec * minor_arcsec
+
+
+def _pacs_scanning(band: str, made: Provenance) -> Scanning:
+    smears_arcsec = pacs.smears_arcsec(band, made.speed_arcsec_s, made.parallel)
+    nominal_arcsec = pacs.BANDS[band].fwhm_arcsec
+    return Scanning(pacs.lobed_beam(band), nominal_arcsec, smears_arcsec, made.position_angle_deg)
 
 
 def _described(asked: str) -> tuple[str, str, bool]:

@@ -23,6 +23,7 @@ _BEAM = {
     "axis_ratio": ("beam's axis ratio", ".3f"),
     "major_axis": ("major axis (deg)", ".0f"),
     "smear": ("smear by the scans (arcsec)", ".1f"),
+    "position_angle": ("position angle (deg)", ".0f"),
 }
 
 

@@ -12,7 +12,7 @@ from spiremap.spire.bands import BANDS
 MAPPERS = ("jsmap", "unimap", "madmap", "hpfmap", "pmap")
 _HIGH_PASS_MAPPERS = MAPPERS[-2:]
 _OWN_WIDTH = 1.1  # catalogues and tools quote a band's width to within this factor
-_SINGLE_OBSERVATION_LEVEL = 20  # LEVEL is 25 or 30 where observations were combined
+_SINGLE_OBSERVATION_LEVEL, _PAIR_LEVEL = 20, 25  # LEVEL is 30 where more were combined
 _WAVELENGTH_TOLERANCE = 0.05  # a band's effective wavelength depends a little on the spectrum
 
 
@@ -33,6 +33,11 @@ class Product(NamedTuple):
     @property
     def is_combined(self) -> bool:
         return self.level > _SINGLE_OBSERVATION_LEVEL
+
+    @property
+    def is_mosaic(self) -> bool:
+        """Whether it may join observations of several dates, and so of several position angles."""
+        return self.level > _PAIR_LEVEL
 
 
 def spire_band(
@@ -64,7 +69,8 @@ def is_band_width(band: str, major_arcsec: float, minor_arcsec: float) -> bool:
     """Whether a beam that a header states is the band's own, and not that of a smoothed map."""
     if band in pacs.BANDS:
         least = pacs.BANDS[band].fwhm_arcsec
-        most = (least * math.hypot(least, pacs.LONGEST_SMEAR_ARCSEC)) ** 0.5
+        # Crossed scans widen both axes, each by half of the smear's variance.
+        most = math.hypot(least, pacs.LONGEST_SMEAR_ARCSEC / 2**0.5)
     else:
         least = most = BANDS[band].fwhm_arcsec
     return least / _OWN_WIDTH < (major_arcsec * minor_arcsec) ** 0.5 < most * _OWN_WIDTH

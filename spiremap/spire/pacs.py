@@ -3,13 +3,11 @@
 import functools
 from typing import NamedTuple
 
-from spiremap.core.beams import RadialBeam
+from spiremap.core.beams import LobedBeam, RadialBeam
 from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.spire.bands import APERTURE_M
-from spiremap.spire.beams import BeamProfile
-
-FAR_WINGS = 0.1
-"""The share of the beam that the public images leave out, beyond an arcminute. It is assumed."""
+from spiremap.spire.optics import Optics
+from spiremap.spire.passbands import PASSBANDS
 
 FLUX_CALIBRATION = 0.054
 """Relative error: 5% from the stellar models and 2% of repeatability (Balog et al. 2014)."""
@@ -32,8 +30,7 @@ class Band(NamedTuple):
     wavelength_um: float
     colour: str  # by which surveys name it
     shortest_um: float
-    fwhm_arcsec: float  # at half maximum, at rest; a Gaussian fitted to a scanned star is wider
-    lobes: float  # about the height of the real beam's three over its peak; the round one has none
+    fwhm_arcsec: float  # nominal, at rest. It sets the grids, so checkpoints depend on it
 
     @property
     def cutoff_per_arcsec(self) -> float:
@@ -42,35 +39,52 @@ class Band(NamedTuple):
 
 
 BANDS = {
-    "70um": Band(70.0, "BLUE", 60.0, 4.9, 0.1),
-    "100um": Band(100.0, "GREEN", 85.0, 6.2, 0.1),
-    "160um": Band(160.0, "RED", 130.0, 11.0, 0.0),  # allowing for them gained nothing here
+    "70um": Band(70.0, "BLUE", 60.0, 4.879),
+    "100um": Band(100.0, "GREEN", 85.0, 6.1875),
+    "160um": Band(160.0, "RED", 130.0, 10.9912),
 }
 
-# Printed by benchmarks/fit_beams.py.
-PACS_PROFILES: dict[str, BeamProfile] = {
-    "70um": BeamProfile(
-        core=(0.090264, 0.1867, 6.8676),
-        rings=((0.17072, 3.528, 0.073187), (0.0079543, 15.343, 0.097583)),
-        wings=((0.4484, 4.2949), (0.076154, 14.771), (0.11227, 94.622)),
-    ),
-    "100um": BeamProfile(
-        core=(1.7624, 0.16107, 8.1908),
-        rings=((0.013961, 13.621, 0.092604), (0.0092804, 18.958, 0.12347)),
-        wings=((0.52757, 4.8147), (0.077911, 18.483), (0.11164, 119.83)),
-    ),
-    "160um": BeamProfile(
-        core=(4.4402, 0.10303, 11.472),
-        rings=((0.064636, 15.62, 3.0727), (0.0036535, 32.347, 0.21906)),
-        wings=((0.1049, 12.37), (0.059468, 16.971), (0.12421, 65.087)),
-    ),
+# Printed by benchmarks/fit_beams.py, from maps of the star gamma Dra.
+_WAVEFRONT_UM = {
+    (1, 1): 0.253 - 0.14j,
+    (2, 0): 2.898,
+    (2, 2): 6.788 - 2.611j,
+    (3, 1): -1.215 - 2.634j,
+    (3, 3): 7.025 - 0.723j,
+    (4, 0): -0.726,
+    (4, 2): -0.396 + 0.688j,
+    (4, 4): -0.603 - 0.722j,
+    (5, 1): 0.722 - 1.89j,
+    (5, 3): -2.607 + 0.678j,
+    (5, 5): 0.522 - 0.489j,
+    (6, 0): -4.913,
+    (6, 2): 0.999 + 0.698j,
+    (6, 4): -0.476 + 0.182j,
+    (6, 6): 2.442 + 0.444j,
+    (7, 1): 2.33 + 0.717j,
+    (7, 3): 2.042 + 1.397j,
+    (7, 5): 0.678 - 0.361j,
+    (7, 7): 0.955 - 1.028j,
+}
+_STRUTS = (0.032, -0.051, 0.328)
+PACS_PROFILES = {
+    "70um": Optics(_WAVEFRONT_UM, _STRUTS, 3.2, (0.032, -0.238, -0.001), ((0.11, 95.0),)),
+    "100um": Optics(_WAVEFRONT_UM, _STRUTS, 3.2, (0.183, -0.267, 0.003), ((0.11, 120.0),)),
+    "160um": Optics(_WAVEFRONT_UM, _STRUTS, 6.4, (3.621, -1.959, -0.676), ((0.12, 65.0),)),
 }
 
 
 @functools.cache
+def lobed_beam(band: str) -> LobedBeam:
+    """Core, lobes and far wings, of a telescope at rest at a position angle of zero."""
+    return PACS_PROFILES[band].beam(PASSBANDS[band], BANDS[band].cutoff_per_arcsec)
+
+
+@functools.cache
 def pacs_beam(band: str) -> RadialBeam:
-    """Core, sidelobes and far wings, of a telescope at rest."""
-    return PACS_PROFILES[band].beam(BANDS[band].cutoff_per_arcsec)
+    """The mean of `lobed_beam` over all position angles."""
+    harmonics, step_per_arcsec, _ = lobed_beam(band)
+    return RadialBeam(harmonics[0].real, step_per_arcsec)
 
 
 def smears_arcsec(

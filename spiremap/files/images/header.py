@@ -17,7 +17,7 @@ from spiremap.data.maps import Provenance, StatedBeam
 from spiremap.files.images import vocabulary
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
-from spiremap.spire.level2 import is_band_width, spire_band
+from spiremap.spire.level2 import Product, is_band_width, product_of, spire_band
 
 _NOT_STATED = ("", "unknown", "undefined", "none", "n/a")
 _NUMBER = r"\s*([-+]?[0-9.]+(?:[ED][-+]?[0-9]+)?)\s*"
@@ -112,7 +112,13 @@ def beam_area_arcsec2(header: fits.Header, band: str = "") -> float | None:
     return BANDS[name].beam_area_arcsec2 if name in BANDS else None
 
 
-def stated_provenance(header: fits.Header) -> Provenance:
+def stated_product(header: fits.Header, path: str, unit: str) -> Product:
+    """Which of the archive's reductions it is, by its cards, its file's path and its unit."""
+    kind, description, level = (card_text(header, key) for key in ("TYPE", "DESC", "LEVEL"))
+    return product_of(kind, description, level, path, unit)
+
+
+def stated_provenance(header: fits.Header, product: Product) -> Provenance:
     """From the archive's cards, or from those of the surveys that Scanamorphos reduced."""
     speed = card_text(header, "VSCAN", *_hipe_keys(header, "mapScanSpeed|mapScanRate"))
     modes = " ".join(card_text(header, key) for key in _MODE_KEYS).strip().lower()
@@ -123,6 +129,8 @@ def stated_provenance(header: fits.Header) -> Provenance:
         parallel="parallel" in modes if modes else None,
         on_planck_level=card_text(header, "TYPE").upper() == "PXMP"
         or bool(_hipe_keys(header, "zPointOffset")),
+        position_angle_deg=None if product.is_mosaic else card_number(header, "POSANGLE"),
+        high_pass=product.is_high_pass,
     )
 
 

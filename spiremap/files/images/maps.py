@@ -21,13 +21,14 @@ from spiremap.files.images.header import (
     stated_beam,
     stated_instrument,
     stated_obs_ids,
+    stated_product,
     stated_provenance,
     stated_unit,
 )
 from spiremap.files.images.image import FitsImage, all_images, main_image, open_fits
 from spiremap.files.images.vocabulary import DECONVOLVING_TASK
 from spiremap.spire.bands import BANDS
-from spiremap.spire.level2 import Product, product_of
+from spiremap.spire.level2 import Product
 
 SAME_GRID_PIXELS = 0.1  # a smaller offset is the rounding of another writer's cards
 # The power of one sigma that each kind of noise image holds, the likeliest first.
@@ -100,8 +101,7 @@ def _map_file(
     layer = Layer.of(image)
     own_frame = celestial_axes(image.wcs, image.shape, label)
     unit, unit_source = stated_unit(image.own_header, header)
-    kind, description, level = (card_text(header, key) for key in ("TYPE", "DESC", "LEVEL"))
-    product = product_of(kind, description, level, label, unit)
+    product = stated_product(header, label, unit)
     if product.is_deconvolved and (band in BANDS or not band) or _tells_of_hires(hdus, images):
         raise InputError(
             f"{label}: a HiRes map is already deconvolved; give the archive's extd{band} map"
@@ -125,7 +125,7 @@ def _map_file(
     )
     is_sky = image.meaning.may_be_sky or image.meaning.suffix and not image.suffix_band
     found = MapFile(
-        replace(sky_map, provenance=stated_provenance(header)),
+        replace(sky_map, provenance=stated_provenance(header, product)),
         layer._replace(role="") if is_sky else layer,
         band,
         stated_instrument(header),

@@ -17,6 +17,7 @@ from spiremap.files.images.header import (
     stated_band,
     stated_beam,
     stated_obs_ids,
+    stated_product,
     stated_provenance,
     stated_unit,
 )
@@ -68,7 +69,8 @@ def _from_nddata(data: NDData) -> Maps:
     )
     beam = stated_beam(header, celestial_axes(data.wcs, sky_map.image.shape, "NDData"))
     target, obs_ids = card_text(header, "OBJECT"), tuple(sorted(stated_obs_ids(header)))
-    sky_map = replace(sky_map, beam=beam, provenance=stated_provenance(header))
+    provenance = stated_provenance(header, stated_product(header, "", sky_map.unit))
+    sky_map = replace(sky_map, beam=beam, provenance=provenance)
     return gather(stated_band(header), [sky_map], target, obs_ids)
 
 

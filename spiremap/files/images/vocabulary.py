@@ -20,7 +20,7 @@ ROLES = {
     "quality drifts jackknife",
     "inverse variance": "ivar invvar inv_var inverse_variance",
     "variance": "variance var",
-    "error": "error err errors noise uncert uncertainty unc sigma rms std_dev stdev std",
+    "error": "error err errors noise uncert uncertainty unc sigma rms std_dev st_dev std",
     "coverage": "coverage cov hits nhits exposure exp_time exp weight weights wht wgt wt",
     "beam": "beam psf",
     "sky": "image sci science signal map flux intensity brightness data stokes",

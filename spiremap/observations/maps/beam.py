@@ -1,6 +1,6 @@
-"""A map's own beam, from its peaks: the smear that its scans left, and its ellipticity.
+"""A map's own beam, from its peaks: the smear of its scans, its lobes' angle, and its ellipticity.
 
-Neither can be read off the fit's residuals, as a sky would take up both.
+None can be read off the fit's residuals, as a sky would take them up.
 """
 
 import dataclasses
@@ -8,11 +8,11 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from spiremap.core.beams import RadialBeam, ScannedBeam, fwhm_arcsec
+from spiremap.core.beams import LobedBeam, fwhm_arcsec
 from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.observations.ellipticity import Ellipticity
-from spiremap.observations.maps.image import Image
-from spiremap.observations.maps.peaks import Peaks, measure_peaks
+from spiremap.observations.maps.image import Image, Scanning
+from spiremap.observations.maps.peaks import Peaks, compare_beams, measure_peaks
 
 _OVAL_PRIOR = 0.08  # of each component: Herschel's beams have axis ratios of about 1.1
 _SIGNIFICANT_SIGMA = 1.5  # of the two components together
@@ -21,9 +21,10 @@ _OWN_OVAL, _SHARED_OVAL, _OWN_CROSS = 0.3, 0.3, 0.05
 _SIZE_ERROR, _OVAL_ERROR, _CROSS_ERROR = 0.05, 0.02, 0.02  # of any peak, as no beam is exact
 _POINT_SHARE, _TYPICAL_SIZE = 0.1, 2.0  # of the peaks; of the others, over the beam at rest
 _ODD_DENSITY = 1e-3  # of the peaks that are glitches or blends, and fit no beam
-_ODDS = 20.0  # by which the peaks must favour a longer smear over the shortest
+_ODDS = 20.0  # by which the peaks must favour a longer smear over the shortest, or lobes over none
 _LEAST_SMEAR_FWHM = 0.5  # a shorter one stretches the beam by a tenth, like any ellipticity
 _ROUND = np.arange(4) * np.pi / 4  # directions whose mean smear is as good as round
+_ANGLES_DEG = np.arange(0.0, 360.0, 4.0)  # half a step moves a lobe by a twentieth of the FWHM
 
 
 def fit_ellipticity(image: Image, variance: np.ndarray) -> Ellipticity:
@@ -39,15 +40,43 @@ def fit_ellipticity(image: Image, variance: np.ndarray) -> Ellipticity:
     return Ellipticity(kept * found[0], kept * found[1], error)
 
 
-def fit_scan(image: Image, variance: np.ndarray) -> tuple[ScannedBeam, float]:
-    """The beam under the likeliest of the map's `smears_arcsec`, and that smear.
+def fit_scanning(
+    image: Image, scanning: Scanning, variance: np.ndarray
+) -> tuple[LobedBeam, float, float]:
+    """The map's beam, the FWHM of its smear in arcsec, and its position angle in degrees or NaN."""
+    still, _, smears, angle_deg = scanning
+    if angle_deg is not None:
+        return *_fit_smear(image, still.turned(angle_deg), smears, variance), angle_deg
+    beam, smear = _fit_smear(image, still.round(), smears, variance)
+    unturned = still._replace(smears_arcsec=beam.smears_arcsec)
+    shares = _angle_shares(dataclasses.replace(image, beam=beam), unturned, variance)
+    if shares.sum() < 0.5:
+        return beam, smear, np.nan
+    # Lobes also pass for a part of the peaks' size and shape, so the smear is fitted again.
+    beam, smear = _fit_smear(image, still.turned(_ANGLES_DEG, shares), smears, variance)
+    return beam, smear, _ANGLES_DEG[shares.argmax()]
+
+
+def _angle_shares(image: Image, unturned: LobedBeam, variance: np.ndarray) -> np.ndarray:
+    """The probability of each of `_ANGLES_DEG`. The rest is that of the image's round beam.
+
+    A mosaic of many dates has a round beam, and so has many a simulated map.
+    """
+    beams = [image.beam, *(unturned.turned(angle) for angle in _ANGLES_DEG)]
+    log_likelihood = -compare_beams(image, variance, beams).sum(axis=0) / 2
+    prior = np.append(_ODDS, np.full(len(_ANGLES_DEG), 1 / len(_ANGLES_DEG)))
+    return special.softmax(log_likelihood + np.log(prior))[1:]
+
+
+def _fit_smear(
+    image: Image, still: LobedBeam, smears: tuple[float, ...], variance: np.ndarray
+) -> tuple[LobedBeam, float]:
+    """The beam under the likeliest of these smears, and that smear, in arcsec.
 
     One scan stretches every peak alike, and two at right angles make each a cross. That gives
     their directions; where neither shows, the smear is spread over all.
     """
-    still, smears = image.beam, image.smears_arcsec
-    assert isinstance(still, RadialBeam)
-    fwhm = fwhm_arcsec(still)
+    image, fwhm = dataclasses.replace(image, beam=still), fwhm_arcsec(still)
     reach = np.hypot(fwhm, max(smears) / 2**0.5)
     first = measure_peaks(image, variance, reach / fwhm)
     size = np.maximum(first.size, 0)
@@ -59,11 +88,9 @@ def fit_scan(image: Image, variance: np.ndarray) -> tuple[ScannedBeam, float]:
         )
     )
 
-    def candidate(
-        smear: float, angles: np.ndarray, odds: float
-    ) -> tuple[float, ScannedBeam, float]:
+    def candidate(smear: float, angles: np.ndarray, odds: float) -> tuple[float, LobedBeam, float]:
         sigmas = smear / FWHM_PER_SIGMA * np.stack([np.cos(angles), np.sin(angles)], axis=1)
-        beam = ScannedBeam(*still, sigmas)
+        beam = still._replace(smears_arcsec=sigmas)
         peaks = measure_peaks(dataclasses.replace(image, beam=beam), variance, reach / fwhm, fwhm)
         return _log_likelihood(peaks) - np.log(odds), beam, smear
 

@@ -2,14 +2,24 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from spiremap.core.beams import Beam, fwhm_arcsec, line_amplitude
+from spiremap.core.beams import Beam, LobedBeam, fwhm_arcsec, line_amplitude
 from spiremap.core.images import fill_from_nearest
 
 _LEAST_PIXELS_PER_FWHM = 3.5  # after binning; a beam passes under 1e-4 at their Nyquist frequency
+
+
+class Scanning(NamedTuple):
+    """What is known of a beam that turns with the telescope, and that its scans smear."""
+
+    still: LobedBeam  # at a position angle of zero
+    fwhm_arcsec: float  # nominal, so that a checkpoint's binning outlasts a better beam
+    smears_arcsec: tuple[float, ...]  # the FWHMs that the scans may have added, shortest first
+    position_angle_deg: float | None  # east of north
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,8 +32,7 @@ class Image:
     beam: Beam
     error: np.ndarray | None = None  # one sigma, in the unit of `values`
     coverage: np.ndarray | None = None
-    smears_arcsec: tuple[float, ...] = ()  # that its scans may have added to `beam`; see `fit_scan`
-    lobes: float = 0.0  # of the true beam that a round one lacks, over its peak
+    scanning: Scanning | None = None  # if `beam` only stands in until `fit_scanning` has run
     binning: int = 1  # of the map's own pixels, along each side of one of these
 
     @functools.cached_property
@@ -104,7 +113,8 @@ class Image:
         It saves time, and shortens any correlation of the noise to a few pixels.
         """
         longest = np.hypot(*self.cell_arcsec).max() / self.pixel_arcsec
-        side = int(self.fwhm_pixels / longest / _LEAST_PIXELS_PER_FWHM)
+        width = self.scanning.fwhm_arcsec / self.pixel_arcsec if self.scanning else self.fwhm_pixels
+        side = int(width / longest / _LEAST_PIXELS_PER_FWHM)
         while (
             side > 1 and np.isfinite(_mean(self.values, side)).sum() < self.good.sum() / side**2 / 2
         ):

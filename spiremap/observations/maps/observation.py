@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage
 
-from spiremap.core.beams import Beam, FixedBeam, fwhm_arcsec
+from spiremap.core.beams import Beam, FixedBeam, fwhm_arcsec, host_transfer, remembered
 from spiremap.core.grid import Grid, convolve, hartley
 from spiremap.core.parameters import Parameter
 from spiremap.core.pytrees import Array, Operator, Values
@@ -149,7 +149,7 @@ class MapObservation(Observation):
         beams = tuple(
             each.image.beam
             if isinstance(self.beam_scale, Parameter)
-            else FixedBeam(each.image.beam.transfer(*grid.frequencies, self.beam_scale, np))
+            else FixedBeam(_on_grid(each.image.beam, grid, self.beam_scale))
             for each in maps
         )
         sizes = tuple(each.length for each in maps)
@@ -193,7 +193,7 @@ class MapObservation(Observation):
             power = np.zeros(grid.shape)
             shares = totals / totals.sum()
             for each, gain, flaw, share in zip(self.maps, gains, flaws, shares, strict=True):
-                beam = np.asarray(each.image.beam.transfer(*grid.frequencies, scale, np))
+                beam = _on_grid(each.image.beam, grid, float(scale))
                 power += share * abs(beam * gain * flaw / (gain * flaw)[0, 0]) ** 2
             phase = np.exp(1j * np.angle(beam)) if np.iscomplexobj(beam) else 1
             weight = np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
@@ -207,11 +207,11 @@ class MapObservation(Observation):
         noise, grid, old = likelihood.noise, plan.grid, self.calibration(nuisances)
         assert isinstance(noise, PixelNoise)
         weights = noise.weights(np.asarray(sky.noise.gamma))
-        residual, (fy, fx) = np.asarray(likelihood.data) - sky.model, grid.frequencies
+        residual = np.asarray(likelihood.data) - sky.model
         scale, variances, misfits = sky.values.get("beam_scale", self.beam_scale), [], []
         parts = zip(self.maps, self.slices, self._flaws(grid, nuisances), old, strict=True)
         for each, own, flaw, found in parts:
-            beam = flaw * each.image.beam.transfer(fy, fx, scale, np)
+            beam = flaw * _on_grid(each.image.beam, grid, float(scale))
             model = Model(each, grid, convolve(sky.modes, beam), found[SHIFT])
             weight = weights[own] * each.whitening.interior.sum() ** 2
             left = residual[own] - self.zero_levels * np.average(residual[own], weights=weight)
@@ -316,3 +316,8 @@ class MapObservation(Observation):
                 window = window * np.exp(-2j * np.pi * (dy * fy[:, None] + dx * fx))
             windows.append(window)
         return tuple(windows)
+
+
+@remembered
+def _on_grid(beam: Beam, grid: Grid, scale: float) -> np.ndarray:
+    return host_transfer(beam, *grid.frequencies, scale)

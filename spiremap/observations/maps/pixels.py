@@ -7,7 +7,7 @@ import numpy as np
 
 from spiremap.core.compilation import padded_length
 from spiremap.observations.ellipticity import Ellipticity
-from spiremap.observations.maps.beam import fit_ellipticity, fit_scan
+from spiremap.observations.maps.beam import fit_ellipticity, fit_scanning
 from spiremap.observations.maps.correlation import WHITE, Spectrum, fit_spectrum
 from spiremap.observations.maps.defects import find_spikes
 from spiremap.observations.maps.image import Image
@@ -25,16 +25,17 @@ class Pixels:
     whitening: Whitening
     spikes: int  # pixels left out
     smear_arcsec: float  # by the scans; it is in the image's beam
-    ellipticity: Ellipticity  # which is not
+    position_angle_deg: float  # by which that beam is turned; NaN if it has no one angle
+    ellipticity: Ellipticity  # which is not in that beam
 
     @classmethod
     def of(cls, image: Image, independent: bool, calibrate: bool = True) -> "Pixels":
         """If `independent`, no correlation is looked for; unless `calibrate`, no ellipticity."""
-        image, smear_arcsec = image.binned(), 0.0
+        image, smear_arcsec, angle_deg = image.binned(), 0.0, np.nan
         variance = first_variance(image, WHITE)
-        if image.smears_arcsec:
-            beam, smear_arcsec = fit_scan(image, variance.white)
-            image = dataclasses.replace(image, beam=beam, smears_arcsec=())
+        if image.scanning:
+            beam, smear_arcsec, angle_deg = fit_scanning(image, image.scanning, variance.white)
+            image = dataclasses.replace(image, beam=beam, scanning=None)
         spectrum = WHITE if independent else fit_spectrum(image, variance.shown)
         if spectrum.correlated or smear_arcsec:
             variance = first_variance(image, spectrum)
@@ -44,9 +45,8 @@ class Pixels:
             variance = first_variance(image, spectrum)
         ellipticity = fit_ellipticity(image, variance.white) if calibrate else Ellipticity()
         whitening = Whitening.of(spectrum, image.good)
-        return cls(
-            image, spectrum, variance, whitening, int(spikes.sum()), smear_arcsec, ellipticity
-        )
+        found = int(spikes.sum()), smear_arcsec, angle_deg, ellipticity
+        return cls(image, spectrum, variance, whitening, *found)
 
     @property
     def oversampled(self) -> bool:
