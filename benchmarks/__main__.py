@@ -36,7 +36,8 @@ STEPS = {
     "calibration-default": "calibration --default-model --problems 50 --draws 50 --thin 10",
     "cuqipy": "cuqi_peer",
     "paper": "paper",
-    "beams": "fit_beams beams/",
+    "beams": "fit_beams --spire beams/",
+    "beams-pacs": "fit_beams --pacs gamma-dra/*.fits*",
     "m74": "picture m74/*.fits* m74 --arcmin 10",
     "ic443": "picture ic443/*.fits* ic443 --beam 162 --resolution 162 --linear 0.5",
     # These are timed, so nothing else may run beside them.

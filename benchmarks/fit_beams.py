@@ -166,7 +166,7 @@ class Star:
 
     def misses(self, optics: Optics, offset_arcsec: np.ndarray) -> np.ndarray:
         """In errors, with the flux and a plane fitted; and last, how far off centre the peak is."""
-        transfer = optics.transfer(self.turned, PASSBANDS[self.band]) * self.blur
+        transfer = optics.transfer(self.turned, PASSBANDS[self.band], pacs.STAR_INDEX) * self.blur
         y, x = offset_arcsec + self.half * self.pixel
         model = np.fft.ifft2(transfer * np.exp(-2j * np.pi * (y * self.f.real + x * self.f.imag)))
         shape = self.values.shape

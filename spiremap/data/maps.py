@@ -38,6 +38,7 @@ class Provenance(NamedTuple):
     parallel: bool | None = None  # PACS and SPIRE observed together
     on_planck_level: bool = False
     position_angle_deg: float | None = None  # of the telescope, east of equatorial north
+    drop: float | None = None  # the share of a detector's side over which a sample was spread
     high_pass: bool = False  # one of the archive's products that have lost their extended emission
 
 

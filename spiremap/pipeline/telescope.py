@@ -133,8 +133,8 @@ def gaussian_area_arcsec2(major_arcsec: float, minor_arcsec: float) -> float:
 
 def _pacs_scanning(band: str, made: Provenance) -> Scanning:
     smears_arcsec = pacs.smears_arcsec(band, made.speed_arcsec_s, made.parallel)
-    nominal_arcsec = pacs.BANDS[band].fwhm_arcsec
-    return Scanning(pacs.lobed_beam(band), nominal_arcsec, smears_arcsec, made.position_angle_deg)
+    stills = pacs.possible_beams(band, made.drop)
+    return Scanning(stills, pacs.BANDS[band].fwhm_arcsec, smears_arcsec, made.position_angle_deg)
 
 
 def _described(asked: str) -> tuple[str, str, bool]:

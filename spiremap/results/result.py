@@ -65,8 +65,8 @@ class Result(Record):
         `offsets`), samples, glitches, residual (rms of the residuals over the noise) and
         residual_correlation (of neighbouring residuals). Maps also have shift_north, shift_east,
         shift_error (arcsec), noise_correlation (of adjacent pixels), excess_shift and excess_share;
-        if calibrated, gain, gain_error, axis_ratio and major_axis; for PACS, smear and position_angle.
-        Calibrated detectors have those shifts and gains, and width and width_error.
+        if calibrated, gain, gain_error, axis_ratio and major_axis; for PACS, smear and
+        position_angle. Calibrated detectors have those shifts and gains, and width and width_error.
     draws : (n, ny, nx) array or None
         Posterior draws of `image`.
     draw_index : (n, 2) array or None

@@ -15,9 +15,9 @@ from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.spire.bands import APERTURE_M
 
 _OBSCURED = 0.17  # of the radius, by the secondary mirror
-_CELLS = 40  # across the pupil; its image then reaches 20 beams from the peak
+_CELLS = 40  # across the pupil; its image then reaches 20 beams either way
 _MEASURED_ARCSEC = 40.0  # no star shows the beam farther out, so there the wings take over
-_NODES, _HARMONICS = 2048, 13  # of the table; a further harmonic adds under 0.001 of the peak
+_NODES, _HARMONICS = 2048, 16  # of the table; the other harmonics move under 0.5% of the flux
 
 
 class Optics(NamedTuple):
@@ -37,6 +37,8 @@ class Optics(NamedTuple):
         where a detector acts as if smaller.
     wings : ((share of the area, sigma_arcsec), ...)
         Wide Gaussians, the widest last.
+    drop
+        The share of a detector's side over which the map-maker spread each sample (PIXFRAC).
     """
 
     wavefront_um: dict[tuple[int, int], complex]
@@ -44,12 +46,13 @@ class Optics(NamedTuple):
     detector_arcsec: float
     blur_arcsec2: tuple[float, ...]
     wings: tuple[tuple[float, ...], ...]
+    drop: float = 0.0
 
-    def transfer(self, f_per_arcsec: np.ndarray, passband: Passband) -> np.ndarray:
-        """The transfer function at these complex frequencies, for a star's spectrum."""
+    def transfer(self, f_per_arcsec: np.ndarray, passband: Passband, index: float) -> np.ndarray:
+        """The transfer function at these complex frequencies, for a spectrum of nu^index."""
         along, across = f_per_arcsec.real, f_per_arcsec.imag
         wavelengths_um, weights = passband
-        weights = weights / wavelengths_um**2  # Rayleigh and Jeans's law
+        weights = weights / wavelengths_um**index
         pupil, error_um = self._pupil()
         radius = np.hypot(*np.meshgrid(*map(fft.fftfreq, pupil.shape)))
         core = np.zeros(f_per_arcsec.shape, complex)
@@ -62,17 +65,18 @@ class Optics(NamedTuple):
             core += weight * ndimage.map_coordinates(overlap, at)
         blur = np.tensordot(self.blur_arcsec2, [along**2, across**2, 2 * along * across], 1)
         core *= np.exp(-2 * np.pi**2 * blur)
-        core *= np.sinc(self.detector_arcsec * along) * np.sinc(self.detector_arcsec * across)
+        for side_arcsec in (self.detector_arcsec, self.drop * self.detector_arcsec):
+            core *= np.sinc(side_arcsec * along) * np.sinc(side_arcsec * across)
         return core + sum(
             share * (np.exp(-2 * (np.pi * sigma_arcsec * abs(f_per_arcsec)) ** 2) - core)
             for share, sigma_arcsec in self.wings
         )
 
-    def beam(self, passband: Passband, cutoff_per_arcsec: float) -> LobedBeam:
+    def beam(self, passband: Passband, index: float, cutoff_per_arcsec: float) -> LobedBeam:
         """At a position angle of zero, tabulated to the highest frequency that passes."""
         f, step = np.linspace(0, cutoff_per_arcsec, _NODES, retstep=True)
         directions = np.exp(2j * np.pi * np.arange(3 * _HARMONICS) / (3 * _HARMONICS))
-        on_circles = self.transfer(directions[:, None] * f, passband)
+        on_circles = self.transfer(directions[:, None] * f, passband, index)
         harmonics = fft.fft(on_circles, axis=0, norm="forward")[:_HARMONICS]
         harmonics[:, -1] = 0
         return LobedBeam(harmonics, np.asarray(step), np.zeros((1, 2)))

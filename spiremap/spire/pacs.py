@@ -12,6 +12,9 @@ from spiremap.spire.passbands import PASSBANDS
 FLUX_CALIBRATION = 0.054
 """Relative error: 5% from the stellar models and 2% of repeatability (Balog et al. 2014)."""
 
+STAR_INDEX, DUST_INDEX = 2.0, -1.0
+"""Spectra as powers of frequency. The second is the pipeline's, and near that of cold dust."""
+
 _SLOW_ARCSEC_S, _FAST_ARCSEC_S = 20.0, 60.0
 SPEEDS_ARCSEC_S = {
     "low": 10.0,
@@ -75,16 +78,29 @@ PACS_PROFILES = {
 
 
 @functools.cache
-def lobed_beam(band: str) -> LobedBeam:
-    """Core, lobes and far wings, of a telescope at rest at a position angle of zero."""
-    return PACS_PROFILES[band].beam(PASSBANDS[band], BANDS[band].cutoff_per_arcsec)
+def lobed_beam(band: str, index: float, drop: float = 0.0) -> LobedBeam:
+    """Core, lobes and far wings, of a telescope at rest at a position angle of zero.
+
+    It is that of a source whose spectrum goes as nu^index, in a map made with this `Optics.drop`.
+    """
+    optics = PACS_PROFILES[band]._replace(drop=drop)
+    return optics.beam(PASSBANDS[band], index, BANDS[band].cutoff_per_arcsec)
 
 
 @functools.cache
 def pacs_beam(band: str) -> RadialBeam:
-    """The mean of `lobed_beam` over all position angles."""
-    harmonics, step_per_arcsec, _ = lobed_beam(band)
+    """The mean of dust's `lobed_beam` over all position angles."""
+    harmonics, step_per_arcsec, _ = lobed_beam(band, DUST_INDEX)
     return RadialBeam(harmonics[0].real, step_per_arcsec)
+
+
+def possible_beams(band: str, drop: float | None) -> tuple[LobedBeam, ...]:
+    """Those at rest that a map may have, the usual one first; None is not known.
+
+    JScanam and Unimap put a sample in about one place. Others spread it over its whole detector.
+    """
+    drops = (0.0, 1.0) if drop is None else (drop,)
+    return tuple(lobed_beam(band, i, each) for each in drops for i in (DUST_INDEX, STAR_INDEX))
 
 
 def smears_arcsec(

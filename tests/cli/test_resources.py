@@ -9,8 +9,10 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from jax._src.lru_cache import LRUCache
 
 import spiremap
+from spiremap.cli import cache
 from spiremap.core import compilation
 from spiremap.pipeline import memory
 from spiremap.pipeline.output_grid import output_grid
@@ -100,3 +102,15 @@ def test_the_command_keeps_its_compilations_unless_told_not_to(tmp_path):
 
     assert not solvers_kept(0, "--no-cache") and not (tmp_path / "cache/spiremap").exists()
     assert (kept := solvers_kept(0)) and solvers_kept(0) == kept
+
+
+def test_entries_of_an_unbounded_cache_do_not_stop_the_caching(tmp_path, monkeypatch):
+    folder, settings = tmp_path / "spiremap", {"jax_compilation_cache_dir": None}
+    LRUCache(str(folder), max_size=-1).put("old", bytes(600))
+    LRUCache(str(folder), max_size=-1).put("older", bytes(600))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    config = SimpleNamespace(values=settings, update=settings.__setitem__)
+    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=config))
+    cache.keep_compilations()
+    LRUCache(settings["jax_compilation_cache_dir"], max_size=1000).put("new", bytes(600))
+    assert [each.name for each in folder.glob("*-cache")] == ["new-cache"]

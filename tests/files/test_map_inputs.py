@@ -11,6 +11,7 @@ from astropy.wcs import WCS
 
 from spiremap.cli.describe import describe
 from spiremap.core.errors import InputError, SpiremapWarning
+from spiremap.data.cutouts import Cutter
 from spiremap.data.maps import Maps
 from spiremap.files.images.objects import as_maps
 from spiremap.files.inputs import read, read_bands
@@ -274,3 +275,30 @@ def test_pacs_bands_come_from_one_map_maker_that_keeps_extended_emission(blue, r
 def test_plancks_zero_level_is_known_by_the_header(cards, absolute, tmp_path):
     (found,) = read(put(tmp_path, {"map.fits": archive_map(**cards)})).maps
     assert found.provenance.on_planck_level == absolute
+
+
+@pytest.mark.parametrize(
+    "name, kind, high_pass",
+    [
+        ("map.fits", "HPPPMAPR", True),
+        ("map.fits", "HPPHPFMAPR", True),
+        ("hpacs1342237160_20hpppmapr_00.fits", "", True),
+        ("map.fits", "HPPJSMAPR", False),
+        ("map.fits", "", False),
+    ],
+)
+def test_a_high_pass_product_is_known_as_such_and_so_is_its_cutout(name, kind, high_pass, tmp_path):
+    cards = {"INSTRUME": "PACS", "DETECTOR": "", "WAVELNTH": 160, "TYPE": kind, "POSANGLE": 249.4}
+    whole = read(put(tmp_path, {name: archive_map(**cards)}))
+    part = Cutter(whole, whole.maps[0].wcs).cut((slice(2, 14), slice(3, 15)))
+    for each in (*whole.maps, *part.maps):
+        assert each.provenance.high_pass is high_pass
+        assert each.provenance.position_angle_deg == 249.4
+
+
+@pytest.mark.parametrize("name", ["stDev", "stdev", "STDEV", "StDev", "stdDev", "st_dev"])
+def test_a_standard_deviation_is_the_noise_however_it_is_spelt(name, tmp_path):
+    noise = fits.ImageHDU(np.full(SHAPE, 0.25))
+    noise.header["EXTNAME"] = name  # the argument `name` would put it in capitals
+    (found,) = read(put(tmp_path, {"map.fits": plain(None, noise)})).maps
+    np.testing.assert_array_equal(found.error, 0.25)

@@ -123,6 +123,7 @@ def stated_provenance(header: fits.Header, product: Product) -> Provenance:
     speed = card_text(header, "VSCAN", *_hipe_keys(header, "mapScanSpeed|mapScanRate"))
     modes = " ".join(card_text(header, key) for key in _MODE_KEYS).strip().lower()
     speed_arcsec_s = pacs.SPEEDS_ARCSEC_S.get(speed.lower()) or _number(speed) or 0
+    drop = card_number(header, "PIXFRAC")
     return Provenance(
         instrument=card_text(header, *vocabulary.INSTRUMENT_KEYS),
         speed_arcsec_s=speed_arcsec_s if 0 < speed_arcsec_s < _FASTEST_ARCSEC_S else None,
@@ -130,6 +131,7 @@ def stated_provenance(header: fits.Header, product: Product) -> Provenance:
         on_planck_level=card_text(header, "TYPE").upper() == "PXMP"
         or bool(_hipe_keys(header, "zPointOffset")),
         position_angle_deg=None if product.is_mosaic else card_number(header, "POSANGLE"),
+        drop=drop if drop is not None and 0 <= drop <= 1 else None,
         high_pass=product.is_high_pass,
     )
 

@@ -4,12 +4,14 @@ None can be read off the fit's residuals, as a sky would take them up.
 """
 
 import dataclasses
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import special
 
-from spiremap.core.beams import LobedBeam, fwhm_arcsec
+from spiremap.core.beams import LobedBeam
 from spiremap.core.grid import FWHM_PER_SIGMA
+from spiremap.core.pytrees import Array
 from spiremap.observations.ellipticity import Ellipticity
 from spiremap.observations.maps.image import Image, Scanning
 from spiremap.observations.maps.peaks import Peaks, compare_beams, measure_peaks
@@ -43,18 +45,33 @@ def fit_ellipticity(image: Image, variance: np.ndarray) -> Ellipticity:
 def fit_scanning(
     image: Image, scanning: Scanning, variance: np.ndarray
 ) -> tuple[LobedBeam, float, float]:
-    """The map's beam, the FWHM of its smear in arcsec, and its position angle in degrees or NaN."""
-    still, _, smears, angle_deg = scanning
-    if angle_deg is not None:
-        return *_fit_smear(image, still.turned(angle_deg), smears, variance), angle_deg
-    beam, smear = _fit_smear(image, still.round(), smears, variance)
-    unturned = still._replace(smears_arcsec=beam.smears_arcsec)
-    shares = _angle_shares(dataclasses.replace(image, beam=beam), unturned, variance)
-    if shares.sum() < 0.5:
-        return beam, smear, np.nan
-    # Lobes also pass for a part of the peaks' size and shape, so the smear is fitted again.
-    beam, smear = _fit_smear(image, still.turned(_ANGLES_DEG, shares), smears, variance)
-    return beam, smear, _ANGLES_DEG[shares.argmax()]
+    """The map's beam, the FWHM of its smear in arcsec, and its position angle in degrees or NaN.
+
+    The beam at rest, the smear and the lobes all change a peak's width, so they are fitted in turn.
+    Unless the peaks make lobes likelier than not, the beam is the mean over all angles.
+    """
+    stills, fwhm, smears, angle_deg = scanning
+    reach = np.hypot(1, max(smears) / 2**0.5 / fwhm)
+
+    def measured(beam: LobedBeam) -> Peaks:
+        return measure_peaks(dataclasses.replace(image, beam=beam), variance, reach, fwhm)
+
+    def likeliest(stills: Sequence[LobedBeam], smears_arcsec: Array) -> int:
+        beams = (each._replace(smears_arcsec=smears_arcsec) for each in stills)
+        return int(np.argmax([_log_likelihood(measured(each)) for each in beams]))
+
+    turned = [each.round() if angle_deg is None else each.turned(angle_deg) for each in stills]
+    best = likeliest(turned, _sigmas_arcsec(smears[0], _ROUND))
+    beam, smear = _fit_smear(turned[best], smears, fwhm, measured)
+    if angle_deg is None:
+        unturned = stills[best]._replace(smears_arcsec=beam.smears_arcsec)
+        shares = _angle_shares(dataclasses.replace(image, beam=beam), unturned, variance)
+        if shares.sum() > 0.5:
+            turned = [each.turned(_ANGLES_DEG, shares) for each in stills]
+            angle_deg = _ANGLES_DEG[shares.argmax()]
+            beam, smear = _fit_smear(turned[best], smears, fwhm, measured)
+    beam = beam._replace(harmonics=turned[likeliest(turned, beam.smears_arcsec)].harmonics)
+    return beam, smear, np.nan if angle_deg is None else angle_deg
 
 
 def _angle_shares(image: Image, unturned: LobedBeam, variance: np.ndarray) -> np.ndarray:
@@ -69,16 +86,14 @@ def _angle_shares(image: Image, unturned: LobedBeam, variance: np.ndarray) -> np
 
 
 def _fit_smear(
-    image: Image, still: LobedBeam, smears: tuple[float, ...], variance: np.ndarray
+    still: LobedBeam, smears: Sequence[float], fwhm: float, measured: Callable[[LobedBeam], Peaks]
 ) -> tuple[LobedBeam, float]:
     """The beam under the likeliest of these smears, and that smear, in arcsec.
 
     One scan stretches every peak alike, and two at right angles make each a cross. That gives
     their directions; where neither shows, the smear is spread over all.
     """
-    image, fwhm = dataclasses.replace(image, beam=still), fwhm_arcsec(still)
-    reach = np.hypot(fwhm, max(smears) / 2**0.5)
-    first = measure_peaks(image, variance, reach / fwhm)
+    first = measured(still)
     size = np.maximum(first.size, 0)
     along, across = (
         np.arctan2(*(shapes.T @ (1 / (error**2 + (own * size) ** 2 + least**2)))[::-1])
@@ -89,10 +104,8 @@ def _fit_smear(
     )
 
     def candidate(smear: float, angles: np.ndarray, odds: float) -> tuple[float, LobedBeam, float]:
-        sigmas = smear / FWHM_PER_SIGMA * np.stack([np.cos(angles), np.sin(angles)], axis=1)
-        beam = still._replace(smears_arcsec=sigmas)
-        peaks = measure_peaks(dataclasses.replace(image, beam=beam), variance, reach / fwhm, fwhm)
-        return _log_likelihood(peaks) - np.log(odds), beam, smear
+        beam = still._replace(smears_arcsec=_sigmas_arcsec(smear, angles))
+        return _log_likelihood(measured(beam)) - np.log(odds), beam, smear
 
     tried = [candidate(smears[0], _ROUND, 1.0)]
     for smear in smears:
@@ -101,6 +114,11 @@ def _fit_smear(
             tried.append(candidate(smear, np.array([along / 2]), odds * _ODDS))
             tried.append(candidate(smear, across / 4 + _ROUND[::2], odds))
     return max(tried, key=lambda each: each[0])[1:]
+
+
+def _sigmas_arcsec(smear_arcsec: float, angles: np.ndarray) -> np.ndarray:
+    """(scans, 2), of scans whose directions are in radians from north towards west."""
+    return smear_arcsec / FWHM_PER_SIGMA * np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
 def _log_likelihood(peaks: Peaks) -> float:

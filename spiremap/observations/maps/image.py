@@ -16,7 +16,7 @@ _LEAST_PIXELS_PER_FWHM = 3.5  # after binning; a beam passes under 1e-4 at their
 class Scanning(NamedTuple):
     """What is known of a beam that turns with the telescope, and that its scans smear."""
 
-    still: LobedBeam  # at a position angle of zero
+    stills: tuple[LobedBeam, ...]  # that it may be at rest, unturned; the usual one first
     fwhm_arcsec: float  # nominal, so that a checkpoint's binning outlasts a better beam
     smears_arcsec: tuple[float, ...]  # the FWHMs that the scans may have added, shortest first
     position_angle_deg: float | None  # east of north

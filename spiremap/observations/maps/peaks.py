@@ -64,7 +64,7 @@ def compare_beams(image: Image, variance: np.ndarray, beams: Sequence[Beam]) -> 
     shape = _Shape(image, offsets, image.fwhm_pixels * image.pixel_arcsec)
     transfers = np.array([shape.through(beam) for beam in beams])
     found = np.reshape([shape.misfits(*stamp, transfers) for stamp in stamps], (-1, len(beams)))
-    freedom = len(offsets) - len(_PRIORS) - 4
+    freedom = len(offsets) - len(_PRIORS) - 6  # the flux, a plane and a triangle
     excess = np.maximum(found.min(axis=1, keepdims=True) / freedom - 1, 0)
     return found / (1 + excess * image.fwhm_pixels**2)
 
@@ -106,6 +106,7 @@ class _Shape:
         shifts = -(2**0.5) * 1j * np.stack([k.real, k.imag])
         shapes = -abs(k**2), -(k**2).real, -(k**2).imag, (k**4).real, (k**4).imag
         self.terms = np.concatenate([shifts, shapes])
+        self._triangles = 1j * np.stack([(k**3).real, (k**3).imag])
 
     def through(self, beam: Beam) -> np.ndarray:
         """The transfer function of this beam and a pixel."""
@@ -115,7 +116,9 @@ class _Shape:
         """Chi-square under each of these other transfer functions, refitted to first order."""
         p, root = self.fit(values, variance)[0], variance[:, None] ** -0.5
         source = np.exp(np.tensordot(p[:5], self.terms[:5], 1))
-        free = np.linalg.qr(root * np.hstack([self.plane, self.images(p)[:, 1:]]))[0]
+        # A resolved source may be triangular itself; only a small one shows lobes apart from it.
+        triangles = self._in_pixels(source * self.transfer * self._triangles)
+        free = np.linalg.qr(root * np.hstack([self.plane, self.images(p)[:, 1:], triangles]))[0]
         columns = root * np.column_stack([values, self._in_pixels(source * others)])
         left = (columns - free @ (free.T @ columns)).T
         data, peaks = left[0], left[1:]

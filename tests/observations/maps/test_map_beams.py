@@ -6,7 +6,7 @@ from scipy import ndimage, signal
 
 from spiremap import InputError, read
 from spiremap.core.beams import EllipticalBeam, area_arcsec2, fwhm_arcsec, host_transfer
-from spiremap.observations.maps.image import Image
+from spiremap.observations.maps.image import Image, Scanning
 from spiremap.observations.maps.pixels import Pixels
 from spiremap.pipeline.from_maps import MapDataset
 from spiremap.pipeline.instrument import ellipse
@@ -61,15 +61,17 @@ def test_the_smear_of_pacs_scans_is_inferred(smear, angles_deg):
     still = np.fft.fftshift(np.fft.ifft2(host_transfer(beam, f, f)).real)
     scans = [gaussian(3.2, smear, 0.9, angle) for angle in angles_deg]
     kernel = signal.fftconvolve(still, sum(each / each.sum() for each in scans), "same")
-    found = observed(kernel, 3.2, beam, smears_arcsec=pacs.smears_arcsec("70um", None, None))
+    stills = pacs.possible_beams("70um", None)
+    scanning = Scanning(stills, 4.9, pacs.smears_arcsec("70um", None, None), None)
+    found = observed(kernel, 3.2, beam, scanning=scanning)
     assert found.smear_arcsec == pytest.approx(smear)
     model = np.fft.fftshift(np.fft.ifft2(host_transfer(found.image.beam, f, f)).real)
     assert abs(model / model.max() - kernel / kernel.max()).max() < 0.04
 
 
-@pytest.mark.parametrize("band", pacs.BANDS)
-def test_pacs_beams_have_their_widths_and_wings(band):
-    beam, width = pacs.pacs_beam(band), pacs.BANDS[band].fwhm_arcsec
+@pytest.mark.parametrize("band, width", [("70um", 4.9), ("100um", 6.6), ("160um", 10.8)])
+def test_pacs_beams_have_their_widths_and_wings(band, width):
+    beam = pacs.pacs_beam(band)
     assert fwhm_arcsec(beam) == pytest.approx(width, rel=0.01)
     assert 1.3 < area_arcsec2(beam) / (np.pi / np.log(16) * width**2) < 1.8
 
@@ -90,7 +92,7 @@ def telescope(folder, band=None, **cards):
     ],
 )
 def test_a_pacs_header_narrows_the_smears(cards, smears, tmp_path):
-    assert telescope(tmp_path, **PACS, **cards).smears_arcsec == pytest.approx(smears)
+    assert telescope(tmp_path, **PACS, **cards).scanning.smears_arcsec == pytest.approx(smears)
 
 
 @pytest.mark.parametrize(
@@ -98,6 +100,11 @@ def test_a_pacs_header_narrows_the_smears(cards, smears, tmp_path):
     [
         ("160UM", {}, "pacs"),
         (None, PACS | {"BMAJ": 5.8 / 3600}, "pacs"),
+        (None, PACS | {"BMAJ": 9.6 / 3600, "BMIN": 8.8 / 3600}, "pacs"),  # fast, in parallel mode
+        (None, PACS | {"WAVELNTH": 100.0, "BMAJ": 10.7 / 3600, "BMIN": 9.7 / 3600}, "pacs"),
+        (None, PACS | {"WAVELNTH": 160.0, "BMAJ": 15.7 / 3600, "BMIN": 11.6 / 3600}, "pacs"),
+        (None, PACS | {"BMAJ": 11.4 / 3600}, "11.4 x 11.4"),  # smoothed to the red band's
+        (None, PACS | {"WAVELNTH": 100.0, "BMAJ": 11.4 / 3600}, "11.4 x 11.4"),
         (None, PACS | {"BMAJ": 18 / 3600}, "18 x 18"),
         ("160um", {"BMAJ": 12 / 3600}, "12 x 12"),
         (None, SPIRE | {"BMAJ": 36.9 / 3600, "BMIN": 33.4 / 3600}, "spire"),
@@ -116,18 +123,3 @@ def test_a_stated_width_replaces_the_bands_beam_only_if_it_is_another(band, card
 def test_another_telescope_at_a_pacs_wavelength_gets_no_pacs_beam(cards, tmp_path):
     with pytest.raises(InputError, match="states no beam"):
         telescope(tmp_path, WAVELNTH=100.0, **cards)
-
-
-def test_the_variance_covers_lobes_that_the_round_beam_lacks():
-    round_ = gaussian(2, 6, 6, 0)
-    offsets = np.rint(7.5 / 0.4 * np.exp(2j * np.pi * np.arange(3) / 3))
-    lobes = sum(np.roll(round_, (int(z.real), int(z.imag)), (0, 1)) for z in offsets)
-    kernel, beam = round_ + 0.7 * pacs.BANDS["70um"].lobes * lobes, EllipticalBeam.of(6, 6, 0)
-    ideal = observed(round_, 2, beam).image.values
-    without, covered = (
-        np.nanmax(abs(found.image.values - ideal) / found.variance.total**0.5)
-        for found in (
-            observed(kernel, 2, beam, lobes=share) for share in (0, pacs.BANDS["70um"].lobes)
-        )
-    )
-    assert covered < 5 < without / 2
