@@ -76,7 +76,13 @@ class Image:
         stated = fill_from_nearest(stated, ~(self.good & (stated > 0)))
         if self.noise_source == "error":
             stated = np.maximum(stated, ndimage.median_filter(stated, 3)) ** -2
-        return np.median(stated[self.good]) / stated
+        relative = np.median(stated[self.good]) / stated
+        if self.noise_source == "error" and self.coverage is not None:
+            # On a rim the scatter of one or two samples is near zero, so the exposure sets a floor.
+            exposure = np.where(self.good & (self.coverage > 0), self.coverage, np.nan)
+            floor = np.nanmedian(exposure) / exposure
+            relative = np.where(floor > 1, np.maximum(relative, floor), relative)
+        return relative
 
     def sky_power(self, side: int) -> np.ndarray:
         """The spectrum of a point source on (side, side) modes of the pixels, aliases included."""

@@ -197,3 +197,15 @@ def test_only_a_hole_on_a_peak_is_a_core():
     (core,) = blank_cores(pixels_of(values).image, 1.0)
     assert core.positions_arcsec.mean(axis=1) == pytest.approx([30 * PIXEL, 50 * PIXEL])
     assert core.depth_arcsec == pytest.approx(2 * PIXEL)
+
+
+@pytest.mark.parametrize("is_mask", [False, True])
+def test_a_rims_error_is_no_smaller_than_its_exposure_allows(is_mask):
+    """JScanam's stDev is the scatter of a pixel's samples, of which a rim has one or two."""
+    error, coverage = np.ones((20, 20)), np.full((20, 20), 2.5)
+    error[:3], error[-3:] = 1e-4, 3.0
+    coverage[:3] = 2.5 if is_mask else 0.1
+    y, x = np.indices(error.shape)
+    grid = {"y_arcsec": y, "x_arcsec": x, "beam": EllipticalBeam.of(3, 3, 0)}
+    found = Image(values=0 * error, error=error, coverage=coverage, **grid).relative_variance
+    assert found[[0, 10, -1], 5] == pytest.approx([1e-8 if is_mask else 25, 1, 9])
