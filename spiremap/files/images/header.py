@@ -17,7 +17,7 @@ from spiremap.data.maps import Provenance, StatedBeam
 from spiremap.files.images import vocabulary
 from spiremap.spire import pacs
 from spiremap.spire.bands import BANDS
-from spiremap.spire.level2 import is_band_width, spire_band
+from spiremap.spire.level2 import Product, is_band_width, product_of, spire_band
 
 _NOT_STATED = ("", "unknown", "undefined", "none", "n/a")
 _NUMBER = r"\s*([-+]?[0-9.]+(?:[ED][-+]?[0-9]+)?)\s*"
@@ -112,17 +112,27 @@ def beam_area_arcsec2(header: fits.Header, band: str = "") -> float | None:
     return BANDS[name].beam_area_arcsec2 if name in BANDS else None
 
 
-def stated_provenance(header: fits.Header) -> Provenance:
+def stated_product(header: fits.Header, path: str, unit: str) -> Product:
+    """Which of the archive's reductions it is, by its cards, its file's path and its unit."""
+    kind, description, level = (card_text(header, key) for key in ("TYPE", "DESC", "LEVEL"))
+    return product_of(kind, description, level, path, unit)
+
+
+def stated_provenance(header: fits.Header, product: Product) -> Provenance:
     """From the archive's cards, or from those of the surveys that Scanamorphos reduced."""
     speed = card_text(header, "VSCAN", *_hipe_keys(header, "mapScanSpeed|mapScanRate"))
     modes = " ".join(card_text(header, key) for key in _MODE_KEYS).strip().lower()
     speed_arcsec_s = pacs.SPEEDS_ARCSEC_S.get(speed.lower()) or _number(speed) or 0
+    drop = card_number(header, "PIXFRAC")
     return Provenance(
         instrument=card_text(header, *vocabulary.INSTRUMENT_KEYS),
         speed_arcsec_s=speed_arcsec_s if 0 < speed_arcsec_s < _FASTEST_ARCSEC_S else None,
         parallel="parallel" in modes if modes else None,
         on_planck_level=card_text(header, "TYPE").upper() == "PXMP"
         or bool(_hipe_keys(header, "zPointOffset")),
+        position_angle_deg=None if product.is_mosaic else card_number(header, "POSANGLE"),
+        drop=drop if drop is not None and 0 <= drop <= 1 else None,
+        high_pass=product.is_high_pass,
     )
 
 
