@@ -119,7 +119,9 @@ def fit_dust(
     fitted = isinstance(beta, str) and beta.strip().lower() == "fit"
     index = None if fitted else number("beta, unless it is 'fit',", beta, "", *_BETA_RANGE)
     gas_to_dust = number("gas_to_dust", gas_to_dust, "", 1, 1e6)
-    at_stated_um, stated_um = _stated_opacity(opacity, dust_opacity, opacity_wavelength, gas_to_dust)
+    at_stated_um, stated_um = _stated_opacity(
+        opacity, dust_opacity, opacity_wavelength, gas_to_dust
+    )
     opacity = at_stated_um * (stated_um / OPACITY_AT_UM) ** (BETA if index is None else index)
     fwhm = None if resolution is None else positive("resolution", resolution, "arcsec")
     side_arcmin = None if tile is None else positive("tile", tile, "arcmin")

@@ -126,7 +126,7 @@ def inputs_of(
 def _usual_filter_arcsec(data: Timelines | Maps) -> float:
     """The widest structure that maps of this kind keep; 0 if they keep all."""
     made = [each.provenance for each in data.maps] if isinstance(data, Maps) else []
-    if any(getattr(each, "high_pass", False) for each in made):
+    if any(each.high_pass for each in made):
         return _PACS_FILTER_ARCSEC
     return _GROUND_FILTER_ARCSEC * any(_GROUND_CAMERAS.search(each.instrument) for each in made)
 

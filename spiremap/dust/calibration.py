@@ -73,16 +73,16 @@ def greybodies(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The likeliest (2, ...) ln N and ln T of (bands, ...) skies in MJy/sr, and their model."""
     log_t, weights = np.full(skies.shape[1:], np.log(USUAL_TEMPERATURE_K)), errors**-2.0
-    column = np.zeros(log_t.shape)
+    column, thickest = 0 * log_t, _THICKEST_TAU / (COLUMN_UNIT_CM2 * GRAMS_PER_H2 * opacity)
     for _ in range(_NEWTON_STEPS):
-        before = np.clip(
-            column, 0, _THICKEST_TAU / (COLUMN_UNIT_CM2 * GRAMS_PER_H2 * opacity)
-        )  # each step has the last one's optical depth
-        shape, slope, _ = np.stack([c.emission(log_t, beta, opacity, before) for c in curves], 1)
+        # At this temperature, the sky is taken as linear in the column about the last step's.
+        last = np.clip(column, 0, thickest)
+        emission, by_t, by_n = np.stack([c.emission(log_t, beta, opacity, last) for c in curves], 1)
+        shape, offset = emission * by_n, last * emission * (1 - by_n)
         information = np.sum(weights * shape**2, axis=0) + 1e-300
-        column = np.sum(weights * shape * skies, axis=0) / information
-        model, found = column * shape, log_t
-        lever = model * (slope - np.sum(weights * shape**2 * slope, axis=0) / information)
+        column = np.sum(weights * shape * (skies - offset), axis=0) / information
+        model, found = column * shape + offset, log_t
+        lever = model * by_t - shape * np.sum(weights * shape * model * by_t, axis=0) / information
         pull = np.sum(weights * lever * (skies - model), axis=0)
         pull += (np.log(USUAL_TEMPERATURE_K) - log_t) / _TEMPERATURE_ERROR**2
         step = pull / (np.sum(weights * lever**2, axis=0) + _TEMPERATURE_ERROR**-2)

@@ -170,7 +170,9 @@ def test_a_saved_run_is_the_start_of_the_present_model(folder, tmp_path, monkeyp
     monkeypatch.setattr(Fitter, "refitted", lambda *a: starts.append(a[1]) or refitted(*a))
     options = DUST | {"checkpoint": shutil.copy(folder / "dust.npz", tmp_path), "resume": True}
     again = fit_dust(folder / "bands", **options)
-    np.testing.assert_array_equal(starts[0].mean.modes, np.load(folder / "dust.npz")["fields.modes"])
+    np.testing.assert_array_equal(
+        starts[0].mean.modes, np.load(folder / "dust.npz")["fields.modes"]
+    )
     assert again.settings["data_digest"] == then.settings["data_digest"]
     # The beams now follow the spectrum, which moves the whole map within its common error.
     ratio = np.log(again.column / then.column)
@@ -308,7 +310,9 @@ def test_timelines_and_another_telescope_join_without_a_zero_level():
     other = 51.18 * made.image * u.MJy / u.sr, made.wcs
     given = {"160um": sky.maps[0], "PSW": scans.timelines, "850um": other}
     result = fit_dust(given, beam={"850um": 24.4}, **QUICK)
-    assert result.verdict.grade == "unknown" and "No band's zero level is known" in str(result.verdict)
+    assert result.verdict.grade == "unknown" and "No band's zero level is known" in str(
+        result.verdict
+    )
     assert 0.7 < max(result.bands["residual"]) < 1.1
     assert np.nanstd(result.residuals["PSW"]) < 0.05 * np.nanstd(result.predict("PSW"))
     row, at = np.unravel_index(np.nanargmax(fitted().column), fitted().column.shape)

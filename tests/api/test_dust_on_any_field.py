@@ -18,7 +18,10 @@ CENTRE = SkyCoord(150, 30, unit="deg")
 
 def truth_like(result, sky):
     maps = {"column": sky.column, "temperature": sky.temperature}
-    draws = {"draws": np.array([sky.column] * 2), "temperature_draws": np.array([sky.temperature] * 2)}
+    draws = {
+        "draws": np.array([sky.column] * 2),
+        "temperature_draws": np.array([sky.temperature] * 2),
+    }
     return dataclasses.replace(result, wcs=sky.wcs, **maps, **draws)
 
 
@@ -35,7 +38,9 @@ def test_a_galaxy_has_its_own_mass_and_its_sky_has_no_dust():
     beyond = (place.separation(CENTRE).arcsec > 230) & np.isfinite(result.column)
     assert result.column[beyond].mean() < 0.01 * sky.column.max()
     assert np.isnan(result.temperature[beyond]).mean() > 0.9 and np.nanmin(result.draws) > 0
-    assert result.verdict.grade == "good" and "from the empty sky" in " ".join(result.summary().split())
+    assert result.verdict.grade == "good" and "from the empty sky" in " ".join(
+        result.summary().split()
+    )
 
 
 def test_a_cloud_that_falls_below_its_stated_level_has_errors_that_cover_it():

@@ -19,8 +19,7 @@ from astropy.io import fits
 import spiremap
 from spiremap import Gaussian, InputError, SpiremapWarning, make_map
 from spiremap.cli import commands as cli
-from spiremap.core.grid import hartley
-from spiremap.files.checkpoint import read_arrays, read_checkpoint
+from spiremap.files.checkpoint import read_checkpoint
 from spiremap.imaging.warm_start import WarmStart
 from spiremap.pipeline import rendering
 from spiremap.pipeline.settings import Settings

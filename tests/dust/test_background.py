@@ -34,8 +34,13 @@ def test_a_gradient_of_cirrus_is_followed_under_the_galaxy():
         image = maps.maps[0].image
         return altered(maps, image=image + np.linspace(-0.5, 0.5, len(image)))
 
-    plain, found = (background_of(maps) for maps in (galaxy().maps[3:], map(tilted, galaxy().maps[3:])))
-    added, under = (found.coarse.images - plain.coarse.images)[0], plain.dusty & plain.coarse.overlap
+    plain, found = (
+        background_of(maps) for maps in (galaxy().maps[3:], map(tilted, galaxy().maps[3:]))
+    )
+    added, under = (
+        (found.coarse.images - plain.coarse.images)[0],
+        plain.dusty & plain.coarse.overlap,
+    )
     followed = (found.images - plain.images)[0] + (found.levels - plain.levels)[0]
     assert np.std((followed - added)[under]) < 0.6 * np.std(added[under])
 

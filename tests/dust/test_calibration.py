@@ -9,6 +9,7 @@ from spiremap.dust.background import Background
 from spiremap.dust.bands import inputs_of
 from spiremap.dust.common_beam import CommonBeamMaps
 from spiremap.dust.model import NUDGE
+from spiremap.spire.beams import far_wings_of_dust
 from spiremap.spire.passbands import PASSBANDS
 from tests.helpers.dust import cloud, lowered
 
@@ -18,14 +19,19 @@ pytestmark = pytest.mark.usefixtures("float64")
 def calibrated(maps, beta=2.0):
     inputs = inputs_of(maps, {})
     found = calibration.calibrate(
-        inputs, Background(inputs, CommonBeamMaps.of(inputs), 0), beta, 0.1, np.random.default_rng(0), 16
+        inputs,
+        Background(inputs, CommonBeamMaps.of(inputs), 0),
+        beta,
+        0.1,
+        np.random.default_rng(0),
+        16,
     )
     steps = (a - b for a, b in zip(found.nudged, found.best, strict=True))
     return found, calibration.BandCalibration(*(np.mean(s**2, 0) ** 0.5 / NUDGE for s in steps))
 
 
 def test_greybodies_are_recovered():
-    curves, logs = [*PASSBANDS.values()][2:], np.log([[0.5, 30, 200], [9, 17, 45]])
+    curves, logs = [*PASSBANDS.values()][2:], np.log([[0.5, 30, 900], [9, 17, 45]])
     skies = np.exp(logs[0]) * [c.emission(logs[1], column=np.exp(logs[0]))[0] for c in curves]
     found, model = calibration.greybodies(curves, skies, 1e-4 * skies, 2, 0.1)
     np.testing.assert_allclose(found, logs, atol=1e-4)
@@ -39,7 +45,8 @@ def test_the_instrument_is_found_within_its_errors():
     true = np.log(gains), levels, 2, 1
     for best, error, wanted in zip(found.best[:4], errors[:4], true, strict=True):
         assert np.all(abs(best - wanted) < 3 * error)
-    assert errors.levels[0] < 0.2 * abs(levels[0]) and errors.beta < 0.3 and errors.wings < 0.3
+    assert errors.levels[0] < 0.2 * abs(levels[0]) and errors.beta < 0.3
+    assert errors.wings * far_wings_of_dust("PSW") < 0.3  # in those of the built-in beam
 
 
 def test_the_level_of_pacs_is_free():
