@@ -31,6 +31,8 @@ STEPS = {
     "dust-cases": "dust cases",
     "dust-fields": "dust fields fields/ --picture NGC7538",
     "dust-mcmc": "dust_mcmc",
+    "galaxies": "galaxies galaxies/ --picture NGC0891",
+    "galaxies-simulated": "galaxies",
     "flaws": "flaws",
     "calibration": "calibration",
     "calibration-default": "calibration --default-model --problems 50 --draws 50 --thin 10",
