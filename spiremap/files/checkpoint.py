@@ -74,9 +74,8 @@ class CheckpointFile:
         """Replace the file in one step. If that fails the last one stands, and the run goes on."""
         plan, fit, chains = snapshot
         record = {"identity": self.identity, "plan": plan._asdict(), "finished": finished}
-        arrays = _flattened("fit", fit._replace(prior=fit.prior.fitted())) | _flattened(
-            "chains", chains
-        )
+        arrays = _flattened("fit", fit._replace(prior=fit.prior.fitted()))
+        arrays |= _flattened("chains", chains)
         arrays.update(spiremap_checkpoint=FORMAT_VERSION, record=json.dumps(record))
         try:
             with atomic_write(self.path, overwrite=True) as file:

@@ -60,25 +60,17 @@ def _dust_from_3(record: Record, old: Arrays) -> tuple[Record, Arrays]:
     record["plan"] = {"grid": [[int(ny), int(nx)], step, origin], "precision": "float32"}
     fit = {"prior.scales": old["scales"], "nuisances.excess": old["excess"]}
     fit |= {name: old[name] for name in ("rounds", "last_gain")}
-    count = len(old["draws"]) // 16 * 16
+    count = len(old["draws"]) // 16 * 16  # whole chunks, of 8 draws in each of 2 chains
     empty = ("theta", "noise.gamma", "noise.theta", "noise.offsets")
-    chains = {f"state.{name}": np.zeros((2, 0)) for name in empty}
-    chains |= {
-        "state.step_size": np.ones(2),
-        "sweeps": np.array(count // 2),
-        "warm": np.array(True),
-    }
-    chains["traces.gamma"] = np.zeros((2, count // 2, 0))
+    chains: Arrays = {f"state.{name}": np.zeros((2, 0)) for name in empty}
+    chains["sweeps"], chains["warm"] = np.array(count // 2), np.array(True)
+    chains["state.step_size"], chains["traces.gamma"] = np.ones(2), np.zeros((2, count // 2, 0))
     chains["kept_index"] = np.stack(np.divmod(np.arange(count), 2)[::-1], axis=1)
-    steps = (
-        hartley(old["draws"][:count]),
-        np.zeros((count, 1, 1, 1), "f4"),
-        old["shift_draws"][:count],
-    )
+    steps = hartley(old["draws"]), np.zeros((count, 1, 1, 1), "f4"), old["shift_draws"]
     for name, each in zip(("modes", "misfits", "shifts_arcsec"), steps, strict=True):
         fit[f"mean.{name}"] = mode = old[f"fields.{name}"]
         chains[f"state.mean.{name}"] = chains[f"state.sky.{name}"] = np.stack([mode, mode])
-        chains[f"kept.{name}"] = mode + each
+        chains[f"kept.{name}"] = mode + each[:count]
     arrays = {f"fit.{name}": array for name, array in fit.items()}
     return record, arrays | {f"chains.{name}": array for name, array in chains.items() if count}
 

@@ -20,7 +20,7 @@ TOLERANCE = 0.02
 """On r.z: the squared error in posterior standard deviations, summed over all the modes."""
 
 MAX_STEPS = 3000
-"""A hundred times what a solve usually takes."""
+"""A hundred times what a map's solve usually takes, and twenty times the dust's slowest."""
 
 
 class Preconditioner(Protocol):
@@ -51,7 +51,7 @@ class Criterion(NamedTuple):
 
 MEAN = Criterion(True, False)
 DRAW = Criterion(True, True)
-FLUCTUATION = Criterion(False, True, hold=True)  # a draw less the mean
+FLUCTUATION = Criterion(False, True, hold=True)  # a draw less the mean, if the sky is linear
 
 
 class Job(NamedTuple):

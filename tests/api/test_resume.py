@@ -19,7 +19,8 @@ from astropy.io import fits
 import spiremap
 from spiremap import Gaussian, InputError, SpiremapWarning, make_map
 from spiremap.cli import commands as cli
-from spiremap.files.checkpoint import read_checkpoint
+from spiremap.core.grid import hartley
+from spiremap.files.checkpoint import read_arrays, read_checkpoint
 from spiremap.imaging.warm_start import WarmStart
 from spiremap.pipeline import rendering
 from spiremap.pipeline.settings import Settings
@@ -288,6 +289,19 @@ def test_the_migration_from_format_1_loses_no_array(name):
         moved["fit.adapted.roughness.size"] = fit.prior["scale"]
     for key, array in moved.items():
         np.testing.assert_array_equal(array, old[key], err_msg=key)
+
+
+@pytest.mark.parametrize("drawn, kept", [(0, 0), (16, 16), (18, 16)])
+def test_a_dust_run_of_format_3_keeps_its_mode_and_its_whole_chunks(drawn, kept, tmp_path):
+    path = shutil.copy(STORED / "format-3/dust.npz", tmp_path)
+    rewrite(path, lambda old: {k: old[k][np.arange(drawn) % 16] for k in ("draws", "shift_draws")})
+    with np.load(path) as file:
+        old, new = dict(file), read_arrays(path)[1]
+    np.testing.assert_array_equal(new["fit.mean.modes"], old["fields.modes"])
+    assert any(name.startswith("chains.") for name in new) == bool(kept)
+    if kept:
+        steps = hartley(new["chains.kept.modes"] - new["fit.mean.modes"])
+        np.testing.assert_allclose(steps, old["draws"][:kept], atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:the chains reached their cap")
