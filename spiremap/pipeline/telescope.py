@@ -134,7 +134,8 @@ def gaussian_area_arcsec2(major_arcsec: float, minor_arcsec: float) -> float:
 def _pacs_scanning(band: str, made: Provenance) -> Scanning:
     smears_arcsec = pacs.smears_arcsec(band, made.speed_arcsec_s, made.parallel)
     stills = pacs.possible_beams(band, made.drop)
-    return Scanning(stills, pacs.BANDS[band].fwhm_arcsec, smears_arcsec, made.position_angle_deg)
+    known = pacs.BANDS[band]
+    return Scanning(stills, known.fwhm_arcsec, smears_arcsec, made.position_angle_deg, known.lobes)
 
 
 def _described(asked: str) -> tuple[str, str, bool]:

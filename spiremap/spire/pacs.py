@@ -34,6 +34,7 @@ class Band(NamedTuple):
     colour: str  # by which surveys name it
     shortest_um: float
     fwhm_arcsec: float  # nominal, at rest. It sets the grids, so checkpoints depend on it
+    lobes: float  # about their height over the peak, for the error of a beam that misplaces them
 
     @property
     def cutoff_per_arcsec(self) -> float:
@@ -42,9 +43,9 @@ class Band(NamedTuple):
 
 
 BANDS = {
-    "70um": Band(70.0, "BLUE", 60.0, 4.879),
-    "100um": Band(100.0, "GREEN", 85.0, 6.1875),
-    "160um": Band(160.0, "RED", 130.0, 10.9912),
+    "70um": Band(70.0, "BLUE", 60.0, 4.879, 0.1),
+    "100um": Band(100.0, "GREEN", 85.0, 6.1875, 0.1),
+    "160um": Band(160.0, "RED", 130.0, 10.9912, 0.0),  # allowing for them gained nothing here
 }
 
 # Printed by benchmarks/fit_beams.py, from maps of the star gamma Dra.

@@ -50,7 +50,7 @@ def fit_scanning(
     The beam at rest, the smear and the lobes all change a peak's width, so they are fitted in turn.
     Unless the peaks make lobes likelier than not, the beam is the mean over all angles.
     """
-    stills, fwhm, smears, angle_deg = scanning
+    stills, fwhm, smears, angle_deg, _ = scanning
     reach = np.hypot(1, max(smears) / 2**0.5 / fwhm)
 
     def measured(beam: LobedBeam) -> Peaks:

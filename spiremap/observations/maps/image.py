@@ -20,6 +20,7 @@ class Scanning(NamedTuple):
     fwhm_arcsec: float  # nominal, so that a checkpoint's binning outlasts a better beam
     smears_arcsec: tuple[float, ...]  # the FWHMs that the scans may have added, shortest first
     position_angle_deg: float | None  # east of north
+    lobes: float = 0.0  # their height over the peak, as an error where they cannot be placed
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,6 +34,7 @@ class Image:
     error: np.ndarray | None = None  # one sigma, in the unit of `values`
     coverage: np.ndarray | None = None
     scanning: Scanning | None = None  # if `beam` only stands in until `fit_scanning` has run
+    lobes: float = 0.0  # of the true beam that `beam` may lack, over its peak
     binning: int = 1  # of the map's own pixels, along each side of one of these
 
     @functools.cached_property

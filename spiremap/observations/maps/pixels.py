@@ -35,7 +35,10 @@ class Pixels:
         variance = first_variance(image, WHITE)
         if image.scanning:
             beam, smear_arcsec, angle_deg = fit_scanning(image, image.scanning, variance.white)
-            image = dataclasses.replace(image, beam=beam, scanning=None)
+            # The lobes were measured in slow scans. Fast ones also leave dips beside a peak.
+            placed = np.isfinite(angle_deg) and smear_arcsec < image.scanning.fwhm_arcsec
+            lobes = 0.0 if placed else image.scanning.lobes
+            image = dataclasses.replace(image, beam=beam, scanning=None, lobes=lobes)
         spectrum = WHITE if independent else fit_spectrum(image, variance.shown)
         if spectrum.correlated or smear_arcsec:
             variance = first_variance(image, spectrum)

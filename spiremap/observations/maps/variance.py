@@ -25,6 +25,7 @@ from spiremap.observations.planning import MEDIAN_SQUARE
 _LEAST_DELTA_FWHM = 0.015  # as from 60 samples in a pixel, for a map that does not count them
 _IN_BAND_SHARE = 0.35  # of the excess as measured: a scan's tracks put most of it beyond
 _HALO, _HALO_FWHM = 0.01, 3.0  # an epsilon for the sidelobes, and the sigma that it spreads over
+_LOBES_FWHM = 0.7  # the sigma that puts an error on the first ring of sidelobes
 
 _USUAL_DELTA_FWHM, _USUAL_EPSILON = 0.05, 0.05  # priors, so that noise alone gives neither
 _SLOPE_SIGMA = 2.5  # a slope counts from this many times that of the noise
@@ -96,6 +97,7 @@ def fit_variance(
     in_band = 1.0 if spectrum.correlated and not image.counts_samples else _IN_BAND_SHARE
     excess = np.maximum(in_band * shown, least * terms[1]) + beam_error**2 * terms[2]
     excess += _HALO**2 * ndimage.gaussian_filter(terms[2], _HALO_FWHM * image.fwhm_pixels)
+    excess += image.lobes**2 * ndimage.gaussian_filter(terms[2], _LOBES_FWHM * image.fwhm_pixels)
 
     # What is refused in small areas is noise where that is most of the variance, and else misfit.
     refused = _local_factor(squares, leak, unstated * expected, good, fineness * _NARROW_PIXELS)

@@ -123,3 +123,18 @@ def test_a_stated_width_replaces_the_bands_beam_only_if_it_is_another(band, card
 def test_another_telescope_at_a_pacs_wavelength_gets_no_pacs_beam(cards, tmp_path):
     with pytest.raises(InputError, match="states no beam"):
         telescope(tmp_path, WAVELNTH=100.0, **cards)
+
+
+def test_the_variance_covers_lobes_that_the_round_beam_lacks():
+    round_ = gaussian(2, 6, 6, 0)
+    offsets = np.rint(7.5 / 0.4 * np.exp(2j * np.pi * np.arange(3) / 3))
+    lobes = sum(np.roll(round_, (int(z.real), int(z.imag)), (0, 1)) for z in offsets)
+    kernel, beam = round_ + 0.7 * pacs.BANDS["70um"].lobes * lobes, EllipticalBeam.of(6, 6, 0)
+    ideal = observed(round_, 2, beam).image.values
+    without, covered = (
+        np.nanmax(abs(found.image.values - ideal) / found.variance.total**0.5)
+        for found in (
+            observed(kernel, 2, beam, lobes=share) for share in (0, pacs.BANDS["70um"].lobes)
+        )
+    )
+    assert covered < 5 < without / 2

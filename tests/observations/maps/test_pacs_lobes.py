@@ -61,7 +61,7 @@ def test_a_star_gets_the_beam_that_it_was_seen_through(band, angle_deg, stated, 
     image = star(band, angle_deg)
     found = pixels_of(observed(tmp_path, band, image, POSANGLE=angle_deg if stated else None))
     assert found.position_angle_deg == pytest.approx(angle_deg, abs=0 if stated else 3)
-    assert np.hypot(*found.ellipticity[:2]) < 0.02
+    assert np.hypot(*found.ellipticity[:2]) < 0.02 and found.image.lobes == 0
     assert missed(band, found.image.beam, image) < (0.005 if stated else 0.02)
     assert missed(band, found.image.beam.round(), image) > 0.1
 
@@ -104,6 +104,7 @@ def test_no_lobes_are_invented(band, sky, tmp_path):
     peak = {"a faint star": 12.0, "no peak": 0.0}.get(sky, 800.0)
     found = pixels_of(observed(tmp_path, band, image, peak))
     assert np.isnan(found.position_angle_deg) and len(found.image.beam.harmonics) == 1
+    assert found.image.lobes == pacs.BANDS[band].lobes
 
 
 def test_a_mosaic_is_not_turned_by_the_angle_of_one_of_its_parts(tmp_path):
