@@ -13,7 +13,7 @@ from spiremap.dust.observed import Observed
 from spiremap.priors.strengths import local_variance
 
 SLOPE = -3.0  # of the spectra of ln N and ln T, as for Galactic dust
-_WINDOWS_FWHM = (8.0, 2.5, 0.8)  # sigmas, in the narrowest beam
+_WINDOWS_FWHM = (8.0, 2.5, 0.8, 0.3)  # sigmas, in the narrowest beam
 _SHRINKING_MODES = (2.0, 10.0)  # that a wider window counts for; T must not follow a beam's errors
 _RINGS = np.geomspace(0.004, 0.5, 15)  # cycles per pixel
 _RING_BINS = 200  # per cycle per pixel
