@@ -42,6 +42,10 @@ _UNPACKING_ERRORS = (
 )
 
 
+class NotUsable(InputError):
+    """A sound file that is no map or timelines, such as a catalogue or a cube beside the data."""
+
+
 class DataFile(NamedTuple):
     """A FITS file or a text, unpacked."""
 

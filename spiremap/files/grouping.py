@@ -29,12 +29,12 @@ def by_band(asked: Mapping[File, str], only_one: bool, source: str) -> dict[str,
             usual = max(chosen.values(), default=wanted)
             chosen |= {file: spelt(usual, file.instrument) for file in files if not file.band}
         if not chosen:
-            stated = _listed({names[file] for file in files})
+            stated = listed({names[file] for file in files})
             raise InputError(f"{source}: holds no {wanted} data, only {stated}")
         for file, name in chosen.items():
             bands.setdefault(name, []).append(file)
     if only_one and len(bands) > 1:
-        raise InputError(f"{source}: holds {_listed(set(bands))}; choose one band")
+        raise InputError(f"{source}: holds {listed(set(bands))}; choose one band")
     return {name: bands[name] for name in sorted(bands, key=_order)}
 
 
@@ -62,5 +62,6 @@ def _order(name: str) -> tuple[bool, float, str]:
     return name not in BANDS, wavelength_um(name) or 0, name
 
 
-def _listed(names: set[str]) -> str:
+def listed(names: set[str]) -> str:
+    """Bands in order, for a message."""
     return ", ".join(name or "data that state no band" for name in sorted(names, key=_order))

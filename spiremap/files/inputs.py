@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 from spiremap.core.errors import InputError, printable, warn
@@ -11,21 +11,21 @@ from spiremap.data.likeness import difference
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.companions import skies_among
-from spiremap.files.discover import DataFile, Inputs, data_files, input_paths, source_label
+from spiremap.files.discover import (
+    DataFile,
+    Inputs,
+    NotUsable,
+    data_files,
+    input_paths,
+    source_label,
+)
 from spiremap.files.grouping import by_band
 from spiremap.files.images.image import open_fits
 from spiremap.files.images.maps import MapFile, read_map_files, with_error_file
 from spiremap.files.level1.leg_file import read_leg_file
 from spiremap.files.level1.reader import find_timelines, timelines_over_maps
 from spiremap.files.reductions import independent_maps
-from spiremap.files.table import (
-    REQUIRED,
-    NotTimelines,
-    TableFile,
-    read_fits_table,
-    read_text,
-    timelines_of,
-)
+from spiremap.files.table import REQUIRED, TableFile, read_fits_table, read_text, timelines_of
 
 Bands = str | Sequence[str] | None
 
@@ -83,18 +83,6 @@ def read_together(inputs: Inputs, band: Bands, error: Inputs | None) -> list[Tim
     return list(found.values())
 
 
-@dataclass
-class _Found:
-    """What the inputs hold besides Level-1 legs, each with the number of its input."""
-
-    tables: dict[TableFile, int] = field(default_factory=dict)
-    maps: dict[MapFile, int] = field(default_factory=dict)
-    passed_over: list[str] = field(default_factory=list)
-
-    def __len__(self) -> int:
-        return len(self.tables) + len(self.maps) + len(self.passed_over)
-
-
 def _read(
     inputs: Inputs,
     band: Bands,
@@ -103,7 +91,7 @@ def _read(
     beside: bool = False,
     unnamed: bool = True,
 ) -> dict[str, Timelines | Maps]:
-    """If `beside`, timelines displace only the maps of their own bands.
+    """Timelines displace all maps; or, if `beside`, only the maps of their own bands.
 
     Maps that state no band, and are given none, are refused unless `unnamed`.
     """
@@ -116,14 +104,15 @@ def _read(
     # Legs are looked for in a pass of their own, which holds no other file in memory.
     timelines, maps = find_timelines(paths, asked, only_one, beside), {}
     if beside or not timelines:
-        found = _find(paths, errors, among_legs=bool(timelines))
-        if found.tables:
-            if found.maps and not beside:
-                warn(timelines_over_maps([file.sky_map.origin for file in found.maps]))
-            tables = by_band({file: asked[n] for file, n in found.tables.items()}, only_one, source)
-            timelines |= {name: timelines_of(name, each, source) for name, each in tables.items()}
-        if found.maps and (beside or not timelines):
-            numbers = {sky: found.maps[file] for file, sky in skies_among(list(found.maps)).items()}
+        found = _tables_and_maps(paths, errors, among_legs=bool(timelines))
+        tables = {file: asked[n] for file, n in found.items() if isinstance(file, TableFile)}
+        images = [file for file in found if isinstance(file, MapFile)]
+        if tables and images and not beside:
+            warn(timelines_over_maps([file.sky_map.origin for file in images]))
+        for name, each in by_band(tables, only_one, source).items():
+            timelines[name] = timelines_of(name, each, source)
+        if images and (beside or not timelines):
+            numbers = {sky: found[file] for file, sky in skies_among(images).items()}
             bands = by_band({file: asked[n] for file, n in numbers.items()}, only_one, source)
             if "" in bands and not unnamed:
                 raise InputError(_name_them(bands[""]))
@@ -131,59 +120,60 @@ def _read(
             named = {f for f, n in numbers.items() if len(given) > 1 == inputs_used.count(n)}
             for files in bands.values():
                 _require_alike(files, named)
-            maps = dict(independent_maps(_with_errors(bands, list(numbers), errors)))
+            maps = independent_maps(_with_errors(bands, list(numbers), errors))
     if errors and not maps:
         raise InputError(f"{source}: holds timelines, and an error image is for maps; leave it out")
     return {**maps, **timelines}
 
 
-def _find(paths: Sequence[Path], errors: Sequence[Path], among_legs: bool) -> _Found:
-    found = _Found()
-    error_files = {path.resolve() for path in errors}
+def _tables_and_maps(
+    paths: Sequence[Path], errors: Sequence[Path], among_legs: bool
+) -> dict[TableFile | MapFile, int]:
+    """What the inputs hold besides Level-1 legs and `errors`, each with the number of its input.
+
+    A file that is no map or timelines stops the reading only if it was named itself. A damaged
+    one always does, since data would be lost.
+    """
+    found: dict[TableFile | MapFile, int] = {}
+    passed_over, error_files = [], {path.resolve() for path in errors}
     for number, path in enumerate(paths):
-        before = len(found)
+        is_empty = True
         for file in data_files(path):
             is_named = file.label == printable(path)
             if among_legs and file.is_fits and read_leg_file(file, ()).bands:
-                before = -1
+                is_empty = False
             elif is_named or not errors or Path(file.label).resolve() not in error_files:
-                _add(found, file, number, is_named)
-        if len(found) == before:
-            found.passed_over.append(
+                try:
+                    for each in _read_file(file):
+                        found[each], is_empty = number, False
+                except NotUsable as error:
+                    if is_named:
+                        raise
+                    passed_over.append(str(error))
+                    is_empty = False
+        if is_empty:
+            passed_over.append(
                 f"{printable(path)}: holds no SPIRE Level-1 timelines, no map, and no table with "
                 f"the columns {', '.join(REQUIRED)}"
             )
-    if not (found.tables or found.maps or among_legs):
-        raise InputError(found.passed_over[0])
-    for message in found.passed_over:
+    if not (found or among_legs):
+        raise InputError(passed_over[0])
+    for message in passed_over:
         warn(f"passed over {message}")
     return found
 
 
-def _add(found: _Found, file: DataFile, number: int, is_named: bool) -> None:
-    """A file that is no map or timelines stops the reading only if it was named itself.
-
-    A damaged one always does, since data would be lost.
-    """
-    (label, content), table, maps = file, None, []
-    try:
-        if not file.is_fits:
-            table = read_text(content, label)
-        else:
-            with open_fits(content, label) as hdus:
-                table = read_fits_table(hdus, label)
-                try:
-                    maps = [] if table else read_map_files(hdus, label)
-                except InputError as error:
-                    if is_named:
-                        raise
-                    found.passed_over.append(str(error))
-    except NotTimelines as error:
-        if is_named:
-            raise InputError(str(error)) from None
-        found.passed_over.append(str(error))
-    found.tables |= {table: number} if table else {}
-    found.maps |= dict.fromkeys(maps, number)
+def _read_file(file: DataFile) -> Sequence[TableFile | MapFile]:
+    """Its table of timelines, or else its maps."""
+    if not file.is_fits:
+        return [table] if (table := read_text(file.content, file.label)) else []
+    with open_fits(file.content, file.label) as hdus:
+        if table := read_fits_table(hdus, file.label):
+            return [table]
+        try:
+            return read_map_files(hdus, file.label)
+        except InputError as error:
+            raise NotUsable(str(error)) from None
 
 
 def _name_them(files: Sequence[MapFile]) -> str:

@@ -18,6 +18,7 @@ from spiremap.core.units import unit_name, unit_ratio
 from spiremap.data.rows import Rows, legs_of
 from spiremap.data.screening import Candidate
 from spiremap.data.timelines import Timelines, assemble, signal_unit
+from spiremap.files.discover import NotUsable
 from spiremap.files.images.header import card_text, readable_cards, stated_band, stated_instrument
 from spiremap.files.images.wcs_cards import stated_frame
 from spiremap.files.text_table import read_text_table
@@ -124,10 +125,6 @@ def _nearly_timelines(headings: Iterable[str]) -> bool:
     return len({_name_and_unit(each)[0] for each in headings} & set(REQUIRED)) >= len(REQUIRED) - 1
 
 
-class NotTimelines(InputError):
-    """A table that lacks a column, as a catalogue beside the data does."""
-
-
 def _samples(table: Table, units: dict[str, str], header: fits.Header, label: str) -> TableFile:
     columns, stated = {}, {}
     for heading in table.colnames:
@@ -137,7 +134,7 @@ def _samples(table: Table, units: dict[str, str], header: fits.Header, label: st
             raise InputError(f"{label}: has two columns named {name}; remove one")
         columns[name], stated[name] = table[heading], units.get(heading) or unit
     if missing := [name for name in REQUIRED if name not in columns]:
-        raise NotTimelines(
+        raise NotUsable(
             f"{label}: has no column {missing[0]}; timelines need {', '.join(REQUIRED)}"
         )
     if not len(table):

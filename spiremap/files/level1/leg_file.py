@@ -41,7 +41,6 @@ class BandLeg:
     leg: Candidate
     digest: bytes  # of the decoded samples, so blind to packing, case and order
     target: str
-    obs_id: int | None
     block_id: int | None
     date_obs: str
 
@@ -141,12 +140,12 @@ def _decode(product: Product, label: str, band: str, channels: Collection[str]) 
     leg.drop_invalid(flagged)
     leg.drop_off_scan()
     meta = product.metadata
-    leg.obs_id = obs_id = _integer(meta.get("obs_id", meta.get("obsid")))
+    leg.obs_id = _integer(meta.get("obs_id", meta.get("obsid")))
     if isinstance(angle := meta.get("posangle"), int | float) and np.isfinite(angle):
         leg.angle_deg = float(angle)
     target = text(meta.get("object"))
     date = iso_date(text(meta.get("date-obs", meta.get("startdate")))) or _date_of(leg.time_s)
-    return BandLeg(band, leg, digest.digest(), target, obs_id, _integer(meta.get("bbid")), date)
+    return BandLeg(band, leg, digest.digest(), target, _integer(meta.get("bbid")), date)
 
 
 def _date_of(time_s: np.ndarray) -> str:

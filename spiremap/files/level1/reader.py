@@ -1,6 +1,6 @@
 """Read SPIRE Level-1 timelines from files, folders and archives."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -11,7 +11,8 @@ from spiremap.data.bands import same_band
 from spiremap.data.maps import SkyMap, digest
 from spiremap.data.timelines import Timelines, assemble, list_losses
 from spiremap.files.cards import earliest
-from spiremap.files.discover import data_files, source_label
+from spiremap.files.discover import DataFile, data_files, source_label
+from spiremap.files.grouping import listed
 from spiremap.files.images.image import open_fits
 from spiremap.files.images.maps import MapFile, read_map_files
 from spiremap.files.level1.leg_file import BandLeg, read_leg_file
@@ -39,7 +40,7 @@ def find_timelines(
     found: dict[str, dict[bytes, BandLeg]] = {name: {} for name in BAND_NAMES}
     present: set[str] = set()
     maps: list[str] = []
-    levelled: dict[Path, set[str]] = {}
+    planck_maps: dict[str, DataFile] = {}
     without_legs = []
     samples = 0
     for path, band in zip(paths, asked, strict=True):
@@ -49,10 +50,10 @@ def find_timelines(
             is_known = is_known or bool(file.bands) or file.is_map
             maps += [each.label] * file.is_map
             if file.on_planck_level:
-                levelled.setdefault(path, set()).add(each.label)
+                planck_maps[each.label] = each
             present |= file.bands
             if only_one and len(present if not band else set(asked)) > 1 and present:
-                raise InputError(f"{source}: holds {_listed(present)}; choose one band")
+                raise InputError(f"{source}: holds {listed(present)}; choose one band")
             for new in file.legs:
                 old = found[new.band].get(new.digest)
                 samples += new.leg.good.size if old is None else 0
@@ -66,7 +67,7 @@ def find_timelines(
     if not beside:
         for band in filter(None, asked):
             if not any(legs and same_band(name, band) for name, legs in found.items()):
-                raise InputError(f"{source}: holds no {band} data, only {_listed(present)}")
+                raise InputError(f"{source}: holds no {band} data, only {listed(present)}")
         for path in without_legs:
             warn(f"{printable(path)}: holds no SPIRE Level-1 timelines")
         if maps:
@@ -76,23 +77,21 @@ def find_timelines(
         for name, legs in found.items()
         if legs
     }
-    files = _read_maps(levelled)
+    files = _read_maps(planck_maps.values())
     return {
         name: replace(each, planck_map=_map_of(each, files)) for name, each in assembled.items()
     }
 
 
-def _read_maps(labels: Mapping[Path, Collection[str]]) -> list[MapFile]:
-    """They only set a zero level, so one that cannot be used does not stop the timelines."""
+def _read_maps(found: Iterable[DataFile]) -> list[MapFile]:
+    """These maps only set a zero level, so one that cannot be used does not stop the timelines."""
     files = []
-    for path in labels:
-        for each in data_files(path):
-            if each.label in labels[path]:
-                try:
-                    with open_fits(each.content, each.label) as hdus:
-                        files += read_map_files(hdus, each.label)
-                except InputError as error:
-                    warn(f"{error}; its zero level is not used")
+    for label, content in found:
+        try:
+            with open_fits(content, label) as hdus:
+                files += read_map_files(hdus, label)
+        except InputError as error:
+            warn(f"{error}; its zero level is not used")
     return [file for file in files if is_surface_brightness(file.sky_map.unit)]
 
 
@@ -115,14 +114,10 @@ def timelines_over_maps(maps: Sequence[str]) -> str:
     )
 
 
-def _listed(bands: set[str]) -> str:
-    return ", ".join(name for name in BAND_NAMES if name in bands)
-
-
 def _order(item: BandLeg) -> tuple[list[float], int, int, bytes, str]:
     """A sort key drawn from the content alone."""
     start_s = item.leg.time_s[:1].tolist()
-    return start_s, item.obs_id or 0, item.block_id or 0, item.digest, item.target
+    return start_s, item.leg.obs_id or 0, item.block_id or 0, item.digest, item.target
 
 
 def _assemble(band: str, items: Sequence[BandLeg], source: str) -> Timelines:
@@ -133,14 +128,14 @@ def _assemble(band: str, items: Sequence[BandLeg], source: str) -> Timelines:
         [item.leg for item in items],
         source=source,
         target=", ".join(sorted({item.target for item in items} - {""})),
-        obs_ids=tuple(sorted({item.obs_id for item in items if item.obs_id is not None})),
+        obs_ids=tuple(sorted({item.leg.obs_id for item in items if item.leg.obs_id is not None})),
     )
     for item in items:
         if not item.leg.good.any():
             losses = list_losses(item.leg.dropped) or "no rows"
             warn(f"{item.leg.origin}: left out, with no usable {band} sample ({losses})")
     for one, other in pairwise(items):
-        if one.obs_id and one.block_id and _order(one)[:3] == _order(other)[:3]:
+        if one.leg.obs_id and one.block_id and _order(one)[:3] == _order(other)[:3]:
             warn(
                 f"{other.leg.origin}: the same scan as {one.leg.origin} with other {band} "
                 "values; both are used, so remove one if they are two reductions of it"
