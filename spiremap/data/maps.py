@@ -134,29 +134,20 @@ class Maps:
         name = unit_name(unit) or unit_of(image)
         if coverage is not None:
             coverage = plain_array(coverage, "coverage", unit_of(coverage))
-        made = checked_map(
-            plain_array(image, "image", name),
-            wcs,
+        given = SkyMap(
+            image=plain_array(image, "image", name),
+            wcs=wcs,
             unit=name,
             unit_source="unit argument" if unit_name(unit) else "quantity" if name else "",
             error=None if error is None else plain_array(error, "error", name),
             coverage=coverage,
         )
-        return gather(band_label(band), [made], str(target))
+        return gather(band_label(band), [checked_map(given)], str(target))
 
 
-def checked_map(
-    image: np.ndarray,
-    wcs: WCS,
-    *,
-    unit: str,
-    unit_source: str,
-    error: np.ndarray | None = None,
-    coverage: np.ndarray | None = None,
-    beam: StatedBeam | None = None,
-    origin: str = "array",
-) -> SkyMap:
-    """A map with two axes, a clean WCS and NaN in every kind of blank, from float64 arrays."""
+def checked_map(given: SkyMap) -> SkyMap:
+    """The map with two axes, a clean WCS, and NaN in every kind of blank pixel."""
+    image, wcs, origin = given.image, given.wcs, given.origin
     plane = image.squeeze()
     if plane.ndim != 2:
         kind = "a cube" if plane.ndim > 2 else "an array"
@@ -168,16 +159,9 @@ def checked_map(
     if wcs.array_shape != plane.shape:
         raise InputError(f"{origin}: its two long axes are not the celestial ones; give a sky map")
     blank = ~np.isfinite(plane) | blank_zeros(plane) | blank_marks(plane)
-    made = SkyMap(
-        image=np.where(blank, np.nan, plane),
-        wcs=wcs,
-        unit=unit,
-        unit_source=unit_source,
-        error=_positive(error, plane.shape, "error", origin),
-        beam=beam,
-        origin=origin,
-    )
-    return with_coverage(made, coverage)
+    error = _positive(given.error, plane.shape, "error", origin)
+    made = replace(given, image=np.where(blank, np.nan, plane), wcs=wcs, error=error, coverage=None)
+    return with_coverage(made, given.coverage)
 
 
 def with_coverage(sky_map: SkyMap, coverage: np.ndarray | None) -> SkyMap:

@@ -5,11 +5,9 @@ import re
 from collections.abc import Sequence
 
 from spiremap.core.errors import InputError, warn
-from spiremap.data.maps import SkyMap
 from spiremap.files.discover import FITS_NAME
 from spiremap.files.images.maps import POWERS, MapFile, with_layer_if_usable
 from spiremap.files.images.vocabulary import Meaning, meaning
-from spiremap.files.reductions import same_grid
 
 
 def skies_among(files: Sequence[MapFile]) -> dict[MapFile, MapFile]:
@@ -27,7 +25,7 @@ def skies_among(files: Sequence[MapFile]) -> dict[MapFile, MapFile]:
             continue
         if not skies:
             raise InputError(f"{origin}: its header says that it is no sky; give the map itself")
-        owners = [sky for sky in skies if _is_pair(file, sky) and same_grid(*_maps(file, sky))]
+        owners = [sky for sky in skies if _is_pair(file, sky) and file.same_grid(sky)]
         part = "coverage" if role == "coverage" else "error" if role in POWERS else ""
         owners = [sky for sky in owners if part and getattr(skies[sky].sky_map, part) is None]
         for sky in owners:
@@ -40,12 +38,13 @@ def skies_among(files: Sequence[MapFile]) -> dict[MapFile, MapFile]:
 
 def _role(file: MapFile, other: MapFile) -> str:
     """What the names say that `file` is of `other`, if it is no second map."""
-    own, their = _differences(file.sky_map.origin, other.sky_map.origin)
+    paths = file.sky_map.origin, other.sky_map.origin
+    own, their = _differences(*paths)
     if own.suffix != their.suffix:  # then a folder's name says nothing
-        own, their = _differences(*(os.path.basename(m.origin) for m in _maps(file, other)))
+        own, their = _differences(*map(os.path.basename, paths))
     if own.may_be_sky or not their.may_be_sky:
         return ""
-    return own.role if own.suffix == their.suffix or same_grid(*_maps(file, other)) else ""
+    return own.role if own.suffix == their.suffix or file.same_grid(other) else ""
 
 
 def _is_pair(file: MapFile, sky: MapFile) -> bool:
@@ -64,7 +63,3 @@ def _differences(one: str, other: str) -> tuple[Meaning, Meaning]:
 
 def _words(origin: str) -> list[str]:
     return re.findall(r"[^\W_]+", FITS_NAME.sub("", origin)) or [""]
-
-
-def _maps(*files: MapFile) -> list[SkyMap]:
-    return [file.sky_map for file in files]

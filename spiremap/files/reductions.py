@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from spiremap.core.errors import warn
-from spiremap.core.wcs import grid_offset_pixels, world_to_pixel
+from spiremap.core.wcs import world_to_pixel
 from spiremap.data.maps import Maps, SkyMap, digest, gather, outline
 from spiremap.files.cards import earliest
-from spiremap.files.images.maps import SAME_GRID_PIXELS, MapFile
+from spiremap.files.images.maps import MapFile
 from spiremap.spire.level2 import MAPPERS
 
 # Tiles cut from one observation share a margin; two reductions of it share most of their area.
@@ -56,16 +56,13 @@ def _preference(file: MapFile, mappers: Collection[str]) -> tuple[int, ...]:
 
 
 def _share_samples(one: MapFile, other: MapFile) -> bool:
+    maps = one.sky_map, other.sky_map
     lower, higher = sorted((one, other), key=lambda file: file.product.level)
     # A combined product that does not list its observations may hold any single one.
     may_hold = higher.product.is_combined and len(higher.obs_ids) < 2
     if one.obs_ids & other.obs_ids or may_hold and 0 < lower.product.level < higher.product.level:
-        shared = (
-            _share_inside(one.sky_map, other.sky_map),
-            _share_inside(other.sky_map, one.sky_map),
-        )
-        return max(shared) > _SHARED_AREA
-    return same_grid(one.sky_map, other.sky_map) and _is_rescaled(one.sky_map, other.sky_map)
+        return max(_share_inside(*maps), _share_inside(*maps[::-1])) > _SHARED_AREA
+    return one.same_grid(other) and _is_rescaled(*maps)
 
 
 def _share_inside(one: SkyMap, other: SkyMap) -> float:
@@ -74,14 +71,6 @@ def _share_inside(one: SkyMap, other: SkyMap) -> float:
         where = np.rint(world_to_pixel(other.wcs, *outline(one)))
     inside = ((where >= 0) & (where < np.array(other.image.shape)[:, None])).all(axis=0)
     return float(np.isfinite(other.image[tuple(where[:, inside].astype(int))]).sum() / inside.size)
-
-
-def same_grid(one: SkyMap, other: SkyMap) -> bool:
-    rows, columns = one.image.shape
-    return (
-        other.image.shape == (rows, columns)
-        and grid_offset_pixels(one.wcs, other.wcs, (rows, columns)) < SAME_GRID_PIXELS
-    )
 
 
 def _is_rescaled(one: SkyMap, other: SkyMap) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
+from astropy.wcs import WCS
 
 from spiremap.core.errors import InputError, warn
 from spiremap.core.units import is_surface_brightness, unit_factor, unit_ratio
@@ -30,7 +31,7 @@ from spiremap.files.images.vocabulary import DECONVOLVING_TASK
 from spiremap.spire.bands import BANDS
 from spiremap.spire.level2 import Product
 
-SAME_GRID_PIXELS = 0.1  # a smaller offset is the rounding of another writer's cards
+_SAME_GRID_PIXELS = 0.1  # a smaller offset is the rounding of another writer's cards
 # The power of one sigma that each kind of noise image holds, the likeliest first.
 POWERS = {"error": 1, "variance": 2, "inverse variance": -2}
 _ONE_BEAM = 0.05  # the spread of widths that one beam can stand for
@@ -65,6 +66,9 @@ class MapFile:
     product: Product
     beam_area_arcsec2: float | None
     date_obs: str
+
+    def same_grid(self, other: "MapFile") -> bool:
+        return _is_on_grid(self.sky_map, other.sky_map.image.shape, other.sky_map.wcs)
 
 
 def read_map_files(hdus: fits.HDUList, label: str) -> list[MapFile]:
@@ -115,17 +119,18 @@ def _map_file(
     table = {} if "BMAJ" in header else _beam_cards(hdus)
     header.update(table)
     beam = stated_beam(header, own_frame)
-    sky_map = checked_map(
-        layer.values,
-        own_frame,
+    given = SkyMap(
+        image=layer.values,
+        wcs=own_frame,
         unit=unit,
         unit_source=unit_source,
         beam=beam._replace(source="BEAMS") if beam and table else beam,
         origin=label,
+        provenance=stated_provenance(header, product),
     )
     is_sky = image.meaning.may_be_sky or image.meaning.suffix and not image.suffix_band
     found = MapFile(
-        replace(sky_map, provenance=stated_provenance(header, product)),
+        checked_map(given),
         layer._replace(role="") if is_sky else layer,
         band,
         stated_instrument(header),
@@ -187,14 +192,8 @@ def with_error_file(found: MapFile, path: str | os.PathLike[str]) -> MapFile:
     label, sky_map = str(path), found.sky_map
     with open_fits(path) as hdus:
         noise = _likeliest(all_images(hdus, label), POWERS) or main_image(hdus, label)
-        is_off_grid = noise.shape != sky_map.image.shape or (
-            noise.has_sky_axes
-            and grid_offset_pixels(
-                sky_map.wcs, celestial_axes(noise.wcs, noise.shape, label), noise.shape
-            )
-            > SAME_GRID_PIXELS
-        )
-        if is_off_grid:
+        wcs = celestial_axes(noise.wcs, noise.shape, label) if noise.has_sky_axes else None
+        if not _is_on_grid(sky_map, noise.shape, wcs):
             raise InputError(
                 f"{label}: is not on the grid of {sky_map.origin}; give each map an error image "
                 "with the same pixels, in the order of the maps"
@@ -203,6 +202,13 @@ def with_error_file(found: MapFile, path: str | os.PathLike[str]) -> MapFile:
     if made.sky_map.error is None:
         raise InputError(f"{label}: has no positive pixel; give an image of one sigma")
     return made
+
+
+def _is_on_grid(sky_map: SkyMap, shape: tuple[int, int], wcs: WCS | None) -> bool:
+    """Whether an image has the map's pixels. Without a `wcs`, its shape decides."""
+    if shape != sky_map.image.shape:
+        return False
+    return wcs is None or grid_offset_pixels(sky_map.wcs, wcs, shape) < _SAME_GRID_PIXELS
 
 
 def with_layer_if_usable(found: MapFile, layer: Layer) -> MapFile:

@@ -10,7 +10,7 @@ from spiremap.core.errors import InputError
 from spiremap.core.units import unit_name, unit_ratio
 from spiremap.core.wcs import celestial_axes
 from spiremap.data.arrays import plain_array
-from spiremap.data.maps import Maps, checked_map, gather
+from spiremap.data.maps import Maps, SkyMap, checked_map, gather
 from spiremap.files.images.header import (
     card_text,
     readable_cards,
@@ -64,9 +64,9 @@ def _from_nddata(data: NDData) -> Maps:
     image = plain_array(data.data, "image", unit)
     if data.mask is not None:
         image[np.broadcast_to(np.asarray(data.mask, bool), image.shape)] = np.nan
-    sky_map = checked_map(
-        image, data.wcs, unit=unit, unit_source=unit_source, error=_sigma(data, unit)
-    )
+    error = _sigma(data, unit)
+    given = SkyMap(image=image, wcs=data.wcs, unit=unit, unit_source=unit_source, error=error)
+    sky_map = checked_map(given)
     beam = stated_beam(header, celestial_axes(data.wcs, sky_map.image.shape, "NDData"))
     target, obs_ids = card_text(header, "OBJECT"), tuple(sorted(stated_obs_ids(header)))
     provenance = stated_provenance(header, stated_product(header, "", sky_map.unit))
