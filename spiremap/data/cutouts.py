@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from astropy.wcs import WCS
+from scipy import ndimage
 
 from spiremap.core.wcs import pixel_positions, world_to_pixel
 from spiremap.data.maps import Maps, SkyMap
@@ -61,15 +62,10 @@ def in_box(pixels: Iterable[np.ndarray], box: Box) -> np.ndarray:
     return rows & columns
 
 
-def _span(mask: np.ndarray, axis: int) -> slice:
-    used = np.nonzero(mask)[axis]
-    return slice(int(used.min()), int(used.max()) + 1)
-
-
 def _of_map(whole: SkyMap, inside: np.ndarray) -> SkyMap | None:
     if inside.sum() < _FEWEST_PIXELS:
         return None
-    box = _span(inside, 0), _span(inside, 1)
+    (box,) = ndimage.find_objects(inside.astype(np.uint8))
     if min(inside[box].shape) < 2:
         return None
     return dataclasses.replace(
@@ -85,7 +81,7 @@ def _of_leg(whole: Leg, inside: np.ndarray) -> Leg | None:
     rows = np.flatnonzero(inside.sum(axis=1) >= _FEWEST_SAMPLES)
     if not len(rows):
         return None
-    times = _span(inside[rows], 1)
+    ((_, times),) = ndimage.find_objects(inside[rows].astype(np.uint8))
     return dataclasses.replace(
         whole,
         names=tuple(whole.names[row] for row in rows),

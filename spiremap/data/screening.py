@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from spiremap.core.errors import InputError
+from spiremap.core.plane import ARCSEC_PER_RADIAN
 from spiremap.spire.sampling import (
     FAST_SCAN_ARCSEC_S,
     FIELD_GAP_DEG,
@@ -19,7 +20,6 @@ from spiremap.spire.sampling import (
     STRAY_GAP_DEG,
 )
 
-ARCSEC = np.pi / 180 / 3600
 STRAY = "stray pointing"
 
 SHORT_RUN_SAMPLES = 64  # a longer run of odd positions is a scan, not a glitch
@@ -82,7 +82,7 @@ class Candidate:
         placed = self.has_position()
         for row in np.flatnonzero(self.good.any(axis=1)):
             at = np.flatnonzero(placed[row])
-            path = unit_vectors(self.ra_deg[row, at], self.dec_deg[row, at]) / ARCSEC
+            path = unit_vectors(self.ra_deg[row, at], self.dec_deg[row, at]) * ARCSEC_PER_RADIAN
             stray[row, at], slow[row, at] = _judge_path(path, self.time_s[at])
         self.drop(STRAY, stray)
         self.drop(f"slower than {MIN_SPEED_ARCSEC_S:g} arcsec/s", slow)

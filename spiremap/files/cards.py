@@ -20,7 +20,6 @@ FORMAT_VERSION = 1
 
 Scalar = str | int | float | bool | None
 
-CARD_BYTES = 80
 _KEY_LENGTH = 32  # of a HIERARCH name, which leaves room on its card for any float
 _UNIT_LENGTH = 50  # fitsverify crashes when a column's name and unit together fill a card
 _SETTING_CARDS = {
@@ -184,12 +183,12 @@ def _card(keyword: str, value: Scalar, comment: str) -> fits.Card:
     if not isinstance(value, str):
         return fits.Card(keyword, value, comment)
     length = len(f"KEYWORD_= '{value:18}'") + value.count("'")
-    if length > CARD_BYTES:
+    if length > fits.Card.length:
         # astropy may split a doubled quote between two CONTINUE cards, which is not legal.
-        lines = re.findall(f".{{{CARD_BYTES}}}", fits.Card(keyword, value).image)
+        lines = re.findall(f".{{{fits.Card.length}}}", fits.Card(keyword, value).image)
         is_split = any(line.count("'") % 2 for line in lines)
         return fits.Card(keyword, value.replace("'", r"\x27") if is_split else value)
-    fits_on_card = length + len(f" / {comment}") <= CARD_BYTES
+    fits_on_card = length + len(f" / {comment}") <= fits.Card.length
     return fits.Card(keyword, value, comment if fits_on_card else "")
 
 
@@ -197,7 +196,7 @@ def _hierarch_card(keyword: str, value: Scalar) -> fits.Card:
     value = _card_value(value)
     if isinstance(value, str):
         # Few readers continue a HIERARCH card, so its text is cut to one line, keeping the end.
-        room = CARD_BYTES - len(f"HIERARCH {keyword} = ''")
+        room = fits.Card.length - len(f"HIERARCH {keyword} = ''")
         if len(value) + value.count("'") > room:
             value = "..." + value.replace("'", r"\x27")[3 - room :]
     return fits.Card(f"HIERARCH {keyword}", value)

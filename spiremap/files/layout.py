@@ -7,7 +7,6 @@ from typing import IO
 
 from astropy.io import fits
 
-BLOCK_BYTES = 2880
 _MOST = 999  # columns or axes, by the standard
 
 
@@ -27,4 +26,4 @@ def headers(file: IO[bytes]) -> Iterator[fits.Header]:
             raise ValueError(f"a header cannot be read: {error}") from None
         if not file.read(1):
             raise ValueError("it ends early")
-        file.read(-size % BLOCK_BYTES)
+        file.read(header.data_size_padded - size)

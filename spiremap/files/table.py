@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from astropy import units as u
 from astropy.coordinates import FK4, FK5, Angle, SkyCoord
 from astropy.io import fits
 from astropy.table import Column, Table
@@ -32,7 +33,6 @@ _MISSING = ("", "-", "--", "na", "n/a", "nan", "null", "none")
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y"), "1") | dict.fromkeys(
     ("false", "f", "no", "n"), "0"
 )
-_DAY_S = 86_400.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,7 +215,7 @@ def _other_notation(column: Column | Time, name: str, label: str) -> np.ndarray 
         return np.ma.filled(column.unix_tai, np.nan)
     if name == "time" and np.shape(column)[1:] == (2,):  # astropy's two-part Julian date
         days, fractions = np.asarray(column, np.float64).T
-        return (days - Time("J2000").jd + fractions) * _DAY_S
+        return u.day.to(u.s, days - Time("J2000").jd + fractions)
     if np.ndim(column) != 1 or np.asarray(column).dtype.kind not in "SU":
         return None
     texts = _texts(column)

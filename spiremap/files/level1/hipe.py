@@ -15,7 +15,7 @@ import numpy as np
 from astropy.io import fits
 
 from spiremap.files.images.header import mended
-from spiremap.files.layout import BLOCK_BYTES, headers
+from spiremap.files.layout import headers
 from spiremap.files.scaling import scaled
 
 
@@ -26,7 +26,7 @@ class Table:
         numbers = range(1, cards["TFIELDS"] + 1)
         names = [text(cards.get(f"TTYPE{n}")).upper() for n in numbers]
         row = np.dtype([(str(n), _dtype(text(cards[f"TFORM{n}"]).upper())) for n in numbers])
-        if row.itemsize != cards["NAXIS1"] or len(data) % BLOCK_BYTES:
+        if row.itemsize != cards["NAXIS1"]:
             raise ValueError("a table's columns do not add up to its rows")
         self.rows, self.columns = cards["NAXIS2"], dict(zip(names, numbers, strict=True))
         self._cards, self._counts = cards, Counter(names)
@@ -102,7 +102,9 @@ def read_product(content: bytes, wanted: Collection[str]) -> Product:
         if is_table and name in wanted:
             if name in product.tables:
                 raise ValueError(f"two tables are named {name}")
-            product.tables[name] = Table(cards, file.read(header.data_size_padded))
+            if len(data := file.read(header.data_size_padded)) < header.data_size_padded:
+                raise ValueError("it ends early")
+            product.tables[name] = Table(cards, data)
     return product
 
 

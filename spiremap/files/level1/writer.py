@@ -11,7 +11,6 @@ from astropy.io import fits
 from spiremap._version import __version__
 from spiremap.core.errors import InputError
 from spiremap.data.timelines import Leg, Timelines
-from spiremap.files.layout import BLOCK_BYTES
 from spiremap.files.level1.leg_file import SKY_CHANNEL
 from spiremap.spire.masks import REJECTED
 
@@ -94,4 +93,4 @@ def _table(name: str, unit: str, leg: Leg, rows: np.ndarray) -> bytes:
         cards += [(f"TTYPE{number}", channel), (f"TFORM{number}", form)]
         cards += [(f"TUNIT{number}", unit)] if unit else []
     text = fits.Header([*header.cards, *cards]).tostring()
-    return text.encode() + records.tobytes() + bytes(-records.nbytes % BLOCK_BYTES)
+    return text.encode() + records.tobytes().ljust(header.data_size_padded, b"\0")
