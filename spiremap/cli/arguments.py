@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 from spiremap._version import __version__
 from spiremap.core.greybody import BETA, OPACITY_AT_UM, OPACITY_CM2_G
@@ -43,31 +43,7 @@ def make_parser() -> argparse.ArgumentParser:
             name, help=summary, description=summary[0].upper() + summary[1:] + "."
         )
         if name in ("map", "dust", "inject", "info"):
-            added.add_argument(
-                "inputs",
-                nargs="+",
-                metavar="INPUT",
-                help="maps, Level-1 files or tables of timelines; or folders or archives of them",
-            )
-            added.add_argument(
-                "--band",
-                action="append",
-                help="such as PSW, PMW, PLW, 70um, 100um or 160um; once, or once for each input; "
-                "default: every band present",
-            )
-            by_band = {"action": "append", "type": _band_beam, "metavar": "BAND=BEAM"}
-            added.add_argument(
-                "--beam",
-                help="a Gaussian's FWHM in arcsec, a FITS image of the beam, or Herschel's: spire, "
-                "pacs or gaussian; default: the one that a map states, or else the band's",
-                **cast(dict[str, Any], by_band if name == "dust" else {}),
-            )
-            added.add_argument(
-                "--error",
-                action="append",
-                metavar="ERROR.fits",
-                help="a map's one-sigma errors; repeat it for each map",
-            )
+            _add_inputs(added, beam_by_band=name == "dust")
         if name != "info":
             added.add_argument("--overwrite", action="store_true", help="replace existing files")
         return added
@@ -83,6 +59,24 @@ def make_parser() -> argparse.ArgumentParser:
     demo = command("demo", "simulate a small field, map it and draw the result")
     demo.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="default: demo")
     return parser
+
+
+def _add_inputs(parser: argparse.ArgumentParser, beam_by_band: bool) -> None:
+    add = parser.add_argument
+    kinds = "maps, Level-1 files or tables of timelines; or folders or archives of them"
+    add("inputs", nargs="+", metavar="INPUT", help=kinds)
+    bands = "such as PSW, PMW, PLW, 70um, 100um or 160um; once, or once for each input"
+    add("--band", action="append", help=f"{bands}; default: every band present")
+    beams = (
+        "a Gaussian's FWHM in arcsec, a FITS image of the beam, or Herschel's: spire, pacs or "
+        "gaussian; default: the one that a map states, or else the band's"
+    )
+    if beam_by_band:
+        add("--beam", action="append", type=_band_beam, metavar="BAND=BEAM", help=beams)
+    else:
+        add("--beam", help=beams)
+    errors = "a map's one-sigma errors; repeat it for each map"
+    add("--error", action="append", metavar="ERROR.fits", help=errors)
 
 
 def _add_map(parser: argparse.ArgumentParser) -> None:
