@@ -11,14 +11,14 @@ _MOST_BYTES = 2**30  # what was used least lately goes first
 
 
 def keep_compilations() -> None:
-    """In the user's cache folder, unless JAX has been given another, or that cannot be written."""
+    """Keep compiled code in the user's cache folder, if it is writable and JAX has no other."""
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         folder = _user_cache() / "spiremap"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what it holds is run as code
-        # An unbounded cache, as earlier releases kept, notes no times of use. JAX then stores
-        # nothing more in a bounded one. An empty note counts as the oldest.
+        # JAX stops storing in a bounded cache if an entry lacks its file of last use, as those
+        # of earlier releases do. An empty file marks the entry as the oldest.
         for entry in folder.glob("*-cache"):
             if not (used := folder / f"{entry.name.removesuffix('cache')}atime").exists():
                 used.touch()

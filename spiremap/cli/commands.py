@@ -72,7 +72,7 @@ def _say(message: str) -> None:
 
 
 def _map(inputs: list[str], output: str, **options: Any) -> None:
-    """If the output is a folder, each field goes to a file there, whatever befalls the others."""
+    """Map the inputs. If the output is a folder, map each field there, even if others fail."""
     folder = Path(output).expanduser()
     if not (output.endswith(("/", os.sep)) or folder.is_dir()):
         return _map_field(inputs, Path(output), **options)

@@ -12,7 +12,7 @@ from spiremap.results.result import Result
 
 
 def protect(outputs: Iterable[Path], inputs: Iterable[object]) -> None:
-    """Refuse an output that is an input under any name. A result in an input folder is none."""
+    """Refuse an output that is an input under any name, except a result in an input folder."""
     named = [path for each in inputs if each for path in input_paths(str(each)) if path.exists()]
     for output in filter(Path.exists, map(Path.expanduser, outputs)):
         for path in named:
@@ -39,7 +39,7 @@ def result_at(path: Path) -> Result | DustResult | None:
 def save(
     result: Result | DustResult, path: Path, replace: bool, was_there: bool, checkpoint: Path | None
 ) -> None:
-    """If that fails, say how to get the run back."""
+    """Save a result; if that fails, say how to recover the run from its checkpoint."""
     try:
         result.save(path, overwrite=replace)
     except SpiremapError as failure:

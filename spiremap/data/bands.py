@@ -60,7 +60,7 @@ def spelt(name: str, instrument: str = "") -> str:
 
 @functools.cache
 def wavelength_um(label: str) -> float | None:
-    """That of a label in its usual spelling, if it states one. A bare number is in microns."""
+    """The wavelength that a label in its usual spelling states. A bare number is in microns."""
     if label in BANDS:
         return BANDS[label].wavelength_um
     if not (found := _QUANTITY.fullmatch(label.lower())) or not float(found[1]):
@@ -69,7 +69,7 @@ def wavelength_um(label: str) -> float | None:
 
 
 def passband(label: str) -> Passband:
-    """That of a Herschel band; any other is taken at its one wavelength."""
+    """The passband of a Herschel band; any other band is taken at a single wavelength."""
     if not (um := wavelength_um(label.rpartition("-")[2])):
         raise InputError(f"band {label!r} is no wavelength; give one such as PSW, 160um or 850um")
     return PASSBANDS.get(label) or Passband.of([um])

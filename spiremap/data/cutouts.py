@@ -32,11 +32,11 @@ class Cutter:
             self._pixels = [_placed(wcs, leg.ra_deg, leg.dec_deg, leg.good) for leg in data.legs]
 
     def count(self, box: Box) -> int:
-        """Of the good samples or pixels in the box."""
+        """The number of good samples or pixels in the box."""
         return sum(int(in_box(each, box).sum()) for each in self._pixels)
 
     def cut(self, box: Box) -> Timelines | Maps | None:
-        """None if the box holds too little to map."""
+        """The data in the box, or None if they are too few to map."""
         masks = (in_box(each, box) for each in self._pixels)
         if isinstance(self.data, Maps):
             maps = tuple(filter(None, map(_of_map, self.data.maps, masks)))

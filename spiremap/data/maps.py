@@ -199,7 +199,7 @@ def gather(
 
 
 def digest(sky_map: SkyMap) -> bytes:
-    """Of a map's pixels and their place on the sky, so blind to its name and packing."""
+    """A hash of a map's pixels and their place on the sky, whatever its name and compression."""
     corners_deg = sky_positions(sky_map.wcs, *np.meshgrid(*((0, n) for n in sky_map.image.shape)))
     found = hashlib.sha256(np.ascontiguousarray(sky_map.image).data)
     found.update((np.round(corners_deg, 8) + 0.0).tobytes())

@@ -1,4 +1,4 @@
-"""Files side by side: tell a map's noise, weights and signal-to-noise from further maps."""
+"""Among files given together, tell the maps from their noise, weight and S/N images."""
 
 import os
 import re
@@ -37,7 +37,7 @@ def skies_among(files: Sequence[MapFile]) -> dict[MapFile, MapFile]:
 
 
 def _role(file: MapFile, other: MapFile) -> str:
-    """What the names say that `file` is of `other`, if it is no second map."""
+    """The role, such as "error", that the two names give `file` beside the map `other`; or ""."""
     paths = file.sky_map.origin, other.sky_map.origin
     own, their = _differences(*paths)
     if own.suffix != their.suffix:  # then a folder's name says nothing
@@ -53,7 +53,10 @@ def _is_pair(file: MapFile, sky: MapFile) -> bool:
 
 
 def _differences(one: str, other: str) -> tuple[Meaning, Meaning]:
-    """Of the words in which two names differ: "sigma_ori" is no noise beside "sigma_ori_rms"."""
+    """The meaning of each name, without the words that both start or end with.
+
+    So "sigma_ori" is not taken for a noise image when it stands beside "sigma_ori_rms".
+    """
     a, b = _words(one), _words(other)
     for end in (0, -1):
         while a and b and a[end] == b[end]:

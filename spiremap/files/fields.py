@@ -13,9 +13,10 @@ _SUFFIX = re.compile(r"(\.(fits?|fts|tar|tgz|zip|e?csv|tsv|txt|dat|gz|bz2|xz))+$
 
 
 def fields_of(paths: Sequence[Path], but: Path) -> dict[str, list[Path]]:
-    """By name: each file given, and each file or folder in a folder given, except `but`.
+    """The paths of each field, under its name.
 
-    Level-1 legs go by their folder, and a map's noise and weights with that map.
+    A field is a file given, or a file or folder in a folder given, except `but`. The Level-1 legs
+    of one folder are one field, and a map's noise and weight images go with that map.
     """
     fields: dict[str, list[Path]] = {}
     for path in paths:
@@ -35,7 +36,7 @@ def fields_of(paths: Sequence[Path], but: Path) -> dict[str, list[Path]]:
 
 
 def _name(path: Path) -> str:
-    """Empty if it holds no data. A damaged file is named, and refused when its turn comes."""
+    """The field's name, or "" if it has no data. A damaged file is refused only when mapped."""
     try:
         if (first := next(data_files(path), None)) is None:
             return ""

@@ -39,7 +39,7 @@ def by_band(asked: Mapping[File, str], only_one: bool, source: str) -> dict[str,
 
 
 def _by_wavelength(files: list[File], names: dict[File, str], wanted: str) -> dict[File, str]:
-    """A SPIRE band's name also says whose a file is, unless that states another instrument."""
+    """The files at the wanted wavelength. For a SPIRE band, only those that name no instrument."""
     alike = [file for file in files if same_band(file.band, wanted)]
     if wanted in BANDS:
         return {file: wanted for file in alike if not file.instrument}
@@ -47,7 +47,7 @@ def _by_wavelength(files: list[File], names: dict[File, str], wanted: str) -> di
 
 
 def _name(file: File, files: list[File]) -> str:
-    """One spelling for each wavelength, with the instrument where there are several."""
+    """The file's band, spelt alike in all `files`; with its instrument, if several share it."""
     if not file.band or file.band in BANDS:
         return file.band
     alike = [each for each in files if same_band(each.band, file.band) and each.band not in BANDS]

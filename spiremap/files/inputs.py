@@ -115,7 +115,7 @@ def _read(
             numbers = {sky: found[file] for file, sky in skies_among(images).items()}
             bands = by_band({file: asked[n] for file, n in numbers.items()}, only_one, source)
             if "" in bands and not unnamed:
-                raise InputError(_name_them(bands[""]))
+                raise InputError(_no_band_message(bands[""]))
             inputs_used = list(numbers.values())
             named = {f for f, n in numbers.items() if len(given) > 1 == inputs_used.count(n)}
             for files in bands.values():
@@ -176,7 +176,7 @@ def _read_file(file: DataFile) -> Sequence[TableFile | MapFile]:
             raise NotUsable(str(error)) from None
 
 
-def _name_them(files: Sequence[MapFile]) -> str:
+def _no_band_message(files: Sequence[MapFile]) -> str:
     origins = ", ".join(file.sky_map.origin for file in files)
     return (
         f"{origins}: {'state' if len(files) > 1 else 'states'} no band; list the files, and name "

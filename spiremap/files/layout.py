@@ -1,4 +1,4 @@
-"""The extensions of a FITS file, checked for the damage that astropy would follow for ever."""
+"""Walk the headers of a FITS file, and refuse the impossible sizes on which astropy hangs."""
 
 import os
 import warnings

@@ -27,7 +27,7 @@ def independent_maps(bands: Mapping[str, Sequence[MapFile]]) -> dict[str, Maps]:
 
 
 def _independent(band: str, files: Sequence[MapFile], mappers: Collection[str]) -> Maps:
-    """With a warning for each reduction left out."""
+    """The preferred reduction of each set of samples, with a warning for each one left out."""
     digests = {file: digest(file.sky_map) for file in files}
     kept: list[MapFile] = []
     for file in sorted(files, key=lambda file: (_preference(file, mappers), digests[file])):
@@ -47,7 +47,11 @@ def _independent(band: str, files: Sequence[MapFile], mappers: Collection[str]) 
 
 
 def _preference(file: MapFile, mappers: Collection[str]) -> tuple[int, ...]:
-    """Fixed on the sky, true to extended emission, by these `mappers`, deep, and with its noise."""
+    """A sort key, lowest for the best map.
+
+    In order of weight: maps that are fixed on the sky, those that keep extended emission,
+    those made by one of `mappers`, the deepest, and those that have a noise image.
+    """
     product, sky_map = file.product, file.sky_map
     depth = -product.level, -len(file.obs_ids)
     noise = sky_map.error is None, sky_map.coverage is None

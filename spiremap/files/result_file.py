@@ -37,8 +37,8 @@ class Layer(NamedTuple):
 
     unit: str | None = None  # None for the result's own
     in_beam: bool = False  # it is at any resolution that was asked for, and so states that beam
-    # In the file; None keeps the array's own. Any other is read as float64, since the square of a
-    # column density is beyond float32.
+    # The type in the file; None keeps the array's own. A layer that states one is read back as
+    # float64, since the square of a column density overflows float32.
     dtype: str | None = None
     common_error: tuple[str, str] | None = None  # the diagnostic for COMMERR, and its comment
 
@@ -236,7 +236,7 @@ def _image_hdus(
 
 
 def _require_sound(path: str | os.PathLike[str], hdus: fits.HDUList, needed: Iterable[str]) -> None:
-    """That it is a result of a known format, has these extensions, and passes its checksums."""
+    """Refuse a file of an unknown format, without these extensions, or with a wrong checksum."""
     version = hdus[0].header.get(FORMAT_KEYWORD)
     if not isinstance(version, int):
         raise InputError(f"{path}: not a spiremap result (no {FORMAT_KEYWORD} in its header)")

@@ -20,15 +20,14 @@ _LABEL_LENGTH = 48  # of a column's name, which leaves room on its card to make 
 
 
 def plain(record: Mapping[str, Any]) -> Groups:
-    """With NumPy and JAX values as Python's, and anything else as text."""
+    """A copy that JSON can hold: NumPy and JAX values become Python's, and other objects text."""
     text = json.dumps(record, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
     return json.loads(text)
 
 
 def fits_unit(text: str) -> u.UnitBase | None:
     """The unit, if astropy knows it and FITS can spell it."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyWarning)
+    with warnings.catch_warnings(action="ignore", category=AstropyWarning):
         try:
             unit = u.Unit(text)
             unit.to_string("fits")
@@ -38,7 +37,7 @@ def fits_unit(text: str) -> u.UnitBase | None:
 
 
 def native(data: np.ndarray) -> np.ndarray:
-    """FITS is big-endian, which JAX and pandas refuse."""
+    """The array in native byte order. FITS is big-endian, which JAX and pandas refuse."""
     return np.asarray(data, dtype=data.dtype.newbyteorder("="))
 
 

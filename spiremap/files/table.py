@@ -121,7 +121,7 @@ def _name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def _nearly_timelines(headings: Iterable[str]) -> bool:
-    """With one column short, a table was meant as timelines, and deserves to be told which."""
+    """Whether at most one required column is missing; the user is then told which one."""
     return len({_name_and_unit(each)[0] for each in headings} & set(REQUIRED)) >= len(REQUIRED) - 1
 
 

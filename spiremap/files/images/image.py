@@ -37,7 +37,7 @@ class FitsImage:
     header : fits.Header
         Those, and what it inherits from the primary header.
     meaning : Meaning
-        Of its name, or of a card that says what it holds.
+        What it holds, by its name or by a card such as BTYPE.
     shape : (rows, columns)
         Along its two celestial axes, or else its first two long ones.
     """
@@ -147,9 +147,8 @@ def all_images(hdus: fits.HDUList, label: str, role: str = "sky") -> list[FitsIm
     for index, hdu in enumerate(hdus):
         if hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0:
             whole = FitsImage(hdus, index, label)
-            images += [FitsImage(hdus, index, label, n) for n in range(len(whole.planes))] or [
-                whole
-            ]
+            planes = [FitsImage(hdus, index, label, n) for n in range(len(whole.planes))]
+            images += planes or [whole]
 
     def rank(image: FitsImage) -> tuple[bool, ...]:
         said = image.meaning

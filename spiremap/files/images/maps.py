@@ -35,7 +35,7 @@ _SAME_GRID_PIXELS = 0.1  # a smaller offset is the rounding of another writer's 
 # The power of one sigma that each kind of noise image holds, the likeliest first.
 POWERS = {"error": 1, "variance": 2, "inverse variance": -2}
 _ONE_BEAM = 0.05  # the spread of widths that one beam can stand for
-_FEW_MARKS = 10  # distinct negative values; more are a draw of the noise, and not its size
+_FEW_MARKS = 10  # an image with more distinct negative values is noise itself, not its sigma
 
 
 class Layer(NamedTuple):
@@ -166,7 +166,7 @@ def _tells_of_hires(hdus: fits.HDUList, images: Sequence[FitsImage]) -> bool:
 
 
 def _beam_cards(hdus: fits.HDUList) -> dict[str, float]:
-    """In degrees, from the table in which CASA gives each plane's beam, if they have but one."""
+    """BMAJ, BMIN and BPA in degrees, from CASA's table of beams, if all its planes agree."""
     for hdu in hdus:
         if hdu.name.upper() == "BEAMS" and isinstance(hdu, fits.BinTableHDU):
             cards = {}
@@ -180,7 +180,7 @@ def _beam_cards(hdus: fits.HDUList) -> dict[str, float]:
 
 
 def refuse_own_result(header: fits.Header, label: str) -> None:
-    """A result is already deconvolved, and its noise is nothing like a map's."""
+    """Refuse a spiremap result: it is deconvolved, and its noise is nothing like a map's."""
     if FORMAT_KEYWORD in header:
         raise InputError(
             f"{label}: is a spiremap result, already deconvolved; give the data it was made from"
@@ -223,6 +223,7 @@ def with_layer_if_usable(found: MapFile, layer: Layer) -> MapFile:
 
 
 def _likeliest(images: Sequence[FitsImage], roles: Collection[str]) -> FitsImage | None:
+    """The best-named image of the first of these `roles` that any image has."""
     named = [each for role in roles for each in images if each.meaning.role == role]
     alike = [each for each in named if each.meaning.role == named[0].meaning.role]
     return min(alike, key=lambda each: each.meaning.rank, default=None)

@@ -43,7 +43,7 @@ def celestial_axis_numbers(header: fits.Header) -> list[int]:
 def grid_cards(
     header: fits.Header, primary: fits.Header, axes: tuple[int, int], label: str
 ) -> fits.Header:
-    """Those of no axis but these two, with the frame stated."""
+    """A header for wcslib: the cards of these two axes alone, mended, with the frame stated."""
     header, kept = _last_of_each(header, label), fits.Header({"WCSAXES": max(axes)})
     unreadable, has_plate = [], all(key in header for key in _WHOLE_PLATE)
     if has_plate:
@@ -79,7 +79,7 @@ def grid_cards(
 
 
 def _last_of_each(header: fits.Header, label: str) -> fits.Header:
-    """Of a repeated card astropy's WCS takes the last, where its header gives the first."""
+    """Keep the last of each repeated card, as astropy's WCS does; its Header gives the first."""
     last = {card.keyword: card for card in header.cards}
     for key, card in last.items():
         if _GRID_CARD.fullmatch(key) and card.value != header[key]:
@@ -94,7 +94,7 @@ def _is_overruled(key: str, header: fits.Header) -> bool:
 
 
 def _check_cd(header: fits.Header, axes: tuple[int, int], label: str) -> None:
-    """wcslib makes an empty row of CD one degree per pixel, even beside a good CDELT."""
+    """Refuse a singular CD matrix, or drop an empty one beside CDELT: wcslib would take 1 deg."""
     keys = [f"CD{i}_{j}" for i in axes for j in axes]
     matrix = np.reshape([header.get(key, 0.0) for key in keys], (2, 2))
     if not any(key in header for key in keys) or np.linalg.det(matrix) != 0:

@@ -39,7 +39,7 @@ class BandLeg:
 
     band: str
     leg: Candidate
-    digest: bytes  # of the decoded samples, so blind to packing, case and order
+    digest: bytes  # of the decoded samples: compression, letter case and order do not change it
     target: str
     block_id: int | None
     date_obs: str
@@ -149,7 +149,7 @@ def _decode(product: Product, label: str, band: str, channels: Collection[str]) 
 
 
 def _date_of(time_s: np.ndarray) -> str:
-    """Of the first sample, if its time can be Herschel's; else ""."""
+    """The ISO date of the first sample, if it falls within Herschel's mission; else ""."""
     first, last = ((each - _CLOCK_ZERO).total_seconds() for each in _MISSION)
     if not (time_s.size and first < time_s[0] < last):
         return ""

@@ -96,7 +96,7 @@ def _read_maps(found: Iterable[DataFile]) -> list[MapFile]:
 
 
 def _map_of(timelines: Timelines, files: Sequence[MapFile]) -> SkyMap | None:
-    """The map of this band that is fixed on the sky, of these observations if any is, and deep."""
+    """The deepest map of this band that is fixed on the sky; of these observations if possible."""
 
     def rank(file: MapFile) -> tuple[bool, int, bytes]:
         return file.obs_ids.isdisjoint(timelines.obs_ids), -file.product.level, digest(file.sky_map)
