@@ -22,7 +22,7 @@ MAX_SAMPLES = 500_000_000
 
 
 def find_timelines(
-    paths: Sequence[Path], asked: Sequence[str], only_one: bool, beside: bool = False
+    paths: Sequence[Path], asked: Sequence[str], only_one: bool, beside: bool
 ) -> dict[str, Timelines]:
     """The timelines of each band, shortest wavelength first; empty if there is no leg.
 
