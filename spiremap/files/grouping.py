@@ -29,17 +29,17 @@ def by_band(asked: Mapping[File, str], only_one: bool, source: str) -> dict[str,
             usual = max(chosen.values(), default=wanted)
             chosen |= {file: spelt(usual, file.instrument) for file in files if not file.band}
         if not chosen:
-            stated = _listed({names[file] for file in files})
+            stated = listed({names[file] for file in files})
             raise InputError(f"{source}: holds no {wanted} data, only {stated}")
         for file, name in chosen.items():
             bands.setdefault(name, []).append(file)
     if only_one and len(bands) > 1:
-        raise InputError(f"{source}: holds {_listed(set(bands))}; choose one band")
+        raise InputError(f"{source}: holds {listed(set(bands))}; choose one band")
     return {name: bands[name] for name in sorted(bands, key=_order)}
 
 
 def _by_wavelength(files: list[File], names: dict[File, str], wanted: str) -> dict[File, str]:
-    """A SPIRE band's name also says whose a file is, unless that states another instrument."""
+    """The files at the wanted wavelength. For a SPIRE band, only those that name no instrument."""
     alike = [file for file in files if same_band(file.band, wanted)]
     if wanted in BANDS:
         return {file: wanted for file in alike if not file.instrument}
@@ -47,7 +47,7 @@ def _by_wavelength(files: list[File], names: dict[File, str], wanted: str) -> di
 
 
 def _name(file: File, files: list[File]) -> str:
-    """One spelling for each wavelength, with the instrument where there are several."""
+    """The file's band, spelt alike in all `files`; with its instrument, if several share it."""
     if not file.band or file.band in BANDS:
         return file.band
     alike = [each for each in files if same_band(each.band, file.band) and each.band not in BANDS]
@@ -62,5 +62,6 @@ def _order(name: str) -> tuple[bool, float, str]:
     return name not in BANDS, wavelength_um(name) or 0, name
 
 
-def _listed(names: set[str]) -> str:
+def listed(names: set[str]) -> str:
+    """Bands in order, for a message."""
     return ", ".join(name or "data that state no band" for name in sorted(names, key=_order))

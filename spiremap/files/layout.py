@@ -1,4 +1,4 @@
-"""The extensions of a FITS file, checked for the damage that astropy would follow for ever."""
+"""Walk the headers of a FITS file, and refuse the impossible sizes on which astropy hangs."""
 
 import os
 import warnings
@@ -7,7 +7,6 @@ from typing import IO
 
 from astropy.io import fits
 
-BLOCK_BYTES = 2880
 _MOST = 999  # columns or axes, by the standard
 
 
@@ -27,4 +26,4 @@ def headers(file: IO[bytes]) -> Iterator[fits.Header]:
             raise ValueError(f"a header cannot be read: {error}") from None
         if not file.read(1):
             raise ValueError("it ends early")
-        file.read(-size % BLOCK_BYTES)
+        file.read(header.data_size_padded - size)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from astropy import units as u
 from astropy.coordinates import FK4, FK5, Angle, SkyCoord
 from astropy.io import fits
 from astropy.table import Column, Table
@@ -18,6 +19,7 @@ from spiremap.core.units import unit_name, unit_ratio
 from spiremap.data.rows import Rows, legs_of
 from spiremap.data.screening import Candidate
 from spiremap.data.timelines import Timelines, assemble, signal_unit
+from spiremap.files.discover import NotUsable
 from spiremap.files.images.header import card_text, readable_cards, stated_band, stated_instrument
 from spiremap.files.images.wcs_cards import stated_frame
 from spiremap.files.text_table import read_text_table
@@ -31,7 +33,6 @@ _MISSING = ("", "-", "--", "na", "n/a", "nan", "null", "none")
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y"), "1") | dict.fromkeys(
     ("false", "f", "no", "n"), "0"
 )
-_DAY_S = 86_400.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +121,8 @@ def _name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def _nearly_timelines(headings: Iterable[str]) -> bool:
-    """With one column short, a table was meant as timelines, and deserves to be told which."""
+    """Whether at most one required column is missing; the user is then told which one."""
     return len({_name_and_unit(each)[0] for each in headings} & set(REQUIRED)) >= len(REQUIRED) - 1
-
-
-class NotTimelines(InputError):
-    """A table that lacks a column, as a catalogue beside the data does."""
 
 
 def _samples(table: Table, units: dict[str, str], header: fits.Header, label: str) -> TableFile:
@@ -137,7 +134,7 @@ def _samples(table: Table, units: dict[str, str], header: fits.Header, label: st
             raise InputError(f"{label}: has two columns named {name}; remove one")
         columns[name], stated[name] = table[heading], units.get(heading) or unit
     if missing := [name for name in REQUIRED if name not in columns]:
-        raise NotTimelines(
+        raise NotUsable(
             f"{label}: has no column {missing[0]}; timelines need {', '.join(REQUIRED)}"
         )
     if not len(table):
@@ -218,7 +215,7 @@ def _other_notation(column: Column | Time, name: str, label: str) -> np.ndarray 
         return np.ma.filled(column.unix_tai, np.nan)
     if name == "time" and np.shape(column)[1:] == (2,):  # astropy's two-part Julian date
         days, fractions = np.asarray(column, np.float64).T
-        return (days - Time("J2000").jd + fractions) * _DAY_S
+        return u.day.to(u.s, days - Time("J2000").jd + fractions)
     if np.ndim(column) != 1 or np.asarray(column).dtype.kind not in "SU":
         return None
     texts = _texts(column)

@@ -39,9 +39,8 @@ class BandLeg:
 
     band: str
     leg: Candidate
-    digest: bytes  # of the decoded samples, so blind to packing, case and order
+    digest: bytes  # of the decoded samples: compression, letter case and order do not change it
     target: str
-    obs_id: int | None
     block_id: int | None
     date_obs: str
 
@@ -141,16 +140,16 @@ def _decode(product: Product, label: str, band: str, channels: Collection[str]) 
     leg.drop_invalid(flagged)
     leg.drop_off_scan()
     meta = product.metadata
-    leg.obs_id = obs_id = _integer(meta.get("obs_id", meta.get("obsid")))
+    leg.obs_id = _integer(meta.get("obs_id", meta.get("obsid")))
     if isinstance(angle := meta.get("posangle"), int | float) and np.isfinite(angle):
         leg.angle_deg = float(angle)
     target = text(meta.get("object"))
     date = iso_date(text(meta.get("date-obs", meta.get("startdate")))) or _date_of(leg.time_s)
-    return BandLeg(band, leg, digest.digest(), target, obs_id, _integer(meta.get("bbid")), date)
+    return BandLeg(band, leg, digest.digest(), target, _integer(meta.get("bbid")), date)
 
 
 def _date_of(time_s: np.ndarray) -> str:
-    """Of the first sample, if its time can be Herschel's; else ""."""
+    """The ISO date of the first sample, if it falls within Herschel's mission; else ""."""
     first, last = ((each - _CLOCK_ZERO).total_seconds() for each in _MISSION)
     if not (time_s.size and first < time_s[0] < last):
         return ""
