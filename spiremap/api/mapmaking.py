@@ -204,8 +204,12 @@ def make_map(
         result = on_level_of(result, data.planck_map)
 
     warn_unless_converged(result.diagnostics, rule)
-    for message in filter(None, (_beam_doubt(result), _poor_fit(result))):
-        warnings.warn(message, SpiremapWarning, stacklevel=2)
+    eta = result.chains.get("eta", np.inf)
+    if np.mean(eta < _TOO_NARROW * diagnostic(result, "narrowest_eta_served")) > _NARROW_SHARE:
+        message = "the data allow beams narrower than the solver's grid serves"
+        warnings.warn(f"{message}; give eta a tighter prior", SpiremapWarning, stacklevel=2)
+    if (judged := verdict.fit(result)).grade == "poor":
+        warnings.warn(str(judged), SpiremapWarning, stacklevel=2)
     return result
 
 
@@ -234,17 +238,3 @@ def naive_map(
     noise = dataset.observation.statistics.noise
     bins = Bins.of(dataset.lines, dataset.lines.good, wcs, 1)
     return dataset.sky_per_data * dataset.binned(bins, shape, noise)[0], wcs
-
-
-def _beam_doubt(result: Result) -> str | None:
-    eta = result.chains.get("eta", np.inf)
-    if np.mean(eta < _TOO_NARROW * diagnostic(result, "narrowest_eta_served")) > _NARROW_SHARE:
-        return (
-            "the data allow beams narrower than the solver's grid serves; give eta a tighter prior"
-        )
-    return None
-
-
-def _poor_fit(result: Result) -> str | None:
-    judged = verdict.fit(result)
-    return str(judged) if judged.grade == "poor" else None

@@ -12,7 +12,6 @@ from spiremap.data.maps import Maps
 from spiremap.data.timelines import Timelines
 from spiremap.files.checkpoint import CheckpointFile
 from spiremap.imaging.fit import ImageOptions, fit_image, plan_for
-from spiremap.imaging.moments import View
 from spiremap.observations.base import Plan
 from spiremap.pipeline import memory
 from spiremap.pipeline.dataset import Dataset
@@ -20,6 +19,7 @@ from spiremap.pipeline.from_maps import MapDataset
 from spiremap.pipeline.from_timelines import TimelineDataset
 from spiremap.pipeline.output import Output, Path
 from spiremap.pipeline.products import Products
+from spiremap.pipeline.rendering import Window
 from spiremap.pipeline.settings import Settings
 from spiremap.pipeline.survey.runner import Run
 from spiremap.priors import PRIORS
@@ -27,8 +27,7 @@ from spiremap.priors.adaptive.prior import PIXELS_PER_FWHM
 from spiremap.priors.base import Prior
 from spiremap.results.result import Result
 from spiremap.sample.chains import StoppingRule
-from spiremap.sample.devices import Devices, explaining_exhaustion
-from spiremap.sample.fit import Store
+from spiremap.sample.devices import explaining_exhaustion
 from spiremap.sample.progress import Progress
 
 _EXHAUSTED = "map in tiles (--tile ARCMIN), use --precision float32, or keep fewer --chains"
@@ -44,20 +43,42 @@ class Request(NamedTuple):
 
 def map_whole(dataset: Dataset, output: Output, request: Request) -> Result:
     """One posterior for all the data."""
-    settings, run = request.settings, request.run
+    settings, rule, run = request
     report = Progress(run.label, run.progress)
     identity = settings.record() | dataset.identity()
     identity |= {"band": dataset.band, "pixel": round(output.window.pixel, 4)}
     store = store_for(run.checkpoint, identity, run.resume, run.overwrite)
-    options = options_for(dataset, settings, output, request.rule, run.devices, store)
+    fixed = dict(settings.fixed)
+    if "gamma_x" in fixed:
+        fixed["gamma_x"] *= dataset.sky_per_data**2
+
+    def shortage(plan: Plan) -> str | None:
+        sizes = dataset.samples, plan, settings.chains, output.shape, rule.keep_draws
+        return memory.shortage(memory.estimate_bytes(*sizes), run.devices)
+
+    def window(grid: Grid, precision: ApproximatePrecision) -> Window:
+        """The output's, once the data have set any resolution that was left to them."""
+        if settings.resolution != "auto":
+            return output.window
+        finest = output.window.finest(grid, precision, dataset.telescope.fwhm_arcsec)
+        return output.window._replace(resolution=finest)
+
+    options = ImageOptions(
+        rule=rule,
+        seed=settings.seed,
+        devices=run.devices,
+        point_sources=settings.point_sources,
+        fixed=fixed,
+        precision=settings.precision,
+        view=lambda grid, precision: window(grid, precision).view(grid),
+        shortage=shortage,
+        store=store,
+    )
     with explaining_exhaustion(_EXHAUSTED):
         posterior = fit_image(dataset.observation, prior_for(dataset, settings), options, report)
-        if settings.resolution == "auto":
-            beam_arcsec = dataset.telescope.fwhm_arcsec
-            finest = output.window.finest(posterior.plan.grid, posterior.precision, beam_arcsec)
-            output = output.at(finest, dataset)
+        final = output.at(window(posterior.plan.grid, posterior.precision).resolution, dataset)
         with numerics():
-            result = Products(dataset, settings, output, posterior).result()
+            result = Products(dataset, settings, final, posterior).result()
     result.settings["data_digest"] = identity["data"]
     result.diagnostics["seconds"] = report.seconds
     return result
@@ -73,42 +94,6 @@ def dataset_of(
 
 def prior_for(dataset: Dataset, settings: Settings) -> Prior:
     return PRIORS[settings.prior](dataset.telescope.pivot_per_arcsec)
-
-
-def options_for(
-    dataset: Dataset,
-    settings: Settings,
-    output: Output,
-    rule: StoppingRule,
-    devices: Devices,
-    store: Store | None,
-) -> ImageOptions:
-    fixed = dict(settings.fixed)
-    if "gamma_x" in fixed:
-        fixed["gamma_x"] *= dataset.sky_per_data**2
-
-    def shortage(plan: Plan) -> str | None:
-        parts = _bytes(dataset, settings, output, plan, rule.keep_draws)
-        return memory.shortage(parts, devices)
-
-    def view(grid: Grid, precision: ApproximatePrecision) -> View:
-        window = output.window
-        if settings.resolution == "auto":
-            finest = window.finest(grid, precision, dataset.telescope.fwhm_arcsec)
-            window = window._replace(resolution=finest)
-        return window.view(grid)
-
-    return ImageOptions(
-        rule=rule,
-        seed=settings.seed,
-        devices=devices,
-        point_sources=settings.point_sources,
-        fixed=fixed,
-        precision=settings.precision,
-        view=view,
-        shortage=shortage,
-        store=store,
-    )
 
 
 def store_for(
@@ -128,10 +113,5 @@ def memory_needed_gib(data: Timelines | Maps, beam: str | None = None) -> float:
     dataset = dataset_of(data, settings)
     prior = prior_for(dataset, settings)
     plan = plan_for(dataset.observation, prior, None, PIXELS_PER_FWHM)
-    return memory.total_bytes(_bytes(dataset, settings, Output.of(dataset), plan, 0)) / memory.GIB
-
-
-def _bytes(
-    dataset: Dataset, settings: Settings, output: Output, plan: Plan, keep_draws: int
-) -> dict[str, float]:
-    return memory.estimate_bytes(dataset.samples, plan, settings.chains, output.shape, keep_draws)
+    parts = memory.estimate_bytes(dataset.samples, plan, settings.chains, Output.of(dataset).shape)
+    return memory.total_bytes(parts) / memory.GIB

@@ -51,7 +51,7 @@ def dust_costs(draws: int) -> Costs:
 
 
 def estimate_bytes(
-    samples: int, plan: Plan, chains: int, shape: Shape, keep_draws: int
+    samples: int, plan: Plan, chains: int, shape: Shape, keep_draws: int = 0
 ) -> dict[str, float]:
     """The `parts` of a map. The factors are bounds on what benchmarks/scaling.py measures."""
     word, modes = np.dtype(plan.precision).itemsize, math.prod(plan.grid.shape)
