@@ -15,10 +15,12 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 from numpy.typing import ArrayLike
 
 from spiremap.core.errors import InputError
+from spiremap.core.plane import TangentPlane
 
 Shape = tuple[int, int]
 
-_PIXELS_PER_BLOCK = 2**17
+AXIS_TYPES = {"icrs": ["RA---TAN", "DEC--TAN"], "galactic": ["GLON-TAN", "GLAT-TAN"]}
+POSITIONS_AT_ONCE = 2**17  # bounds the memory that projecting takes
 # Longitudes that astropy takes for right ascension, or does not know.
 _MISREAD_AXES = ("ELON", "SLON")
 _EQUATORIAL_SYSTEMS = ("", "ICRS", "FK5", "FK4", "FK4-NO-E")
@@ -42,6 +44,24 @@ _OF_THE_SOLAR_SYSTEM = (
 )
 
 
+def square_wcs(centre: TangentPlane, side: int, pixel_arcsec: float, frame: str = "icrs") -> WCS:
+    """Return the gnomonic, north-up grid of `side` pixels each way round a `centre` in `frame`."""
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.crval = AXIS_TYPES[frame], [centre.ra_deg, centre.dec_deg]
+    wcs.wcs.lonpole = 180.0  # the default turns the map over when it is centred on the pole
+    wcs.wcs.crpix = [(side + 1) / 2] * 2
+    wcs.wcs.cdelt = [-pixel_arcsec / 3600, pixel_arcsec / 3600]
+    wcs.pixel_shape = (side, side)
+    wcs.wcs.set()
+    return wcs
+
+
+def row_blocks(shape: Shape) -> list[slice]:
+    """Return slices that cut an image into blocks of rows, each small enough to project at once."""
+    rows = max(1, POSITIONS_AT_ONCE // shape[1])
+    return [slice(start, min(start + rows, shape[0])) for start in range(0, shape[0], rows)]
+
+
 def sky_positions(wcs: WCS, row: ArrayLike, column: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Return ICRS (ra_deg, dec_deg) of zero-based pixel positions; NaN where off the sky."""
     sky = _as_astropy_reads(wcs).pixel_to_world(column, row).icrs
@@ -51,9 +71,7 @@ def sky_positions(wcs: WCS, row: ArrayLike, column: ArrayLike) -> tuple[np.ndarr
 def pixel_positions(wcs: WCS, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """Return ICRS (ra_deg, dec_deg) of every pixel centre; NaN where a pixel is off the sky."""
     ra, dec = np.empty(shape), np.empty(shape)
-    step = max(1, _PIXELS_PER_BLOCK // shape[1])
-    for start in range(0, shape[0], step):
-        block = slice(start, min(start + step, shape[0]))
+    for block in row_blocks(shape):
         ra[block], dec[block] = sky_positions(wcs, *np.mgrid[block, : shape[1]])
     return ra, dec
 

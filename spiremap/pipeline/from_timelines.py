@@ -7,7 +7,7 @@ import numpy as np
 from spiremap.core.checks import number
 from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
-from spiremap.core.wcs import Shape
+from spiremap.core.wcs import Shape, square_wcs
 from spiremap.data.timelines import Timelines
 from spiremap.files.cards import Scalar
 from spiremap.files.result_file import CHAIN_UNITS
@@ -28,7 +28,6 @@ from spiremap.pipeline.dataset import (
     digest,
 )
 from spiremap.pipeline.naive import Bins, coadd
-from spiremap.pipeline.output_grid import output_grid
 from spiremap.pipeline.packing import pack, scan_speed_arcsec_s
 from spiremap.pipeline.rendering import Footprint, OutputGrid
 from spiremap.pipeline.settings import Settings, beam_name
@@ -68,7 +67,7 @@ class TimelineDataset(Dataset):
         self.footprint = Footprint(lines.plane, *lines.positions_arcsec, telescope.fwhm_arcsec)
 
         # Timelines have no pixel, so a flux per pixel is carried through like any other unit.
-        wcs = output_grid([0, 0], [0, 0], pixel_arcsec=telescope.pixel_arcsec)[0]
+        wcs = square_wcs(lines.plane, 1, telescope.pixel_arcsec)
         factor = None if "pix" in timelines.unit else telescope.to_mjy_sr(timelines.unit, wcs)
         self.sky_unit = timelines.unit if factor is None else SURFACE_BRIGHTNESS
         self.sky_per_data = factor or 1.0

@@ -7,12 +7,11 @@ from astropy.wcs import WCS
 from scipy import sparse
 from scipy.sparse import linalg
 
-from spiremap.core.wcs import world_to_pixel
+from spiremap.core.wcs import POSITIONS_AT_ONCE, world_to_pixel
 from spiremap.observations.timelines.lines import Lines
 
 _RIDGE = 1e-9  # fixes the level that the offsets share, which the bins would absorb
 _TOLERANCE = 1e-7  # relative, of the solve for the offsets; empirical
-_SAMPLES_AT_ONCE = 2**17  # bounds the memory that projecting takes
 
 
 class Bins(NamedTuple):
@@ -29,7 +28,7 @@ class Bins(NamedTuple):
             pixels = world_to_pixel(wcs, *lines.plane.deproject(y_arcsec, x_arcsec))
             return np.floor((np.nan_to_num(pixels, nan=-1) + 0.5) / block).astype(int)
 
-        parts = 1 + good.sum() // _SAMPLES_AT_ONCE
+        parts = 1 + good.sum() // POSITIONS_AT_ONCE
         positions = (np.array_split(each[good], parts) for each in (lines.y_arcsec, lines.x_arcsec))
         row, column = np.concatenate(list(map(squares, *positions)), axis=1)
         top, left, width = row.min(), column.min(), np.ptp(column) + 1

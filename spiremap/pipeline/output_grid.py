@@ -9,10 +9,9 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from spiremap.core.errors import InputError
-from spiremap.core.wcs import Shape, celestial_grid
+from spiremap.core.plane import TangentPlane
+from spiremap.core.wcs import AXIS_TYPES, Shape, celestial_grid, square_wcs
 from spiremap.files.images.image import main_image, open_fits
-
-_AXIS_TYPES = {"icrs": ["RA---TAN", "DEC--TAN"], "galactic": ["GLON-TAN", "GLAT-TAN"]}
 
 
 def output_grid(
@@ -68,21 +67,16 @@ def output_grid(
 
 def _grid_around(points: SkyCoord, pixel_arcsec: float, frame: str) -> tuple[WCS, Shape]:
     frame = str(frame).lower()
-    if frame not in _AXIS_TYPES:
+    if frame not in AXIS_TYPES:
         raise InputError(f"frame {frame!r} is unknown; use icrs or galactic")
     if not 0 < pixel_arcsec < np.inf:
         raise InputError(f"the pixel size must be positive, not {pixel_arcsec}")
     points = points.transform_to(frame)
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype = _AXIS_TYPES[frame]
-    wcs.wcs.cunit = ["deg", "deg"]
-    wcs.wcs.cdelt = [-pixel_arcsec / 3600, pixel_arcsec / 3600]
-    wcs.wcs.lonpole = 180.0  # the default turns the map over when it is centred on the pole
     x, y, z = points.cartesian.xyz.value.mean(axis=1)
     # Twice, because a tiny negative angle modulo 360 rounds to 360.
     longitude = np.degrees(np.arctan2(y, x)) % 360 % 360
-    wcs.wcs.crval = [longitude, np.degrees(np.arctan2(z, np.hypot(x, y)))]
-    wcs.wcs.crpix = [1, 1]
+    centre = TangentPlane(longitude, np.degrees(np.arctan2(z, np.hypot(x, y))))
+    wcs = square_wcs(centre, 1, pixel_arcsec, frame)  # then widened to hold the points
     pixels = np.array(wcs.world_to_pixel(points))
     if not np.isfinite(pixels).all():
         raise InputError("the positions span too much of the sky for one map")
@@ -107,8 +101,7 @@ def _overlaps(wcs: WCS, shape: Shape, points: SkyCoord) -> bool:
     """Whether a point falls on the image, or part of the image within the points' outline."""
     from scipy.spatial import Delaunay, QhullError
 
-    with warnings.catch_warnings():  # inverting a distortion fails far from the image
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):  # a distortion has no inverse far from the image
         x, y = wcs.world_to_pixel(points)
     if np.any((x >= -0.5) & (x <= shape[1] - 0.5) & (y >= -0.5) & (y <= shape[0] - 0.5)):
         return True

@@ -13,7 +13,7 @@ from spiremap.core.errors import InputError
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley, smoothed
 from spiremap.core.plane import TangentPlane
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.wcs import Shape, pixel_arcsec, pixel_positions, world_to_pixel
+from spiremap.core.wcs import Shape, pixel_arcsec, pixel_positions, row_blocks, world_to_pixel
 from spiremap.imaging.moments import View
 from spiremap.imaging.resolution import FaintPoint
 from spiremap.priors.base import Power
@@ -28,7 +28,6 @@ _FLUX_STEPS, _FLUX_ROUNDS = 0.75, 6
 _ROUNDING = 1.0  # of a pixel's edges there: a sigma on the finer grid, which can then sample it
 POSITIVE_SIGMA_STEPS = 0.5  # about the least width that `positive` then gives to a peak
 _HALF_DIAGONAL = 0.7  # of a pixel
-_ROWS_PER_BLOCK = 256  # bounds the memory that projecting takes
 _POSITION_NODES = 101  # equally likely positions of a source, along each axis
 _DETAIL_STEPS = 2.0  # of the solver's grid: a Gaussian this wide takes nothing of what is beyond it
 _STAMP_SIGMA = 6  # a Gaussian has 2e-8 of its flux beyond
@@ -134,8 +133,7 @@ class OutputGrid:
         distance = footprint.distance_arcsec(grid)
         radius = max(footprint.radius_arcsec, _HALF_DIAGONAL * self.pixel)
         ra, dec = pixel_positions(wcs, shape)
-        self.near, blocks = np.zeros(shape, bool), []
-        self.blocks = [slice(i, i + _ROWS_PER_BLOCK) for i in range(0, shape[0], _ROWS_PER_BLOCK)]
+        self.near, self.blocks, blocks = np.zeros(shape, bool), row_blocks(shape), []
         for rows in self.blocks:
             where = np.nan_to_num(grid.to_pixels(*self.plane.project(ra[rows], dec[rows])), nan=-9)
             self.near[rows] = (

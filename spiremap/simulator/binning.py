@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
-from astropy.wcs import WCS
 
 from spiremap.core.plane import TangentPlane
+from spiremap.core.wcs import square_wcs
 from spiremap.data.maps import Maps, SkyMap
 from spiremap.data.timelines import Timelines
 from spiremap.spire.bands import BANDS
@@ -47,15 +47,3 @@ def level2_map(
         origin="simulated map",
     )
     return Maps(timelines.band, (binned,), timelines.target, timelines.obs_ids)
-
-
-def square_wcs(plane: TangentPlane, side: int, pixel_arcsec: float) -> WCS:
-    """Return the gnomonic, north-up grid of `side` pixels each way that is centred on `plane`."""
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], "ICRS"
-    wcs.wcs.crval, wcs.wcs.lonpole = [plane.ra_deg, plane.dec_deg], 180.0
-    wcs.wcs.crpix = [(side + 1) / 2] * 2
-    wcs.wcs.cdelt = [-pixel_arcsec / 3600, pixel_arcsec / 3600]
-    wcs.pixel_shape = (side, side)
-    wcs.wcs.set()
-    return wcs

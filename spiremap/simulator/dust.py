@@ -11,11 +11,11 @@ from scipy import fft, ndimage
 
 from spiremap.core.beams import host_transfer
 from spiremap.core.greybody import COLUMN_UNIT_CM2
+from spiremap.core.wcs import square_wcs
 from spiremap.data.bands import passband
 from spiremap.data.maps import Maps, Provenance, SkyMap
 from spiremap.files.truth_file import truth_hdus, write_case
 from spiremap.simulator import galaxy, skies
-from spiremap.simulator.binning import square_wcs
 from spiremap.simulator.presets import Preset
 from spiremap.simulator.scene import Centre, field_plane, field_size_arcmin
 from spiremap.spire.bands import BANDS

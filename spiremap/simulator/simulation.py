@@ -15,6 +15,7 @@ from astropy.wcs import WCS
 from spiremap.core.checks import choice, count, number
 from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
+from spiremap.core.wcs import square_wcs
 from spiremap.data.bands import band_name
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Leg, Timelines
@@ -22,7 +23,7 @@ from spiremap.files.images.beam import load_beam
 from spiremap.files.truth_file import CASE_FILES, truth_hdus, write_case
 from spiremap.observations.timelines.noise import OFFSETS
 from spiremap.simulator import observing, skies
-from spiremap.simulator.binning import level2_map, square_wcs
+from spiremap.simulator.binning import level2_map
 from spiremap.simulator.dust import DustSimulation, simulate_dust
 from spiremap.simulator.flaws import Flaws, Instrument, bad_data, coloured
 from spiremap.simulator.presets import SETUPS, USUAL_SIZE_ARCMIN, Preset
