@@ -26,10 +26,7 @@ def shift_columns(shifts: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarra
 
 def leg_table(lines: Lines, used: np.ndarray, chi_square: np.ndarray, flaws: Flaws | None) -> Table:
     """`used` is the mask of the samples in the fit, and `chi_square` is by line."""
-
-    def by_leg(by_line: np.ndarray) -> np.ndarray:
-        return np.bincount(lines.leg, by_line, len(lines.legs))
-
+    by_leg = lines.sum_by_leg
     samples = by_leg(used.sum(axis=1))
     freedom = samples - by_leg(used.sum(axis=1) > 0)  # an offset each
     table = Table({"name": [leg.name for leg in lines.legs], "obs_id": _obs_ids(lines)})

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-_THRESHOLD = 5.5  # white noise passes it once in thirty million samples
-_TAIL_THRESHOLD = 2.0  # next to a spike, this is likelier its tail than noise
+OUTLIER_SIGMA = 5.5  # white noise passes it once in thirty million samples
+TAIL_SIGMA = 2.0  # next to an outlier, this is likelier its tail than noise
 _TAIL_SAMPLES = 8  # the longest tail that is followed; empirical
 _BLOCK = 16  # its median ignores a spike with a tail
 # The share of a peak that an imperfect beam, gain or pointing may leave in the residual.
@@ -28,12 +28,9 @@ def find_glitches(
     model's change over a beam in any direction, which shows a source that a line only passes.
     """
     spike = residual - _baseline(residual, good)
-    sigma = np.zeros(len(good))
-    for d in np.unique(detector):
-        own = detector == d
-        sigma[own] = np.median(abs(spike[own][good[own]])) / special.ndtri(0.75)
+    sigma = detector_medians(abs(spike), good, detector) / special.ndtri(0.75)
 
-    line, sample = np.nonzero(good & (abs(spike) > _THRESHOLD * sigma[:, None]))
+    line, sample = np.nonzero(good & (abs(spike) > OUTLIER_SIGMA * sigma[:, None]))
     around = np.clip(sample[:, None] + np.arange(-_BLOCK, _BLOCK + 1), 0, good.shape[1] - 1)
     allowance = MODEL_ERROR * np.ptp(model[line[:, None], around], axis=1)
     if rise is not None:
@@ -42,7 +39,7 @@ def find_glitches(
     earlier = line[:, None], around[:, _BLOCK - _JUMP_SAMPLES : _BLOCK]
     before, clean = residual[earlier], good[earlier].all(axis=1) & (sample >= _JUMP_SAMPLES)
     jump = abs(residual[line, sample] - before[:, -1]) - _JUMP_SPREADS * np.ptp(before, axis=1)
-    limit = _THRESHOLD * sigma[line]
+    limit = OUTLIER_SIGMA * sigma[line]
     hit = abs(spike[line, sample]) > limit + allowance
     hit |= clean & (jump > limit + allowance / _JUMP_RELIEF)
     line, sample = line[hit], sample[hit]
@@ -52,22 +49,40 @@ def find_glitches(
     sign = np.sign(spike[line, sample])
     for _ in range(_TAIL_SAMPLES):
         sample = np.minimum(sample + 1, good.shape[1] - 1)
-        high = sign * spike[line, sample] > _TAIL_THRESHOLD * sigma[line]
+        high = sign * spike[line, sample] > TAIL_SIGMA * sigma[line]
         line, sample, sign = line[high], sample[high], sign[high]
         glitch[line, sample] = True
     return glitch & good
 
 
+def in_blocks(values: np.ndarray, samples: int) -> np.ndarray:
+    """Each line cut into blocks, the last padded with zeros: (lines, blocks, samples)."""
+    padded = np.pad(values, [(0, 0), (0, -values.shape[1] % samples)])
+    return padded.reshape(len(values), -1, samples)
+
+
+def medians(values: np.ndarray, used: np.ndarray, quantile: float = 0.5) -> np.ndarray:
+    """Of the used entries along the last axis, or another quantile, rounded up; 0 if none."""
+    ranked, count = np.sort(np.where(used, values, np.inf)), used.sum(axis=-1)
+    rank = np.ceil(quantile * np.maximum(count - 1, 0)).astype(int)
+    return np.where(count > 0, np.take_along_axis(ranked, rank[..., None], -1)[..., 0], 0)
+
+
+def detector_medians(values: np.ndarray, used: np.ndarray, detector: np.ndarray) -> np.ndarray:
+    """(lines,): the median of the used values in all the lines of each one's detector, or 0."""
+    found = np.zeros(len(used))
+    for each in np.unique(detector[used.any(axis=1)]):
+        own = detector == each
+        found[own] = np.median(values[own][used[own]])
+    return found
+
+
 def _baseline(values: np.ndarray, good: np.ndarray) -> np.ndarray:
     """Medians of the good samples of each block, joined by straight lines."""
-    lines, samples = values.shape
-    padded = np.full((lines, -(-samples // _BLOCK) * _BLOCK), np.inf, values.dtype)
-    padded[:, :samples] = np.where(good, values, np.inf)
-    blocks = np.sort(padded.reshape(lines, -1, _BLOCK))
-    counts = np.isfinite(blocks).sum(axis=-1)
-    middle = np.take_along_axis(blocks, counts[..., None] // 2, axis=-1)[..., 0]
+    used = in_blocks(good, _BLOCK)
+    middle, counts = medians(in_blocks(values, _BLOCK), used), used.sum(axis=-1)
     centres, baseline = (np.arange(counts.shape[1]) + 0.5) * _BLOCK, np.zeros_like(values)
     for line in np.flatnonzero(counts.any(axis=1)):
         full = counts[line] >= min(_BLOCK // 2, counts[line].max())
-        baseline[line] = np.interp(np.arange(samples), centres[full], middle[line, full])
+        baseline[line] = np.interp(np.arange(good.shape[1]), centres[full], middle[line, full])
     return baseline

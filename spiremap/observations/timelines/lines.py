@@ -68,6 +68,10 @@ class Lines:
         squares = self.headings**2
         return np.real(squares / np.exp(0.5j * np.angle(self.good.sum(axis=1) @ squares**2))) < 0
 
+    def sum_by_leg(self, by_line: np.ndarray) -> np.ndarray:
+        """From (lines,) to (legs,)."""
+        return np.bincount(self.leg, by_line, len(self.legs))
+
     def samples_per(self, length_arcsec: float) -> float:
         """At the typical speed; a whole line at most."""
         return length_arcsec / max(self.typical_step_arcsec, length_arcsec / self.good.shape[1])

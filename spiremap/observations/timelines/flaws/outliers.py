@@ -9,12 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, spatial, special
 
-from spiremap.observations.timelines.glitches import MODEL_ERROR
+from spiremap.observations.timelines.glitches import (
+    MODEL_ERROR,
+    OUTLIER_SIGMA,
+    TAIL_SIGMA,
+    detector_medians,
+    in_blocks,
+    medians,
+)
 from spiremap.observations.timelines.lines import Lines
 
 _STRETCH_FWHM, _STRETCH_SAMPLES = 0.5, (3, 64)
-_THRESHOLD = 5.5  # as for glitches
-_TAIL_THRESHOLD = 2.0  # next to a bad stretch, this is likelier more of it than noise
 _WITNESSES, _WITNESS_FWHM = 24, 0.6  # the nearest stretches, within this distance
 # A source shows this share of a stretch's residual in this quantile of its witnesses, at least.
 _CONFIRMED_SHARE, _CONFIRMING_QUANTILE = 0.2, 0.75
@@ -38,50 +43,44 @@ class Stretches(NamedTuple):
     def of(cls, lines: Lines, fwhm_arcsec: float) -> "Stretches":
         samples = int(np.clip(_STRETCH_FWHM * lines.samples_per(fwhm_arcsec), *_STRETCH_SAMPLES))
         y, x = (_means(path, lines.good, samples) for path in (lines.y_arcsec, lines.x_arcsec))
-        whole = _cut(lines.good, samples).mean(axis=-1) > 0.5
+        whole = in_blocks(lines.good, samples).mean(axis=-1) > 0.5
         tree = spatial.KDTree(np.stack([y[whole], x[whole]], axis=1), balanced_tree=False)
         return cls(samples, y, x, whole, tree, _WITNESS_FWHM * fwhm_arcsec)
 
 
 def find_outliers(
-    lines: Lines,
-    stretches: Stretches,
-    residual: np.ndarray,
-    model: np.ndarray,
-    good: np.ndarray,
+    lines: Lines, stretches: Stretches, residual: np.ndarray, model: np.ndarray, good: np.ndarray
 ) -> np.ndarray:
     """Mask, (lines, samples), of the good samples to leave out. Arrays are (lines, samples)."""
-    count, used = stretches.samples, stretches.whole & _cut(good, stretches.samples).any(axis=-1)
+    count = stretches.samples
+    used = stretches.whole & in_blocks(good, count).any(axis=-1)
     if not used.any():
         return np.zeros_like(good)
     mean = _means(residual, good, count)
-    mean -= _medians(mean, used)[:, None]
+    mean -= medians(mean, used)[:, None]
     level = _means(model, lines.good, count)
-    level = np.where(used, level, _medians(level, used)[:, None])
+    level = np.where(used, level, medians(level, used)[:, None])
     span = ndimage.maximum_filter1d(level, 5) - ndimage.minimum_filter1d(level, 5)
     allowance = MODEL_ERROR * span
 
     steps = np.diff(residual, prepend=0) ** 2 / 2
     scatter = np.sqrt(_means(steps, good & np.pad(good[:, :-1], [(0, 0), (1, 0)]), count))
-    noise = np.ones(len(good))
-    for detector in np.unique(lines.detector[used.any(axis=1)]):
-        own = lines.detector == detector
-        noise[own] = np.median(scatter[own][used[own]]) or 1.0
-    noise = noise[:, None]
+    noise = detector_medians(scatter, used, lines.detector)[:, None]
+    noise[noise == 0] = 1.0
     noisy = ndimage.median_filter(scatter - allowance, (1, 5), mode="constant") > _NOISY * noise
 
     # The drift is not told apart here, so the usual misfit is measured and not derived.
     usual = noise * max(np.median(abs(mean / noise)[used]) / _QUARTILE, count**-0.5)
     excess = used * np.maximum(abs(mean) - allowance, 0) / usual
-    suspect = excess > _THRESHOLD
-    wandering = _medians(excess, used) > _WANDERING * _QUARTILE
+    suspect = excess > OUTLIER_SIGMA
+    wandering = medians(excess, used) > _WANDERING * _QUARTILE
     asked = suspect | (wandering[:, None] & used)
     denied = np.zeros_like(asked)
     denied[asked] = _denied(lines, stretches, mean, asked)
-    wandering &= _medians(excess * denied, used) > _TAIL_THRESHOLD * _QUARTILE
+    wandering &= medians(excess * denied, used) > TAIL_SIGMA * _QUARTILE
 
     along = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]], bool)
-    bad = ndimage.binary_propagation(suspect & denied, along, excess > _TAIL_THRESHOLD)
+    bad = ndimage.binary_propagation(suspect & denied, along, excess > TAIL_SIGMA)
     bad = ndimage.binary_dilation(bad | (noisy & used), along)
     bad |= (wandering | ((bad & used).sum(axis=1) > _MOST_LOST * used.sum(axis=1)))[:, None]
     return np.repeat(bad, count, axis=1)[:, : good.shape[1]] & good
@@ -95,22 +94,10 @@ def _denied(lines: Lines, stretches: Stretches, mean: np.ndarray, asked: np.ndar
     # The tree gives one past the end for a neighbour that it does not find.
     legs, seen = (np.append(each[stretches.whole], -1)[near] for each in (leg, mean))
     witness = (legs >= 0) & (legs != leg[asked, None])
-    share = _medians(seen / np.where(mean, mean, 1)[asked, None], witness, _CONFIRMING_QUANTILE)
+    share = medians(seen / np.where(mean, mean, 1)[asked, None], witness, _CONFIRMING_QUANTILE)
     return witness.any(axis=1) & (share < _CONFIRMED_SHARE)
 
 
-def _cut(values: np.ndarray, samples: int) -> np.ndarray:
-    padded = np.pad(values, [(0, 0), (0, -values.shape[1] % samples)])
-    return padded.reshape(len(values), -1, samples)
-
-
 def _means(values: np.ndarray, good: np.ndarray, samples: int) -> np.ndarray:
-    total, count = (_cut(each, samples).sum(axis=-1) for each in (values * good, good))
+    total, count = (in_blocks(each, samples).sum(axis=-1) for each in (values * good, good))
     return total / np.maximum(count, 1)
-
-
-def _medians(values: np.ndarray, used: np.ndarray, quantile: float = 0.5) -> np.ndarray:
-    """Of each row's used entries, or another quantile, rounded up; 0 if it has none."""
-    ranked, count = np.sort(np.where(used, values, np.inf)), used.sum(axis=1)
-    rank = np.ceil(quantile * np.maximum(count - 1, 0)).astype(int)
-    return np.where(count > 0, np.take_along_axis(ranked, rank[:, None], 1)[:, 0], 0)

@@ -26,10 +26,7 @@ def shared_ramps(
     axis /= np.maximum(abs(axis), 1e-300)
     along = lines.y_arcsec * axis.real[:, None] + lines.x_arcsec * axis.imag[:, None]
     centred = levelled(along, weight)
-
-    def by_leg(by_line: np.ndarray) -> np.ndarray:
-        return np.bincount(lines.leg, by_line, len(lines.legs))
-
+    by_leg = lines.sum_by_leg
     lever = by_leg(np.sum(weight * centred**2, axis=1))
     slope, tilt = (
         by_leg(np.sum(weight * centred * each, axis=1)) / np.maximum(lever, 1e-300)
@@ -49,7 +46,5 @@ def shared_ramps(
             found[1, own] = np.median(tilt[own])
     if np.sum(products) <= _SIGNIFICANT_SIGMA * np.linalg.norm(products):
         found[:] = 0
-    ramps, tilt = (found[:, lines.leg, None] * levelled(along, 1.0 * lines.good)).astype(
-        model.dtype
-    )
-    return ramps, tilt
+    in_samples = found[:, lines.leg, None] * levelled(along, 1.0 * lines.good)
+    return in_samples[0].astype(model.dtype), in_samples[1].astype(model.dtype)

@@ -4,7 +4,6 @@ The sampler keeps the ideal instrument. What the real one adds to the timelines 
 is taken out of the data, which is exact but for the flaws times the sky's own small error.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,14 +72,8 @@ class Inspector:
     def __init__(self, lines: Lines, beam: Beam) -> None:
         self.lines, self.beam, self.fwhm = lines, beam, fwhm_arcsec(beam)
         self.calibration = Calibration(lines, self.fwhm)
-
-    @functools.cached_property
-    def pairs(self) -> np.ndarray:
-        return crossing_pairs(self.lines, self.fwhm)
-
-    @functools.cached_property
-    def stretches(self) -> Stretches:
-        return Stretches.of(self.lines, self.fwhm)
+        self.pairs = crossing_pairs(lines, self.fwhm)
+        self.stretches = Stretches.of(lines, self.fwhm)
 
     def refit(
         self, old: Flaws | None, signal: np.ndarray, sky: SkyFit, grid: Grid, scale: float
