@@ -22,7 +22,7 @@ from scipy import fft, signal
 import spiremap
 from benchmarks.cases import OUT
 from benchmarks.literal_gibbs import Gibbs, Model
-from spiremap.core.grid import Grid, basis_transfer
+from spiremap.core.grid import BASIS_WIDTH, Grid
 from spiremap.observations.timelines.noise import offset_groups
 from spiremap.pipeline.packing import pack
 from spiremap.sample.diagnostics import Convergence
@@ -49,7 +49,7 @@ def build(timelines, offsets, time_constant_s, field_arcsec=np.inf, margin_arcse
 
     half = np.s_[:, : grid.shape[1] // 2 + 1]
     fy, fx = grid.frequencies
-    basis = basis_transfer(grid)
+    basis = np.exp(-2 * (np.pi * BASIS_WIDTH * grid.step_arcsec * grid.radial_frequency) ** 2)
     optics = basis * gaussian_beam(band).transfer(fy, fx, 1.0, np)
     transfer = np.stack([optics[half].astype(complex)] * len(velocities))
     if time_constant_s:

@@ -158,8 +158,3 @@ def smoothed(image: np.ndarray, sigma_pixels: float) -> np.ndarray:
         for f in (np.fft.fftfreq(image.shape[0]), np.fft.rfftfreq(image.shape[1]))
     )
     return fft.irfft2(fft.rfft2(image) * by_row[:, None] * by_column, image.shape)
-
-
-def basis_transfer(grid: Grid) -> np.ndarray:
-    """What turns the modes of Gaussian basis coefficients on `grid` into modes of the sky."""
-    return np.exp(-2 * (np.pi * BASIS_WIDTH * grid.step_arcsec * grid.radial_frequency) ** 2)

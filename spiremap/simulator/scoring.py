@@ -7,6 +7,7 @@ from astropy.wcs import WCS
 from scipy import ndimage
 
 from spiremap.core.errors import InputError
+from spiremap.core.images import fill_from_nearest
 from spiremap.simulator.simulation import Simulation
 
 
@@ -42,7 +43,8 @@ def on_truth_grid(
     missing = ~np.isfinite(image)
     if missing.all():
         raise InputError("the map has no finite pixel to score")
-    _, (rows, columns) = ndimage.distance_transform_edt(missing, return_indices=True)
     positions = simulation.wcs.array_index_to_world(*np.indices(simulation.truth.shape))
     pixels = wcs.world_to_pixel(positions)[::-1]
-    return ndimage.map_coordinates(image[rows, columns], pixels, order=order, mode="nearest")
+    return ndimage.map_coordinates(
+        fill_from_nearest(image, missing), pixels, order=order, mode="nearest"
+    )

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 from spiremap.core.beams import GaussianBeam
-from spiremap.core.grid import BASIS_WIDTH, Grid, basis_transfer, convolve, hartley
+from spiremap.core.grid import BASIS_WIDTH, Grid, convolve, hartley
 from spiremap.core.plane import TangentPlane
 from spiremap.core.pytrees import adjoint
 from spiremap.imaging.problem import Sky, sky_model
@@ -65,7 +65,7 @@ def basis_function(grid, step_arcsec):
     """Modes of a Gaussian basis function of unit integral, on a lattice of that step."""
     fy, fx = grid.frequencies
     y, x = np.subtract(SOURCE_ARCSEC, grid.origin_arcsec)
-    width = basis_transfer(grid) ** ((step_arcsec / grid.step_arcsec) ** 2)
+    width = np.exp(-2 * (np.pi * BASIS_WIDTH * step_arcsec * grid.radial_frequency) ** 2)
     spectrum = width * np.exp(-2j * np.pi * (y * fy[:, None] + x * fx))
     return hartley(np.fft.ifft2(spectrum).real) / grid.step_arcsec**2
 

@@ -62,21 +62,19 @@ def lay_out(shape: Shape, side_pixels: float, fwhm_pixels: float) -> list[Tile]:
 
 def _overlap(one: Tile, other: Tile) -> tuple[Box, Box] | None:
     """The pixels that both draw, as an index into each one's own."""
-    shared = [
-        (max(a.start, b.start), min(a.stop, b.stop))
-        for a, b in zip(one.drawn, other.drawn, strict=True)
-    ]
-    if any(start >= stop for start, stop in shared):
+    if any(
+        a.start >= b.stop or b.start >= a.stop for a, b in zip(one.drawn, other.drawn, strict=True)
+    ):
         return None
 
-    def within(tile: Tile) -> Box:
+    def within(tile: Tile, neighbour: Tile) -> Box:
         rows, columns = (
-            slice(start - own.start, stop - own.start)
-            for (start, stop), own in zip(shared, tile.drawn, strict=True)
+            slice(max(its.start - own.start, 0), its.stop - own.start)
+            for own, its in zip(tile.drawn, neighbour.drawn, strict=True)
         )
         return rows, columns
 
-    return within(one), within(other)
+    return within(one, other), within(other, one)
 
 
 def levels_and_seams(
