@@ -64,10 +64,8 @@ def inject(
         flux = own["flux"][0]
         row = {"flux": flux, "points": len(own), "recovered": np.mean(own["recovered"])}
         row |= {"scatter": np.std(own["recovered"]), "error": np.median(own["error"])}
-        row["width"], within = (
-            np.median(own["width"]),
-            abs(own["recovered"] - flux) < 3 * own["error"],
-        )
+        row["width"] = np.median(own["width"])
+        within = abs(own["recovered"] - flux) < 3 * own["error"]
         if "peak" in own.colnames:
             row["peak"] = np.median(own["peak"]) / flux
             within &= abs(own["peak"] - flux) < 3 * own["peak_error"]
@@ -83,10 +81,8 @@ def recoveries(data: Any, fluxes: Any, points: int, options: dict[str, Any]) -> 
     """A row for each point; see `injection.recovered`."""
     if refused := [name for name in _NOT_OPTIONS if options.get(name)]:
         raise InputError(f"an injection test takes no {refused[0]}")
-    data, points = (
-        data if isinstance(data, Timelines) else as_maps(data),
-        count("points", points, 1),
-    )
+    data = data if isinstance(data, Timelines) else as_maps(data)
+    points = count("points", points, 1)
     options = {"quick": True} | options | {"keep_draws": _DRAWS}
     given = {f.name: options[f.name] for f in dataclasses.fields(Settings) if options.get(f.name)}
     given["beam"] = beam_name(options.get("beam"))

@@ -115,23 +115,20 @@ class TimelineDataset(Dataset):
         }
 
     def channels(self, posterior: Posterior) -> Channels:
-        lines, noise = self.lines, posterior.problem.noise
+        lines, noise, nuisances = self.lines, posterior.problem.noise, posterior.fit.nuisances
         assert isinstance(noise, LineNoise)
-        glitches = self.observation.by_sample(posterior.fit.nuisances, "glitches", False).sum(
-            axis=1
-        )
-        by_line = np.sum(lines.good & ~self.observation.flagged(posterior.fit.nuisances), axis=1)
+        by_line = np.sum(lines.good & ~self.observation.flagged(nuisances), axis=1)
         samples = np.bincount(lines.detector, by_line)
         # What was taken out of the data goes back: its mean to the sky, the rest to the offsets.
         level = float(np.average(self.observation.baselines, weights=by_line))
         removed = np.bincount(lines.detector, by_line * (self.observation.baselines - level))
-        offsets = posterior.plan.unit * posterior.chains.traces["offsets"] + removed / np.maximum(
-            samples, 1
-        )
+        drawn = posterior.plan.unit * posterior.chains.traces["offsets"]
+        offsets = drawn + removed / np.maximum(samples, 1)
         residuals = noise.residual_statistics(*posterior.last_residual)
-        glitches = np.bincount(lines.detector, glitches)
+        hit = self.observation.by_sample(nuisances, "glitches", False)
+        glitches = np.bincount(lines.detector, hit.sum(axis=1))
         table = channel_table(posterior, lines.names, offsets, samples, glitches, residuals)
-        if flaws := Flaws.of(posterior.fit.nuisances):
+        if flaws := Flaws.of(nuisances):
             table.update(instrument.detector_columns(flaws.calibration))
         return Channels(table, offsets if noise.free_level else None, level)
 
@@ -141,7 +138,10 @@ class TimelineDataset(Dataset):
         lines, noise, nuisances = self.lines, posterior.problem.noise, posterior.fit.nuisances
         assert isinstance(noise, LineNoise)
         residuals = Residuals.of(key_for(seed, Stream.CHECK), noise, *posterior.last_residual)
-        bins, flaws = self._bins(posterior, output), Flaws.of(nuisances)
+        good = lines.good & ~self.observation.flagged(nuisances)
+        # Pixels finer than the usual bin would be mostly empty, so they are binned in blocks.
+        block = max(1, round(self.telescope.bin_arcsec / output.pixel))
+        bins, flaws = Bins.of(lines, good, output.wcs, block), Flaws.of(nuisances)
         mean, difference = residuals.binned(bins.good, bins.cell, bins.size, second_half(lines))
         naive, coverage = self.binned(bins, output.near.shape, np.asarray(channels.table["noise"]))
         fields = {
@@ -166,12 +166,6 @@ class TimelineDataset(Dataset):
         """See `coadd`."""
         group = offset_groups(self.lines.detector, self.observation.offsets)
         return coadd(self.lines, bins, noise, group, shape)
-
-    def _bins(self, posterior: Posterior, output: OutputGrid) -> Bins:
-        """Pixels finer than the usual bin would be mostly empty, so they are binned in blocks."""
-        good = self.lines.good & ~self.observation.flagged(posterior.fit.nuisances)
-        block = max(1, round(self.telescope.bin_arcsec / output.pixel))
-        return Bins.of(self.lines, good, output.wcs, block)
 
 
 def _array_angles_deg(timelines: Timelines) -> dict[float, float]:

@@ -7,7 +7,7 @@ from astropy.wcs import WCS
 from scipy import sparse
 from scipy.sparse import linalg
 
-from spiremap.core.wcs import POSITIONS_AT_ONCE, world_to_pixel
+from spiremap.core.wcs import POSITIONS_AT_ONCE, Shape, world_to_pixel
 from spiremap.observations.timelines.lines import Lines
 
 _RIDGE = 1e-9  # fixes the level that the offsets share, which the bins would absorb
@@ -50,11 +50,7 @@ class Bins(NamedTuple):
 
 
 def coadd(
-    lines: Lines,
-    bins: Bins,
-    noise: np.ndarray,
-    group: np.ndarray | None,
-    shape: tuple[int, int],
+    lines: Lines, bins: Bins, noise: np.ndarray, group: np.ndarray | None, shape: Shape
 ) -> tuple[np.ndarray, np.ndarray]:
     """The naive map in the signal's unit, NaN where empty, and the samples per pixel.
 

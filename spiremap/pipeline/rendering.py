@@ -169,9 +169,8 @@ class OutputGrid:
         fine *= smoothed((wanted - unreached) / smoothed(fine, sigma), sigma)  # this keeps the sum
         half = per_arcsec * max(self.pixel, self.window.basis_step) / 2
         lags = np.arange(-(reach := int(half + _STAMP_SIGMA * _ROUNDING) + 1), reach + 1)
-        box = special.ndtr((half - abs(lags)) / _ROUNDING) - special.ndtr(
-            (-half - abs(lags)) / _ROUNDING
-        )
+        near_edge, far_edge = (special.ndtr((at - abs(lags)) / _ROUNDING) for at in (half, -half))
+        box = near_edge - far_edge
         fine += unreached
         for axis in (0, 1):
             fine = ndimage.convolve1d(fine, box / box.sum(), axis, mode="wrap")

@@ -25,6 +25,7 @@ from spiremap.results.record import (
 )
 
 _WIDTH = 100  # of a line of prose
+_wrapped = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ").wrap
 
 
 def headline(result: Record) -> str:
@@ -64,14 +65,12 @@ def summary(result: Record) -> str:
             "(rms) at most; the parameters are the fullest tile's"
         )
     if cores := blank_cores(result):
-        lines += textwrap.wrap(
+        lines += _wrapped(
             f"blank cores, as saturation leaves them: {listed(cores, '; ')}. Their flux is "
-            "inferred from their rims, and the errors allow for that",
-            _WIDTH,
-            subsequent_indent="  ",
+            "inferred from their rims, and the errors allow for that"
         )
     judged = verdict.overall(result)
-    lines += textwrap.wrap(f"verdict: {judged.grade}. {judged}", _WIDTH, subsequent_indent="  ")
+    lines += _wrapped(f"verdict: {judged.grade}. {judged}")
     # Names and units come from other people's headers, and this goes to a terminal.
     return "\n".join(map(printable, lines))
 
@@ -141,7 +140,7 @@ def _noise(result: Record) -> Iterator[str]:
 def _instrument(result: Record) -> Iterator[str]:
     if result.settings.get("calibrate"):
         found = "; ".join(checks.flaws_found(result)) or "no flaw shows"
-        yield from textwrap.wrap(f"instrument: {found}", _WIDTH, subsequent_indent="  ")
+        yield from _wrapped(f"instrument: {found}")
     if result.dropped is not None and len(result.dropped):
         lost, bad = result.dropped["samples"].sum(), checks.bad_legs(result).sum()
         yield f"dropped as bad data: {lost:,} samples; bad legs: {bad} (see the report)"

@@ -43,10 +43,10 @@ class Verdict(NamedTuple):
 
 def overall(result: Record) -> Verdict:
     """Return the verdict on the fit, unless the chains are poor."""
-    judged = [fit(result), convergence(result)]
-    poor = [each for each in judged if each.grade == "poor"]
+    of_fit = fit(result)
+    poor = [each for each in (of_fit, convergence(result)) if each.grade == "poor"]
     if not poor:
-        return fit(result)
+        return of_fit
     return Verdict(
         "poor",
         " ".join(each.headline for each in poor),

@@ -91,9 +91,8 @@ def simulate_dust(
         shift = rng.normal(0, 0 if spire else _PACS_SHIFT_ARCSEC, 2)
         sky = column * np.mean(passband(band).emission(layers, column=column)[0], axis=0)
         at = grid.index(_pixel_centres_arcsec(grid, pixel) - shift[:, None, None])
-        image = ndimage.map_coordinates(
-            _blurred(gain * (sky + behind.get(band, 0)), grid, band), at
-        )
+        blurred = _blurred(gain * (sky + behind.get(band, 0)), grid, band)
+        image = ndimage.map_coordinates(blurred, at)
         if is_galaxy:  # as surveys do, from the sky round it
             level = -np.median(image[galaxy.empty_sky(grid)[*at.round().astype(int)]])
         else:
@@ -125,9 +124,8 @@ def _cloud(rng: np.random.Generator, grid: skies.PeriodicGrid) -> tuple[np.ndarr
     """Log-normal haze with threads and cores, and its temperature."""
     haze, uneven = (skies.power_law(rng, grid, slope) for slope in (skies.CIRRUS_SLOPE, -3.5))
     threads = skies.filaments(rng, grid)
-    column = (
-        _HAZE * np.exp(_HAZE_LOG_SIGMA * haze / haze.std()) + _THREADS * threads / threads.max()
-    )
+    column = _HAZE * np.exp(_HAZE_LOG_SIGMA * haze / haze.std())
+    column += _THREADS * threads / threads.max()
     heat, axis = np.zeros(grid.shape), grid.axis_arcsec
     for number in range(int(np.ceil(_CORES_PER_ARCMIN2 * (grid.size_arcsec / 60) ** 2))):
         y, x = rng.uniform(-0.4, 0.4, 2) * grid.size_arcsec

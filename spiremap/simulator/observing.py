@@ -94,18 +94,11 @@ def well_covered(grid: PeriodicGrid, scan: Scan, band: Band) -> np.ndarray:
     for leg in range(scan.legs):
         y, x = scan.path(band, leg)
         inside = np.maximum(abs(y), abs(x)) < half
-        row, column = (((at[inside] + half) / grid.step_arcsec).astype(int) for at in (y, x))
-        last = grid.field_pixels - 1
-        np.add.at(
-            hits[leg // scan.legs_per_direction], (row.clip(0, last), column.clip(0, last)), 1
-        )
+        pixels = ((np.array([y, x])[:, inside] + half) / grid.step_arcsec).astype(int)
+        row, column = pixels.clip(0, grid.field_pixels - 1)
+        np.add.at(hits[leg // scan.legs_per_direction], (row, column), 1)
     density = ndimage.gaussian_filter(hits, (0, width, width))
-    covered = np.all(
-        [
-            one > _WELL_COVERED * np.median(one[hit > 0])
-            for one, hit in zip(density, hits, strict=True)
-        ],
-        axis=0,
-    )
+    typical = np.array([np.median(one[hit > 0]) for one, hit in zip(density, hits, strict=True)])
+    covered = np.all(density > _WELL_COVERED * typical[:, None, None], axis=0)
     border = round(width)
     return np.pad(covered[border:-border, border:-border], border)

@@ -228,10 +228,8 @@ def simulate(  # type: ignore[misc]
         signal = instrument.read(blurred, grid, scan, array, index, true["time_constant"], flaw_rng)
         in_sigmas, glitched = _unit_noise(rng, signal.shape, scan.rate_hz, true, sizes)
         if knee_hz := sizes.common_knee_hz:
-            shape = 1, signal.shape[1]
-            signal += true["noise"] * observing.drifts(
-                rng, shape, scan.rate_hz, knee_hz, noise_slope
-            )
+            common = observing.drifts(rng, (1, signal.shape[1]), scan.rate_hz, knee_hz, noise_slope)
+            signal += true["noise"] * common
         signal += sigma[:, None] * in_sigmas + levels[:, index, None]
         leg, kept = _record(signal, scan, index, array, plane, grid.size_arcsec)
         legs.append(replace(leg, obs_id=1 + index // scan.legs_per_direction) if flaws else leg)

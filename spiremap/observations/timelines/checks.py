@@ -24,12 +24,8 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, key: Array, noise: LineNoise, state: NoiseState, residual: Array) -> "Residuals":
         weighed, simulated, chi_square = to_host(_weighed(key, noise, state, residual))
-        return cls(
-            weighed,
-            simulated,
-            to_host(noise.weight) * state.gamma[to_host(noise.detector), None],
-            chi_square,
-        )
+        weight = to_host(noise.weight) * state.gamma[to_host(noise.detector), None]
+        return cls(weighed, simulated, weight, chi_square)
 
     def binned(
         self, used: np.ndarray, cell: np.ndarray, cells: int, second: np.ndarray

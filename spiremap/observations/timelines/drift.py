@@ -99,9 +99,8 @@ class DriftBasis:
 
     def on(self, good: np.ndarray) -> "DriftBasis":
         """This NumPy basis with other samples flagged."""
-        return dataclasses.replace(
-            self, gram=_gram(good, np.asarray(self.cosines), self.gram.dtype)
-        )
+        gram = _gram(good, np.asarray(self.cosines), self.gram.dtype)
+        return dataclasses.replace(self, gram=gram)
 
     def deviation(self, values: Values) -> Array:
         """S, over the white noise: (lines, modes)."""

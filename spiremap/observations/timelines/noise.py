@@ -185,9 +185,8 @@ class LineNoise(Noise):
             return jnp.zeros_like(factors.precision)
         precision = factors.precision * self._pooled(jnp.sum(factors.flat, axis=1))
         normal = jax.random.normal(key, precision.shape, precision.dtype)[self.group]
-        return self._level(residual, factors.flat) + normal / jnp.sqrt(
-            jnp.maximum(precision, 1e-20)
-        )
+        scatter = normal / jnp.sqrt(jnp.maximum(precision, 1e-20))
+        return self._level(residual, factors.flat) + scatter
 
     def channel_offsets(self, offsets: np.ndarray) -> np.ndarray:
         own = self.detector[:, None] == np.arange(len(self.guess))

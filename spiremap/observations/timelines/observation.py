@@ -136,11 +136,8 @@ class TimelineObservation(Observation):
 
         def power(cycles_per_pixel: np.ndarray) -> np.ndarray:
             """A wave's weight is the mean over the angles at which it may be scanned."""
-            hz = (
-                np.multiply.outer(_COSINES, cycles_per_pixel)
-                * speed_arcsec_s
-                / plan.grid.step_arcsec
-            )
+            along_scan = np.multiply.outer(_COSINES, cycles_per_pixel)
+            hz = along_scan * speed_arcsec_s / plan.grid.step_arcsec
             noise = 1 + (hz < drift.highest_hz) * np.asarray(drift.power(values, hz + 1e-9))
             return 1 / np.mean(1 / noise, axis=0) - 1
 
@@ -174,9 +171,8 @@ class TimelineObservation(Observation):
 
     def flagged(self, nuisances: Nuisances) -> np.ndarray:
         """Mask, (lines, samples), of the glitches and the outliers."""
-        return self.by_sample(nuisances, "glitches", False) | self.by_sample(
-            nuisances, "outliers", False
-        )
+        glitches = self.by_sample(nuisances, "glitches", False)
+        return glitches | self.by_sample(nuisances, "outliers", False)
 
     def by_sample(self, nuisances: Nuisances, name: str, default: float) -> np.ndarray:
         """A nuisance of (lines, samples). A checkpoint's may have other padding."""

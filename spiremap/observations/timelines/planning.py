@@ -35,20 +35,11 @@ def measure(lines: Lines, fwhm: float) -> Statistics:
     """Measure the noise and the size of the signal; `fwhm` is in arcsec."""
     signal = np.where(lines.good, lines.signal, np.nan)
     noise = np.array([_white_noise(signal[lines.detector == d]) for d in range(len(lines.names))])
-    steps = lines.steps_arcsec
-    sample_arcsec = max(
-        float(np.median(steps[:: 1 + len(steps) // 100_000])), _LEAST_STEP_FWHM * fwhm
-    )
+    steps = lines.steps_arcsec[:: 1 + len(lines.steps_arcsec) // 100_000]
+    sample_arcsec = max(float(np.median(steps)), _LEAST_STEP_FWHM * fwhm)
 
-    block = (
-        int(
-            np.clip(
-                _MEDIAN_FWHM * fwhm / sample_arcsec, 1, min(_MEDIAN_SAMPLES, signal.shape[1] // 2)
-            )
-            - 1
-        )
-        | 1
-    )
+    longest = min(_MEDIAN_SAMPLES, signal.shape[1] // 2)
+    block = int(np.clip(_MEDIAN_FWHM * fwhm / sample_arcsec, 1, longest) - 1) | 1  # odd
     usable = signal.shape[1] // block * block
     blocks = np.sort(signal[:, :usable].reshape(len(signal), -1, block))[..., block // 2]
     line_noise = noise[lines.detector, None]
@@ -82,9 +73,8 @@ def _white_noise(signal: np.ndarray) -> float:
 def plan_stride(lines: Lines, beam: Beam, narrowest: float, contrast: float) -> int:
     """The sparsest nodes that reproduce a point source, on the paths as they really are."""
     fwhm = narrowest * fwhm_arcsec(beam)
-    for stride in range(
-        min(_LONGEST_STRIDE, int(_LONGEST_STRIDE_FWHM * fwhm / _fastest(lines, fwhm))), 1, -1
-    ):
+    longest = min(_LONGEST_STRIDE, int(_LONGEST_STRIDE_FWHM * fwhm / _fastest(lines, fwhm)))
+    for stride in range(longest, 1, -1):
         resampler, error = resampler_for(lines, beam, narrowest, stride, 0.0)
         if error * contrast > READING_ERROR:
             continue
