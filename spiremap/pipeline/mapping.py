@@ -76,9 +76,10 @@ def map_whole(dataset: Dataset, output: Output, request: Request) -> Result:
     )
     with explaining_exhaustion(_EXHAUSTED):
         posterior = fit_image(dataset.observation, prior_for(dataset, settings), options, report)
-        final = output.at(window(posterior.plan.grid, posterior.precision).resolution, dataset)
+        if settings.resolution == "auto":
+            output = output.at(window(posterior.plan.grid, posterior.precision).resolution, dataset)
         with numerics():
-            result = Products(dataset, settings, final, posterior).result()
+            result = Products(dataset, settings, output, posterior).result()
     result.settings["data_digest"] = identity["data"]
     result.diagnostics["seconds"] = report.seconds
     return result

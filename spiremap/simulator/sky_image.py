@@ -13,11 +13,12 @@ from spiremap.core.errors import InputError, SpiremapWarning
 from spiremap.core.images import fill_from_nearest
 from spiremap.core.plane import TangentPlane
 from spiremap.core.units import unit_factor
-from spiremap.core.wcs import celestial_grid, pixel_arcsec, row_blocks, world_to_pixel
+from spiremap.core.wcs import celestial_grid, pixel_arcsec, world_to_pixel
 from spiremap.files.images.header import beam_area_arcsec2, stated_unit
 from spiremap.files.images.image import main_image, open_fits
 from spiremap.spire.bands import Band
 
+_ROWS_PER_BLOCK = 256
 _FILL_SMOOTHING_PIXELS = 2.0  # hides the seams between the neighbours that fill a hole
 
 
@@ -49,8 +50,9 @@ class SkyImage(NamedTuple):
         smooth = ndimage.gaussian_filter(self.mjy_sr, 0.6 * np.sqrt(max(ratio**2 - 1, 0)))
         spline = ndimage.spline_filter(smooth, mode="reflect")
         blocks = []
-        for rows in row_blocks((len(axis_arcsec), len(axis_arcsec))):
-            where = world_to_pixel(self.wcs, *plane.deproject(axis_arcsec[rows, None], axis_arcsec))
+        for start in range(0, len(axis_arcsec), _ROWS_PER_BLOCK):
+            y = axis_arcsec[start : start + _ROWS_PER_BLOCK, None]
+            where = world_to_pixel(self.wcs, *plane.deproject(y, axis_arcsec))
             if not np.isfinite(where).all():
                 raise InputError(f"{self.label}: the field runs off the image's projection")
             blocks.append(ndimage.map_coordinates(spline, where, mode="reflect", prefilter=False))
