@@ -96,7 +96,7 @@ def invert(
         observation = FunctionObservation(forward, data, shape, own)
     seen = np.ones(shape)
     seen[0, 0] = observation.sees_mean
-    # A function is known only by the norm of what it makes of one random image.
+    # A checkpoint recognises `forward` by the norm of its output for one random image.
     identity = settings.record() | {"data": digest([data]), "shape": str(shape)}
     identity |= {"forward": f"fingerprint {observation.fingerprint:.4g}", "parameters": str(own)}
     options = ImageOptions(
@@ -122,7 +122,7 @@ def invert(
 
 
 def _unseen_variance(posterior: Posterior) -> np.ndarray | float:
-    """What the adaptive prior adds for a sky's values at points; here those are the pixels."""
+    """The adaptive prior's variance on scales finer than a pixel, which aliases into each."""
     prior, finer = posterior.fit.prior, Grid((_OCTAVE_MODES,) * 2, 0.5)
     unseen = prior.unseen(posterior.precision, 1.0)
     if not prior.held or (unseen and unseen.capped):  # format 1's allowance is for skies alone

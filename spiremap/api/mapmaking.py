@@ -38,7 +38,7 @@ from spiremap.sample.devices import Devices
 
 MapLike: TypeAlias = Maps | NDData | tuple[ArrayLike, WCS]
 
-# More than a tenth of the draws this far below the narrowest beam planned for are read poorly.
+# Warn if over this share of eta's draws is below this fraction of the least that the grid serves.
 _NARROW_SHARE, _TOO_NARROW = 0.1, 0.8
 
 
@@ -188,16 +188,16 @@ def make_map(
     result = whole_unless_tiled(whole, [dataset.footprint], output, tiles, run)
     if result is None:
         sky_unit, digest = dataset.sky_unit, dataset.identity()["data"]
-        if settings.resolution == "auto":  # the tiles must agree on it, so each has a first look
-            look = request._replace(
+        if settings.resolution == "auto":  # the tiles must share one, so a quick run finds it
+            trial = request._replace(
                 settings=dataclasses.replace(settings, resolution=None),
                 rule=rule._replace(quick=True, keep_draws=0),
                 run=run._replace(checkpoint=None, resume=False),
             )
-            finest = finest_beam_arcsec(map_in_tiles(data, sky_unit, output, tiles, look))
+            finest = finest_beam_arcsec(map_in_tiles(data, sky_unit, output, tiles, trial))
             request = request._replace(settings=dataclasses.replace(settings, resolution=finest))
             output = output.at(finest, dataset)
-        del dataset, whole  # so that the tiles have their room
+        del dataset, whole  # frees memory for the tiles
         result = map_in_tiles(data, sky_unit, output, tiles, request)
         result.settings["data_digest"] = shares.joint_digest(digest) if own_legs else digest
     if isinstance(data, Timelines) and data.planck_map and offsets != "none":

@@ -5,7 +5,7 @@ import ctypes
 
 
 def trim_heap() -> None:
-    """Give it back to the system, if the C library is GNU's.
+    """Return freed memory to the system, if the C library is GNU's.
 
     That library keeps each thread's freed arrays for that thread alone. A run's phases use
     different threads, so on a large field a third of its memory would lie idle.

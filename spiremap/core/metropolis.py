@@ -18,10 +18,10 @@ _TARGET_ACCEPTANCE = 0.65  # a little above the optimum of a Langevin step
 _ADAPTATION_RATE = 0.4  # settles the step size within a chunk of warm-up
 _WALK_LENGTH, _WALK_LENGTH_SCATTER = 1.5, 0.5  # standard deviations; log-normal, to suit any shape
 _LEAST_CURVATURE = 0.4  # about what the logistic coordinates alone give
-_RIGHT_CURVATURES = (0.6, 1.6)  # met over assumed; within these, acceptance hardly suffers
+_RIGHT_CURVATURES = (0.6, 1.6)  # measured over assumed; within these, acceptance hardly suffers
 _MOST_WIDENING = 5.0  # of a variance, in one chunk of warm-up
 _LONGEST_NEWTON_STEP = 8.0  # standard deviations; empirical
-_STEEPEST_SECANT = 4  # met over assumed curvature: a step that hit a wall must not outweigh all
+_STEEPEST_SECANT = 4  # measured over assumed curvature: caps the weight of a step near a bound
 _ROUGH_STEPS = 60  # together they cost about one exact step
 _LONG_WALKS, _MOST_STEPS = 2, 16  # a random walk in two dimensions then forgets its start
 
@@ -84,12 +84,12 @@ def guided_walk(
     """
 
     own, each_walk = _MOST_STEPS + 1, _ROUGH_STEPS + 1
-    chance = _Chance.draw(key, own + _LONG_WALKS * each_walk, scale)
+    chance = _RandomNumbers.draw(key, own + _LONG_WALKS * each_walk, scale)
 
-    def plain(chance: _Chance, here: Array) -> tuple[Array, Array]:
+    def plain(chance: _RandomNumbers, here: Array) -> tuple[Array, Array]:
         return here + chance.step, jnp.float64(0)
 
-    def step_or_jump(chance: _Chance, here: Array) -> tuple[Array, Array]:
+    def step_or_jump(chance: _RandomNumbers, here: Array) -> tuple[Array, Array]:
         jump = chance.point, jnp.sum(logistic.logpdf(here) - logistic.logpdf(chance.point))
         return select(chance.jump, jump, plain(chance, here))
 
@@ -110,7 +110,7 @@ def guided_walk(
     return _walk(exact, propose, chance.bar, theta, jnp.minimum(steps, _MOST_STEPS))
 
 
-class _Chance(NamedTuple):
+class _RandomNumbers(NamedTuple):
     """All the random numbers of many steps, from one draw, as each draw compiles a generator."""
 
     step: Array  # (steps, d): of a random walk
@@ -119,7 +119,7 @@ class _Chance(NamedTuple):
     bar: Array  # uniform: a move is taken if its probability is higher
 
     @classmethod
-    def draw(cls, key: Array, steps: int, scale: Array) -> "_Chance":
+    def draw(cls, key: Array, steps: int, scale: Array) -> "_RandomNumbers":
         uniform = jax.random.uniform(key, (steps, len(scale) + 3), minval=np.finfo(float).eps)
         normal = special.ndtri(uniform[:, 2:])
         length = _WALK_LENGTH * jnp.exp(_WALK_LENGTH_SCATTER * normal[:, :1])
@@ -172,7 +172,7 @@ def curvature_scale(
 
 
 def rescaled(scale: np.ndarray, secants: np.ndarray) -> tuple[np.ndarray, bool]:
-    """`scale` corrected by the curvature met on (n, 2, d) secants, and if it was about right."""
+    """`scale` corrected by the curvature along (n, 2, d) secants, and whether it was near."""
     steps, changes = np.linalg.solve(scale, secants[:, 0].T), scale.T @ secants[:, 1].T
     length = np.linalg.norm(steps, axis=0) + 1e-30
     steepness = np.linalg.norm(changes, axis=0) / _STEEPEST_SECANT

@@ -67,7 +67,7 @@ def select(condition: Flag, a: Tree, b: Tree) -> Tree:
 
 
 def two_keys(key: Array) -> tuple[Array, Array]:
-    """Two raw keys for a last use each. A `split` would compile one more generator."""
+    """Two raw keys that must not be split again. A `split` would compile one more generator."""
     return key, key[::-1]
 
 

@@ -26,6 +26,6 @@ def exactly_summed(gather: Operator, array: Array) -> jax.Array:
         step = jnp.ldexp(1.0, exponent - _BITS)
         return jnp.rint(terms / step) * step
 
-    # A solve is the linear operation whose transpose one may state.
+    # Posed as a solve with the identity, because JAX lets a solve have a custom transpose.
     picked = gather(array.astype(jnp.float64))
     return lax.custom_linear_solve(lambda x: x, picked, lambda _, x: x, rounded).astype(array.dtype)

@@ -19,8 +19,8 @@ class Roughness(NamedTuple):
         E = 1/2 sum_pixels (|grad p|^2 + (ridge . grad p)^2) / scale^2
 
     With unit scale and no ridges that is the stationary prior's energy; only next to the grid's
-    Nyquist frequency is it a little weaker. Every term is local, so that a sharp peak pays nothing
-    to a stiff area afar.
+    Nyquist frequency is it a little weaker. Every term is local, so that a smooth area does not
+    penalise a sharp peak far from it.
     """
 
     scale: Array  # (ny, nx): standard deviation of the sky's gradient, relative to the spectrum's

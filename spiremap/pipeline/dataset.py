@@ -22,7 +22,7 @@ class Channels(NamedTuple):
 
     table: Table
     offsets: np.ndarray | None  # (chain, draw, channel)
-    level: float  # taken out of the data before the run, and owed to the sky
+    level: float  # subtracted from the data before the run, so it must be added to the sky
 
 
 class Inspection(NamedTuple):
@@ -43,7 +43,7 @@ class Dataset(Protocol):
     sky_per_data: float  # from the observation's unit to `sky_unit`
     samples: int  # with any padding
     sample_positions_arcsec: Sequence[np.ndarray]  # y and x, each shaped like the data
-    cores: Sequence[Core] = ()  # that saturation left blank
+    cores: Sequence[Core] = ()  # peaks whose pixels saturation left blank
 
     def identity(self) -> dict[str, str]:
         """For checkpoints: the `beam`, and a digest of the `data`."""
@@ -56,11 +56,11 @@ class Dataset(Protocol):
     def inspection(
         self, posterior: Posterior, channels: Channels, output: OutputGrid, seed: int
     ) -> Inspection:
-        """With `coverage`. The `naive` map and any `residual` are in the data's unit."""
+        """Bin the data: `coverage`, and `naive` and any `residual` in the data's unit."""
 
 
 def digest(arrays: Iterable[np.ndarray]) -> str:
-    """Of the arrays' values."""
+    """A short hash of the arrays' values."""
     found = hashlib.sha256()
     for array in arrays:
         found.update(np.ascontiguousarray(array, "<f8" if array.dtype.kind == "f" else None).data)

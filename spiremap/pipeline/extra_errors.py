@@ -17,16 +17,16 @@ from spiremap.pipeline.rendering import OutputGrid
 from spiremap.priors.base import Power, Unseen
 from spiremap.priors.point_sources.information import information
 
-# The share of a core's flux that is in doubt, where the nearest data are `_DEPTH_FWHM` from its
-# middle, and its growth with that depth. Simulated cores then lie within about two errors.
-_DOUBT, _DEPTH_FWHM, _GROWTH_PER_FWHM, _MOST_DOUBT = 0.16, 0.8, 4.5, 3.0
-_LEAST_SHOWN = 0.3  # of a point's bump: one that shows less is lost in the noise
-_LOST_ERRORS = 2.0  # a peak that is wholly lost is so many errors off
+# A saturated core's relative error is `_CORE_ERROR` where the nearest data are `_DEPTH_FWHM` from
+# its middle, and grows exponentially with that depth. Simulated cores are then within two errors.
+_CORE_ERROR, _DEPTH_FWHM, _GROWTH_PER_FWHM, _MOST_ERROR = 0.16, 0.8, 4.5, 3.0
+_LEAST_SHOWN = 0.3  # a floor on the share of a point's peak that the map keeps, which divides
+_LOST_ERRORS = 2.0  # the error is the lost part of a peak divided by this
 _MISSING_MARGIN = 1.5  # the map's own peak understates a faint point's loss
 
 
 class ExtraError(NamedTuple):
-    """On the output's pixels, in the sampler's unit."""
+    """A variance and a way to draw from it, on the output's pixels, in the sampler's unit."""
 
     name: str
     variance: np.ndarray
@@ -36,7 +36,7 @@ class ExtraError(NamedTuple):
 def of_saturated_cores(
     cores: Sequence[Core], posterior: Posterior, pixels: OutputGrid
 ) -> ExtraError:
-    """The flux that blank pixels may hide. Each core errs as a whole.
+    """The error for flux hidden by saturation. All the pixels of one core share one random factor.
 
     The prior takes a hole for a chance gap, and fills it smoothly. But saturation blanks the
     brightest pixels, and the farther a source lies from the rim, the less of it shows there.
@@ -48,7 +48,7 @@ def of_saturated_cores(
     apart, nearest = ndimage.distance_transform_edt(number < 0, return_indices=True)
     number, sky = number[tuple(nearest)], hartley(np.asarray(posterior.mean.modes))
     depth = np.array([core.depth_arcsec for core in cores]) / (fwhm_pixels * grid.step_arcsec)
-    share = np.minimum(_DOUBT * np.exp(_GROWTH_PER_FWHM * (depth - _DEPTH_FWHM)), _MOST_DOUBT)
+    share = np.minimum(_CORE_ERROR * np.exp(_GROWTH_PER_FWHM * (depth - _DEPTH_FWHM)), _MOST_ERROR)
     height = np.maximum(smoothed(sky, fwhm_pixels / 4) - smoothed(sky, 3 * fwhm_pixels), 0)
     sigma = share[number] * height * np.exp(-((2 * apart / fwhm_pixels) ** 2))
 
@@ -79,10 +79,12 @@ def of_lost_peaks(posterior: Posterior, pixels: OutputGrid) -> ExtraError:
     core = np.exp(-2 * (np.pi * sigma * precision.frequency) ** 2) * precision.frequency**2
     missing = 1 - hartley(core * modes) / core.mean() / flux
     bumps = np.clip(_MISSING_MARGIN * missing, 0, lost) * flux / np.maximum(shown, _LEAST_SHOWN)
-    # A point of one sigma could lie anywhere, and make no bump.
+    # A point as faint as one sigma makes no bump, and so could be hidden anywhere.
     hidden = lost * precision.near_data * information(precision) ** -0.5
     rms = lost / _LOST_ERRORS * np.hypot(bumps, hidden) / (2 * np.pi * sigma**2)
-    return _grain("lost peaks", lambda fy, fx: (fy**2 + fx**2) ** 2, pixels.smooth(rms), pixels)
+    return _random_field(
+        "lost peaks", lambda fy, fx: (fy**2 + fx**2) ** 2, pixels.smooth(rms), pixels
+    )
 
 
 def of_stored_prior(
@@ -95,7 +97,7 @@ def of_stored_prior(
         variance = min(
             variance, np.mean(sampled_variance[covered if covered.any() else pixels.near])
         )
-    return _grain(
+    return _random_field(
         "fine structure", unseen.power, pixels.smooth(unseen.scale) * variance**0.5, pixels
     )
 
@@ -111,13 +113,13 @@ def of_restored_noise(
     def power(fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
         return spectrum(step * np.hypot(fy, fx))
 
-    return _grain("restored noise", power, rms, pixels, with_flux=True)
+    return _random_field("restored noise", power, rms, pixels, with_flux=True)
 
 
-def _grain(
+def _random_field(
     name: str, power: Power, rms: np.ndarray, pixels: OutputGrid, with_flux: bool = False
 ) -> ExtraError:
-    """A random field of this spectrum, through the output's window."""
+    """A random field of this spectrum and local `rms`, through the output's window."""
     scale = rms / max(pixels.unresolved_variance(power), 1e-300) ** 0.5
 
     def draw(random: np.random.Generator) -> np.ndarray:

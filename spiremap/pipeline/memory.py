@@ -111,7 +111,7 @@ def host_bytes(root: Path = Path("/")) -> float:
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Of cgroups of version 2, which name no controller, and of version 1."""
+    """The files that may hold a limit, for cgroups v2 (no controller's name) and v1."""
     groups = {"": "/", "memory": "/"}
     with contextlib.suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():

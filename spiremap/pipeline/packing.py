@@ -58,7 +58,7 @@ def pack(
 
 
 class _Line(NamedTuple):
-    """Its n good samples."""
+    """The n good samples of one detector in one leg, between any long pauses."""
 
     name: str
     rate_hz: float

@@ -46,7 +46,7 @@ class Products:
         self.to_flux = _JY_PER_MJY_SR_ARCSEC2 if dataset.sky_unit == SURFACE_BRIGHTNESS else 1.0
         self.faint_point = FaintPoint(posterior.precision)
         self.beam_arcsec = dataset.telescope.fwhm_arcsec
-        self.residuals = None  # unless they are given back to the map
+        self.residuals = None  # set only if they are added to the map
         if output.window.restores(self.grid, posterior.precision, self.beam_arcsec):
             self.residuals = restoring(
                 posterior.backprojection(), posterior.precision, np.asarray(posterior.view.transfer)
@@ -65,7 +65,7 @@ class Products:
             image = diffuse + per_sky * self._points(sources)
             if not self.output.window.resolution:  # with one, they are in the draws' variance
                 error = np.hypot(error, per_sky * self._points_error(sources))
-            # The list was held while the errors were found; what they leave in doubt is diffuse.
+            # Sources that are not significant, given their final errors, count as diffuse sky.
             listed = sources["flux"] > LISTED_SIGMA * sources["flux_error"]
             diffuse, sources = diffuse + per_sky * self._points(sources[~listed]), sources[listed]
         kept = min(posterior.rule.keep_draws, len(posterior.chains.kept_index))
@@ -110,7 +110,7 @@ class Products:
 
     @functools.cached_property
     def _floor(self) -> Floor | None:
-        """The prior's, unless a stated resolution leaves no peak sharp enough to need it."""
+        """The prior's lower bound on the sky; None at a stated resolution, where no peak rings."""
         sky = hartley(np.asarray(self.posterior.mean.modes))
         return None if self.output.window.resolution else self.prior.floor(sky)
 
@@ -153,7 +153,7 @@ class Products:
 
     @functools.cached_property
     def _variance(self) -> np.ndarray:
-        """Of the sky under the prior: the draws', plus the modes' beyond the grid."""
+        """The draws' variance, plus the prior's in the modes too fine for the solver's grid."""
         chains, draws = self.posterior.parameters["gamma_x"].shape
         unresolved = [
             self.pixels.unresolved_variance(self._prior_power(i % chains, draw))
@@ -212,7 +212,7 @@ class Products:
         return self.pixels.points(ra, dec, flux / self.to_flux)
 
     def _points_error(self, sources: Table) -> np.ndarray:
-        """Of that image, from the errors of the fluxes and of the positions."""
+        """The error of `_points`, from the errors of the fluxes and of the positions."""
         ra, dec, flux = (np.asarray(sources[name]) for name in ("ra", "dec", "flux"))
         spread = np.hypot(sources["ra_error"], sources["dec_error"]) / np.sqrt(2)
         errors = np.array([sources["flux_error"] / self.to_flux, spread])

@@ -25,11 +25,11 @@ _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a 
 _FINER, _ORDER = 3, 5
 # The flux of `positive` is matched in Gaussians of this sigma, in steps of the solver's grid.
 _FLUX_STEPS, _FLUX_ROUNDS = 0.75, 6
-_ROUNDING = 1.0  # of a pixel's edges there: a sigma on the finer grid, which can then sample it
+_ROUNDING = 1.0  # `positive` blurs an output pixel's edges by this sigma, on the finer grid
 POSITIVE_SIGMA_STEPS = 0.5  # about the least width that `positive` then gives to a peak
 _HALF_DIAGONAL = 0.7  # of a pixel
 _POSITION_NODES = 101  # equally likely positions of a source, along each axis
-_DETAIL_STEPS = 2.0  # of the solver's grid: a Gaussian this wide takes nothing of what is beyond it
+_DETAIL_STEPS = 2.0  # of the solver's grid: a Gaussian this wide removes all finer detail
 _STAMP_SIGMA = 6  # a Gaussian has 2e-8 of its flux beyond
 
 
@@ -59,7 +59,7 @@ class Footprint(NamedTuple):
         return ndimage.distance_transform_edt(empty) * grid.step_arcsec
 
     def place(self, y_arcsec: ArrayLike, x_arcsec: ArrayLike) -> str:
-        """A position on the plane, in words."""
+        """A position on the plane as text: its RA and Dec in degrees."""
         ra, dec = self.plane.deproject(np.asarray(y_arcsec), np.asarray(x_arcsec))
         digits = max(int(np.ceil(np.log10(3600 / self.radius_arcsec))) + 1, 0)
         return f"RA {ra:.{digits}f} Dec {dec:+.{digits}f}"
@@ -105,9 +105,9 @@ class Window(NamedTuple):
         return np.outer(down * np.sinc(self.pixel * fy), across * np.sinc(self.pixel * fx))
 
     def finest(self, grid: Grid, precision: ApproximatePrecision, beam_arcsec: float) -> float:
-        """The least `resolution` that faint points have too, and these pixels hold, to 3 digits.
+        """The finest `resolution` that faint points reach and these pixels sample, to 3 digits.
 
-        The input's own beam always serves, as the residuals can then be given back.
+        The input's own beam can always be reached, by adding the residuals to the map.
         """
         fwhm = min(grid.step_arcsec * FaintPoint(precision).finest_gaussian(), beam_arcsec)
         return float(f"{max(fwhm, 1.01 * LEAST_SAMPLING * self.pixel):.3g}")
@@ -177,7 +177,7 @@ class OutputGrid:
         return self._spline(fine)
 
     def blobs(self, modes: np.ndarray) -> np.ndarray:
-        """The same, with each pixel a point in the window's Gaussian: positive if they all are."""
+        """Like `sky`, but each grid pixel becomes the window's Gaussian, so nothing rings."""
         return self._read(modes, np.ones_like)
 
     def _read(self, modes: np.ndarray, kernel: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -192,7 +192,7 @@ class OutputGrid:
         return [np.fft.fftfreq(_FINER * size, 1 / _FINER) for size in self.grid.shape]
 
     def _spline(self, knots: np.ndarray) -> np.ndarray:
-        """Its values on the output's pixels, from its coefficients on the finer grid."""
+        """A spline on the output's pixels, from its coefficients on the finer grid."""
         where = _FINER * self._where
         return self._filled(
             ndimage.map_coordinates(knots, where, None, _ORDER, "grid-wrap", prefilter=False)
@@ -203,7 +203,7 @@ class OutputGrid:
         return self._filled(ndimage.map_coordinates(field, self._where, None, order, "grid-wrap"))
 
     def nearest(self, image: np.ndarray) -> np.ndarray:
-        """An image on any grid with the solver's period, in blocks."""
+        """The nearest pixels of an image that spans the solver's grid, at any sampling."""
         at = self._where * len(image) / self.grid.shape[0]
         return self._filled(ndimage.map_coordinates(image, at, order=0, mode="grid-wrap"))
 
@@ -264,7 +264,7 @@ class OutputGrid:
         return self._filled(fine[tuple(np.rint(self._where / step).astype(int))])
 
     def without_flux(self, detail: np.ndarray) -> np.ndarray:
-        """Fine detail less the long waves that an uneven scale gave it; the data fix those."""
+        """Fine detail less its large scales, which would change fluxes that the data fix."""
         sigma_pixels = (
             _DETAIL_STEPS * np.hypot(self.grid.step_arcsec, self.window.sigma) / self.pixel
         )

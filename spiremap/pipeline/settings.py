@@ -20,7 +20,7 @@ from spiremap.spire.bands import BEAMS_PER_S, NOMINAL_ETA, PIVOT_PER_ARCSEC
 from spiremap.spire.time_response import LONGEST_TIME_CONSTANT_S
 
 PRECISIONS = ("auto", "float32", "float64")
-MIN_ESS, MAX_DRAWS = 100, 2000  # a mean good to a tenth of its deviation; a cap seldom met
+MIN_ESS, MAX_DRAWS = 100, 2000  # means are then good to a tenth of a sigma; a cap seldom reached
 FRAME = "icrs"
 ETA_PRIOR = Gaussian(NOMINAL_ETA, 1e4)  # the paper's
 _PAPER_MODEL = ("gaussian", "gradient", "white")
@@ -79,16 +79,16 @@ class Settings:
             plain["resolution"] = positive("resolution", self.resolution, "arcsec")
         for name, value in plain.items():
             object.__setattr__(self, name, value)
-        _ = self.beam_scale, self.time_constant_s  # their priors are refused here, if at all
+        _ = self.beam_scale, self.time_constant_s  # these raise now if a prior is out of range
 
     @property
     def resolution_arcsec(self) -> float | None:
-        """None if there is none, or it is left to the data."""
+        """The FWHM asked for; None if there is none, or it is "auto"."""
         return None if isinstance(self.resolution, str) else self.resolution
 
     @property
     def calibrating(self) -> bool:
-        """Not in the paper's model, nor with a lag to find, which the shifts would take up."""
+        """Off in the paper's model, and with a fitted time constant, which shifts would absorb."""
         paper = (str(self.beam).lower(), self.prior, self.noise) == _PAPER_MODEL
         return self.calibrate and not paper and not isinstance(self.time_constant_s, Parameter)
 

@@ -26,11 +26,11 @@ Annulus: TypeAlias = tuple[Angle, Angle] | Region | None
 # Wedges cancel outside the disc only to rounding: less than this share of radius^2 is nothing.
 _ROUNDING = 1e-10
 _SUBPIXELS = 16  # along a side, for shapes whose library has no exact areas
-_WING_DOUBT = 0.5  # the far wings are assumed, so their share is this uncertain
+_WING_ERROR = 0.5  # the far wings are assumed, so their share is this uncertain
 
 
 class Flux(tuple[float, float]):
-    """The pair ``flux, error`` of an aperture, with more to say by name.
+    """The pair ``flux, error`` of an aperture, with further figures as attributes.
 
     Attributes
     ----------
@@ -73,7 +73,7 @@ class Flux(tuple[float, float]):
 
 
 class Pixels(NamedTuple):
-    """Those of a map that a shape touches. Each field is (n,)."""
+    """The pixels of a map that a shape touches. Each field is (n,)."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -165,7 +165,7 @@ def far_wings(band: str, settings: Mapping[str, Scalar]) -> tuple[float, float]:
         share, sigma_arcsec = SPIRE_PROFILES[band].wings[-1]
     else:
         return 0.0, math.inf
-    return _WING_DOUBT * share / (1 - share), sigma_arcsec
+    return _WING_ERROR * share / (1 - share), sigma_arcsec
 
 
 def surroundings(image: np.ndarray, wcs: WCS, centre: Position, sigma_arcsec: float) -> float:
@@ -191,7 +191,7 @@ def nearest_pixel(wcs: WCS, shape: tuple[int, ...], where: Position) -> tuple[in
 
 
 def _is_region(value: Any) -> bool:
-    """By what it can do, so that neither photutils nor regions need be installed."""
+    """Judged by its methods, so that neither photutils nor regions need be installed."""
     is_mask = isinstance(value, np.ndarray) and value.ndim >= 2
     is_shape = hasattr(value, "to_pixel") or hasattr(value, "to_mask")
     return is_mask or (is_shape and not isinstance(value, SkyCoord))
@@ -212,7 +212,7 @@ def _region_pixels(wcs: WCS, shape: tuple[int, ...], region: Region) -> Pixels:
     (rows, columns), shares = np.nonzero(shares) + np.c_[list(corner)], shares[shares != 0]
     if min(rows.min(), columns.min()) < 0 or rows.max() >= shape[0] or columns.max() >= shape[1]:
         raise InputError("the aperture or its annulus reaches off the map")
-    # From its sides, as pixels differ in area on some grids.
+    # Each pixel's area comes from its own sides, as the areas differ on some grids.
     height, width = (
         wcs.pixel_to_world(columns + dx, rows + dy).cartesian
         - wcs.pixel_to_world(columns - dx, rows - dy).cartesian
@@ -245,7 +245,7 @@ def _library_shares(
 
 
 def _in_pixels(wcs: WCS, region: Region) -> Region:
-    """With its angle counted from the north of its own frame.
+    """A sky region in pixels, with its angle counted from the north of its own frame.
 
     Some versions of both libraries count from the map's north, and fail at a longitude of zero.
     So they are shown the map in offsets from the shape's centre.
@@ -262,7 +262,7 @@ def _in_pixels(wcs: WCS, region: Region) -> Region:
 def _ring_pixels(
     wcs: WCS, shape: tuple[int, ...], centre: SkyCoord, inner_arcsec: float, outer_arcsec: float
 ) -> Pixels:
-    """Between two circles on the sky, with areas that are exact on any grid."""
+    """The pixels between two circles on the sky, with areas that are exact on any grid."""
     nearest_pixel(wcs, shape, centre)
     rim = centre.directional_offset_by(np.arange(360) * u.deg, outer_arcsec * u.arcsec)
     spans = []

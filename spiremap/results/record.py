@@ -26,7 +26,7 @@ MOST_NAMED = 8  # rows or places that a text names; more would bury the rest
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Record:
-    """See `Result`, which adds what can be asked of them."""
+    """The fields of a `Result`, which documents them and adds the methods."""
 
     band: str
     wcs: WCS

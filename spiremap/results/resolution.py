@@ -59,7 +59,7 @@ def statements(result: Record) -> list[str]:
 def finest_beam_arcsec(result: Record) -> float:
     """Return the FWHM that `auto` takes; NaN if it is not known.
 
-    A result with no `resolution` image has another measure under that name.
+    In older results, which have no `resolution` image, the diagnostic meant something else.
     """
     return math.nan if result.resolution is None else diagnostic(result, "data_resolution_arcsec")
 

@@ -141,8 +141,8 @@ def fit(result: Record) -> Verdict:
     # A detector that only grazes the field has so few samples that chance moves both figures.
     chance = CHANCE_SIGMAS / np.sqrt(np.maximum(column(result, "samples"), 1))
     if from_maps(result):
-        # A map's noise has any spectrum beyond the beam, where it does no harm. What does is too
-        # much of it in long waves, in any one map.
+        # Noise on scales finer than the beam does no harm, whatever its spectrum. So each map is
+        # judged only by its excess on large scales.
         long_waves = residual * np.sqrt(np.maximum(1 + 2 * correlation, 1 / 2))
         odd = long_waves - 1 > np.fmax(ODD_ROW_FACTOR * MAX_RESIDUAL_EXCESS, chance)
         scattered = bool(odd.any())
@@ -187,7 +187,7 @@ def fit(result: Record) -> Verdict:
 
 
 def _worst_places(result: Record) -> list[str]:
-    """Each of these is enough for a poor fit, however good the rest."""
+    """Local faults: rings, a misfit or a poor tile. Any one makes the fit poor."""
     faults, said = [], result.diagnostics
     depth, misfit = diagnostic(result, "ring_depth"), diagnostic(result, "worst_misfit")
     ringing = depth > MAX_RING_DEPTH or diagnostic(result, "ringing") > MAX_RINGING

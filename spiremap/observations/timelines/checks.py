@@ -10,11 +10,11 @@ from spiremap.observations.noise import NoiseState
 from spiremap.observations.timelines.lines import Lines
 from spiremap.observations.timelines.noise import LineNoise
 
-_LEAST_HALF = 0.2  # of the samples, for the scan directions to make the two halves
+_LEAST_HALF = 0.2  # the data are split by scan direction if each has this share of the samples
 
 
 class Residuals(NamedTuple):
-    """Of one posterior draw, which scatter as the noise does. Arrays are (lines, samples)."""
+    """The data less one posterior draw, which scatter like noise. Arrays are (lines, samples)."""
 
     weighed: np.ndarray  # N^-1 r, in which offsets and drifts are gone
     simulated: np.ndarray  # the same of noise drawn from the model

@@ -22,7 +22,7 @@ OFFSETS = ("leg", "detector", "none")
 _LEAST_FREEDOM = 4  # a packed line has more, so only dropped data bring a detector below it
 _EVEN_WEIGHT = 0.1  # below it the cosines are far from orthogonal, and the rough energy is poor
 _ORTHOGONAL = 0.01  # in `Projection.overlap`: about what flags on a tenth of the samples give
-_WALK_STEPS = (2, 4, 16)  # by `LineNoise._doubt`
+_WALK_STEPS = (2, 4, 16)  # by `LineNoise._overlap_grade`
 _SEARCH = {"fatol": 0.3, "xatol": np.inf, "maxfev": 80}  # to within a standard deviation
 
 
@@ -136,7 +136,7 @@ class LineNoise(Noise):
 
     def weigh_by_line(self, factors: LineFactors, residual: Array) -> tuple[Array, Array]:
         """N^-1 r, and each line's chi-square."""
-        # Offsets can dwarf the noise, so most of them goes before any sum of squares.
+        # Offsets can dwarf the noise, so the mean is subtracted before any sum of squares.
         residual = residual - self._level(residual, self.weight)[:, None]
         weighed = self._undrift(factors.covariance, self.weight * residual)
         if self.drift is not None:
@@ -171,7 +171,7 @@ class LineNoise(Noise):
                 self._posterior(misfit, seen)
                 for misfit in (self.drift.energy, self.drift.rough_energy)
             )
-            steps = jnp.array(_WALK_STEPS)[self._doubt(seen)]
+            steps = jnp.array(_WALK_STEPS)[self._overlap_grade(seen)]
             theta = guided_walk(drift_key, exact, rough, state.theta, proposal, steps)
             state = state._replace(theta=theta)
         factors = self.factorise(state._replace(gamma=jnp.ones_like(state.gamma)))
@@ -197,17 +197,17 @@ class LineNoise(Noise):
         self, state: NoiseState, proposal: np.ndarray, residual: Array
     ) -> tuple[NoiseState, np.ndarray]:
         if self.space.names:
-            seen, doubt = _projected(self, factorised(self, state), state.gamma, residual)
+            seen, grade = _projected(self, factorised(self, state), state.gamma, residual)
 
             def energy(theta: np.ndarray, exact: bool = True) -> float:
                 return float(to_host(_drift_energy(self, seen, theta, exact)))
 
             simplex = state.theta + np.vstack([np.zeros(len(state.theta)), 2 * proposal.T])
             options = _SEARCH | {"initial_simplex": simplex}
-            exact = bool(to_host(doubt))  # else only the last step needs to be
+            exact = bool(to_host(grade))  # else only the last step needs to be
             best = optimize.minimize(energy, state.theta, exact, "Nelder-Mead", options=options).x
             proposal = curvature_scale(energy, best, proposal)
-            # Where the simplex stops turns on rounding; a Newton step takes most of that away.
+            # Where the simplex stops depends on rounding; a Newton step removes most of that.
             slope = [(energy(best + step) - energy(best - step)) / 2 for step in proposal.T]
             state = state._replace(theta=min(best, best - proposal @ slope, key=energy))
         if self.sampled:
@@ -242,9 +242,9 @@ class LineNoise(Noise):
         """Each detector's degrees of freedom and chi-square, with its prior's."""
         by_line = self.weigh_by_line(unit_factors, residual)[1].astype(jnp.float64)
         chi_square = self._by_detector(by_line)
-        # A detector with next to no data left has its guess for a prior, which keeps gamma finite.
-        lent = jnp.where(self.freedom < _LEAST_FREEDOM, _LEAST_FREEDOM, 0)
-        freedom, chi_square = self.freedom + lent, chi_square + lent / self.guess
+        # A detector with almost no data gets a weak prior at its guess, which keeps gamma finite.
+        added = jnp.where(self.freedom < _LEAST_FREEDOM, _LEAST_FREEDOM, 0)
+        freedom, chi_square = self.freedom + added, chi_square + added / self.guess
         return freedom + 2 * self.gamma_prior[0], chi_square + 2 * self.gamma_prior[1]
 
     def _pooled(self, by_line: Array) -> Array:
@@ -268,7 +268,7 @@ class LineNoise(Noise):
         return samples - self.weight * self.drift.explained(covariance, samples)
 
     def _project(self, gamma: Array, residual: Array) -> Projection:
-        """What a residual, less its offsets, says about the drift."""
+        """A residual, less its offsets, projected on the drift's cosines."""
         assert self.drift is not None
         on_cosines, gram = (self.weight * residual) @ self.drift.cosines, self.drift.gram
         if self.offset_per_line:
@@ -280,8 +280,8 @@ class LineNoise(Noise):
         scale = jnp.sqrt(gamma[self.detector]).astype(on_cosines.dtype)
         return Projection(scale[:, None] * on_cosines, gram)
 
-    def _doubt(self, seen: Projection) -> Array:
-        """In the rough energy: 0 if the cosines are orthogonal, 1 if not, 2 if far from it."""
+    def _overlap_grade(self, seen: Projection) -> Array:
+        """0 if the cosines are orthogonal, as the rough energy assumes; 1 if not; 2 if far off."""
         uneven = jnp.any((self.weight > 0) & (self.weight < _EVEN_WEIGHT))
         return jnp.where(uneven, 2, seen.overlap > _ORTHOGONAL)
 
@@ -313,7 +313,7 @@ def _projected(
     noise: LineNoise, factors: LineFactors, gamma: Array, residual: Array
 ) -> tuple[Projection, Array]:
     seen = noise._project(gamma, residual - noise._level(residual, factors.flat)[:, None])
-    return seen, noise._doubt(seen)
+    return seen, noise._overlap_grade(seen)
 
 
 @jit

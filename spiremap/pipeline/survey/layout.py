@@ -10,14 +10,14 @@ import numpy as np
 from spiremap.core.wcs import Shape
 from spiremap.data.cutouts import Box
 
-USUAL_SIDE_FWHM = 120  # about 3 GiB, of which the overlaps are a quarter
+USUAL_SIDE_FWHM = 120  # such a tile needs about 3 GiB, a quarter of it for the overlaps
 LEAST_SIDE_FWHM = 8  # so that only neighbours overlap
 _BLEND_FWHM = 3  # to each side of a border
 _HALO_FWHM = 10  # of data round a core: a tile's edge has faded well before the blend begins
 
 
 class Tile(NamedTuple):
-    """Its `core` is its own, it is `drawn` a little farther, and it `reads` data farther still."""
+    """Nested boxes: the `core` that it owns, the pixels `drawn`, and where it `reads` data."""
 
     name: str
     core: Box
@@ -32,7 +32,7 @@ class Tile(NamedTuple):
         return rows, columns
 
     def weight(self) -> np.ndarray:
-        """On the `drawn` pixels. Across a border it falls as its neighbour's rises."""
+        """For blending the `drawn` pixels. Across a border it falls as its neighbour's rises."""
 
         def ramp(core: slice, drawn: slice) -> np.ndarray:
             centres = np.arange(drawn.start, drawn.stop) + 0.5

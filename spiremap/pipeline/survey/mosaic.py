@@ -22,7 +22,7 @@ from spiremap.results import verdict
 from spiremap.results.record import PLANCK_LEVEL, blank_cores, diagnostic, parameters
 from spiremap.results.result import Result
 
-Piece = tuple[Tile, Result]
+TileResult = tuple[Tile, Result]
 
 _LEVELLED = ("image", "naive", "diffuse")
 _LAYERS = (*_LEVELLED, "error", "coverage", "residual", "half_difference", "resolution")
@@ -40,7 +40,7 @@ _PLACED = ("ring_depth", "worst_misfit")  # each has its place under NAME_at
 def map_in_tiles(
     data: Timelines | Maps, sky_unit: str, output: Output, tiles: list[Tile], request: Request
 ) -> Result:
-    """Every process returns the whole mosaic. `sky_unit` is that which `output` converts."""
+    """Every process returns the whole mosaic. `output.per_sky` converts from `sky_unit`."""
     settings, rule, run = request
 
     def map_tile(bands: list[Timelines | Maps], output: Output, run: Run) -> Result:
@@ -50,9 +50,9 @@ def map_in_tiles(
         return _compact(map_whole(dataset, output._replace(per_sky=per_sky), own))
 
     memory.require_room(memory.MOSAIC.parts(output.shape, rule.keep_draws), run.devices)
-    pieces = fit_tiles(map_tile, [data], output, tiles, run)
-    whole = mosaic(pieces, output, free_level=settings.offsets != "none")
-    whole.settings.update(seed=settings.seed, tiles=len(pieces))
+    fitted = fit_tiles(map_tile, [data], output, tiles, run)
+    whole = mosaic(fitted, output, free_level=settings.offsets != "none")
+    whole.settings.update(seed=settings.seed, tiles=len(fitted))
     return whole
 
 
@@ -63,9 +63,9 @@ def _compact(result: Result) -> Result:
     return dataclasses.replace(result, **halved)
 
 
-def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
+def mosaic(fitted: Sequence[TileResult], output: Output, free_level: bool) -> Result:
     """Chains and detectors are those of the tile with most data; diagnostics are the worst."""
-    tiles, results = zip(*pieces, strict=True)
+    tiles, results = zip(*fitted, strict=True)
     images, errors = [each.image for each in results], [each.error for each in results]
     levels, seams = levels_and_seams(tiles, images, errors, free_level)
     main = max(results, key=lambda result: int(result.diagnostics["samples"] or 0))
@@ -85,7 +85,7 @@ def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
             departures = (np.asarray(each.draws)[i] - each.image for each in results)
             draw[:] = fields["image"] + blended(tiles, departures, output.shape, independent=True)
     if main.sources is not None:
-        sources = _stacked(_in_core(*piece, output) for piece in pieces)
+        sources = _stacked(_in_core(*each, output) for each in fitted)
         fields["sources"] = sources[np.argsort(-sources["flux"])]
     for name in ("legs", "dropped"):
         if getattr(main, name) is not None:
@@ -95,12 +95,13 @@ def mosaic(pieces: Sequence[Piece], output: Output, free_level: bool) -> Result:
         wcs=output.wcs,
         draw_index=None,
         diagnostics=main.diagnostics | _worst(results) | {"seam": float(seams.max())},
-        tiles=_table(pieces, output, levels, seams),
+        tiles=_table(fitted, output, levels, seams),
         **fields,
     )
 
 
 def _in_core(tile: Tile, result: Result, output: Output) -> Table:
+    """The point sources in the tile's core, so that none is listed by two tiles."""
     sources = Table(result.sources)
     where = world_to_pixel(output.wcs, np.asarray(sources["ra"]), np.asarray(sources["dec"]))
     return sources[in_box(where, tile.core)]
@@ -125,9 +126,11 @@ def _worst(results: Sequence[Result]) -> dict[str, Scalar]:
     return found
 
 
-def _table(pieces: Sequence[Piece], output: Output, levels: np.ndarray, seams: np.ndarray) -> Table:
+def _table(
+    fitted: Sequence[TileResult], output: Output, levels: np.ndarray, seams: np.ndarray
+) -> Table:
     rows = []
-    for (tile, result), level, seam in zip(pieces, levels, seams, strict=True):
+    for (tile, result), level, seam in zip(fitted, levels, seams, strict=True):
         ra, dec = sky_positions(output.wcs, *((s.start + s.stop - 1) / 2 for s in tile.core))
         row = {"name": tile.name, "ra": float(ra), "dec": float(dec), "level": level, "seam": seam}
         row["samples"] = result.diagnostics["samples"]

@@ -47,7 +47,7 @@ class Run(NamedTuple):
 def tiles_for(
     output: Output, fwhm_arcsec: float, side_arcmin: float | None, usual_fwhm: float | None = None
 ) -> list[Tile]:
-    """Of this side; or else of `usual_fwhm` beams, which by default is that of a map's tiles."""
+    """Tiles with this side, or else `usual_fwhm` beams wide (by default, as for a map)."""
     usual_fwhm = max(usual_fwhm or layout.USUAL_SIDE_FWHM, layout.LEAST_SIDE_FWHM)
     side_fwhm = usual_fwhm if side_arcmin is None else 60 * side_arcmin / fwhm_arcsec
     if side_fwhm < layout.LEAST_SIDE_FWHM:
@@ -89,7 +89,7 @@ def fit_tiles(
     run: Run,
     fewest_bands: int = 1,
 ) -> list[tuple[Tile, Fitted]]:
-    """Fit each tile that holds enough of so many bands. Every process returns them all.
+    """Fit each tile with enough data in `fewest_bands` bands. Every process returns them all.
 
     `fit_tile` is given the tile's part of those bands, its part of the output, and its own run.
     """
@@ -144,12 +144,12 @@ def made_in_tiles(checkpoint: Path | None) -> bool:
 
 
 def _checkpoint_folder(checkpoint: Path) -> pathlib.Path:
-    """Where the tiles keep theirs, in place of this one."""
+    """The folder of the tiles' checkpoints, which takes the place of this file."""
     return pathlib.Path(checkpoint).expanduser().with_suffix(".tiles")
 
 
 def _tile_checkpoint(tile: Tile, run: Run) -> Path | None:
-    """An unfinished run is refused now, before any other tile is made again."""
+    """The tile's path. An unfinished run there is refused now, before any tile is redone."""
     if run.checkpoint is None:
         return None
     make_folder(folder := _checkpoint_folder(run.checkpoint))

@@ -18,7 +18,7 @@ from spiremap.sample.devices import Devices
 
 
 def require_shares(data: Timelines | Maps, devices: Devices) -> None:
-    """That the processes hold different legs of like timelines, and that all have a device."""
+    """Check that the processes hold different legs of like timelines, and each has a device."""
     if not isinstance(data, Timelines):
         raise InputError("own_legs is for timelines; give every process the same maps")
     if len({each.process_index for each in devices.mesh.devices.flat}) < jax.process_count():
@@ -36,14 +36,14 @@ def require_shares(data: Timelines | Maps, devices: Devices) -> None:
 
 
 def joint_footprint(own: Footprint) -> Footprint:
-    """Of all the processes' legs."""
+    """The footprint of all the processes' legs together."""
     ra, dec = np.concatenate(list(from_each(own.outline(margin_cells=0))), axis=1)
     plane = TangentPlane.around(ra, dec)
     return Footprint(plane, *plane.project(ra, dec), own.radius_arcsec)
 
 
 def joint_digest(own: str) -> str:
-    """Of all the processes' digests."""
+    """One digest of all the processes' digests."""
     return digest(np.frombuffer(each.encode(), np.uint8) for each in from_each(own))
 
 

@@ -21,7 +21,7 @@ from spiremap.observations.timelines.lines import Lines
 
 GAIN, WIDTH, NORTH, WEST, PLUS, CROSS = range(6)  # the templates; the last two are ellipticities
 _EVIDENCE_STEPS = 12
-_LEAST_SCALE = 1e-4  # of the widest, which stands for none
+_LEAST_SCALE = 1e-4  # of a family's widest prior; a scale this small means no such flaw
 
 
 class Family(NamedTuple):
@@ -96,8 +96,8 @@ class Calibration:
         design, centre = self._design()
         score = score + np.einsum("lij,jl->li", gram, self.by_line(found))
         blocks = sparse.bsr_array((gram, np.arange(self.lines), np.arange(self.lines + 1)))
-        # What all lines share, the sky can take up. It is integrated out, or the parameters of a
-        # grazing detector would be bent to serve it.
+        # A change common to all lines can be absorbed by the sky, so it is integrated out. It
+        # would otherwise bias the parameters of detectors that only graze the field.
         cross = design.T @ gram.reshape(-1, gram.shape[-1])
         shared = cross @ np.linalg.pinv(gram.sum(axis=0), hermitian=True)
         hessian = centre.T @ (design.T @ blocks @ design - shared @ cross.T) @ centre

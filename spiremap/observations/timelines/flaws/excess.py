@@ -16,7 +16,7 @@ from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.observations.timelines.flaws.derivatives import Derivatives
 from spiremap.observations.timelines.lines import Lines
 
-# No beam is known better than this, so no peak counts for more than its inverse times the noise.
+# No beam is known better than this, which caps a peak's signal-to-noise ratio at its inverse.
 LEAST_EPSILON = 1e-3
 _FIRST_EPSILON = 0.01  # about what an uncalibrated array misses
 _CELL_FWHM = 1 / 6  # across it a residual as smooth as the beam hardly changes
@@ -65,7 +65,7 @@ def crossing_pairs(lines: Lines, fwhm_arcsec: float) -> np.ndarray:
 
 
 def without_drift(residual: np.ndarray, weight: np.ndarray, beam_samples: float) -> np.ndarray:
-    """Less its running mean; NaN where the weight is 0. The fitted drift would take misfit too."""
+    """Less its running mean, which spares more misfit than the fitted drift; NaN at weight 0."""
     total, weights = (
         ndimage.uniform_filter1d(each, round(_DRIFT_FWHM * beam_samples) | 1, mode="constant")
         for each in (weight * residual, weight)

@@ -21,7 +21,7 @@ from spiremap.observations.timelines.lines import Lines
 
 _STRETCH_FWHM, _STRETCH_SAMPLES = 0.5, (3, 64)
 _WITNESSES, _WITNESS_FWHM = 24, 0.6  # the nearest stretches, within this distance
-# A source shows this share of a stretch's residual in this quantile of its witnesses, at least.
+# A residual is sky if, at this quantile, the other legs nearby show at least this share of it.
 _CONFIRMED_SHARE, _CONFIRMING_QUANTILE = 0.2, 0.75
 _NOISY = 3.0  # times the detector's usual scatter, over a few stretches
 _WANDERING = 3.0  # times the array's usual misfit, over a whole line
@@ -87,7 +87,7 @@ def find_outliers(
 
 
 def _denied(lines: Lines, stretches: Stretches, mean: np.ndarray, asked: np.ndarray) -> np.ndarray:
-    """For each stretch `asked`: other legs pass close by, and do not share its residual."""
+    """For each stretch `asked`, whether other legs pass close by without its residual."""
     where = np.stack([stretches.y_arcsec[asked], stretches.x_arcsec[asked]], axis=1)
     near = stretches.tree.query(where, _WITNESSES, distance_upper_bound=stretches.radius_arcsec)[1]
     leg = np.broadcast_to(lines.leg[:, None], mean.shape)

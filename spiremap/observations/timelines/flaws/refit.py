@@ -100,9 +100,9 @@ class Inspector:
         outliers = find_outliers(lines, self.stretches, residual, sky.model, lines.good & ~glitches)
         trusted *= ~outliers
 
-        # The devices' noise still trusts new outliers, which `levelled` makes harmless.
+        # The noise model on the devices still weighs the new outliers, so `levelled` zeroes them.
         change = np.inf
-        if old is not None:  # before, nothing was known of how far each sample can be trusted
+        if old is not None:  # the first round has no weights yet to calibrate with
             found, change = self._calibrate(found, m, levelled(residual, trusted), sky)
             residual += departure
             departure = self.calibration.departure(found, m)
