@@ -136,8 +136,12 @@ class Aperture(NamedTuple):
             raise InputError("an annulus needs radius <= inner < outer")
         return cls(inside, _ring_pixels(wcs, shape, centre, inner, outer))
 
+    def sum(self, maps: np.ndarray) -> np.ndarray:
+        """Over the last two axes, in the maps' unit times arcsec^2."""
+        return self.sum_of(lambda pixels: pixels.values(maps))
+
     def sum_of(self, values_in: Callable[[Pixels], np.ndarray]) -> np.ndarray:
-        """Of the (..., n) values that `values_in` gives for n pixels, times their arcsec^2."""
+        """The same, of (..., n) values that are worked out only in the pixels that count."""
         found = values_in(self.inside) @ self.inside.areas
         if ring := self.annulus:
             found = found - values_in(ring) @ ring.areas / ring.areas.sum() * self.area_arcsec2

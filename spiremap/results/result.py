@@ -164,21 +164,21 @@ class Result(Record):
         """
         draws = self._kept_draws("an aperture's error")
         region = Aperture.of(self.wcs, self.image.shape, centre, radius, annulus)
-        per_arcsec2 = flux_per_arcsec2(self)
-        flux = per_arcsec2 * region.sum_of(lambda pixels: pixels.values(self.image))
-        fluxes = per_arcsec2 * region.sum_of(lambda pixels: pixels.values(draws))
+        flux, fluxes = (flux_per_arcsec2(self) * region.sum(each) for each in (self.image, draws))
         unobserved = float(
             np.average(region.inside.values(self.coverage) <= 0, weights=region.inside.areas)
         )
         if unobserved > _MOST_UNOBSERVED:
-            message = "of the aperture was not observed; its flux there is inferred"
-            warnings.warn(f"{unobserved:.0%} {message}", SpiremapWarning, stacklevel=2)
+            message = (
+                f"{unobserved:.0%} of the aperture was not observed; its flux there is inferred"
+            )
+            warnings.warn(message, SpiremapWarning, stacklevel=2)
         # Wings move flux only between a place and its surroundings.
         share, sigma = far_wings(self.band, self.settings)
         reach = math.hypot(sigma, math.sqrt(region.area_arcsec2 / math.pi) / 2)
         level = surroundings(self.image, self.wcs, region.inside.middle, reach)
         even = region.sum_of(lambda pixels: np.full_like(pixels.areas, level))
-        wings = share * abs(flux - per_arcsec2 * even)
+        wings = share * abs(flux - flux_per_arcsec2(self) * even)
         calibration = abs(flux) * calibration_share(self.band, self.settings)
         return Flux(*map(float, (flux, fluxes.std(ddof=1), wings, calibration, unobserved)))
 
