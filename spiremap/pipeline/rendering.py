@@ -13,7 +13,7 @@ from spiremap.core.errors import InputError
 from spiremap.core.grid import FWHM_PER_SIGMA, Grid, hartley, smoothed
 from spiremap.core.plane import TangentPlane
 from spiremap.core.precision import ApproximatePrecision
-from spiremap.core.wcs import Shape, pixel_arcsec, pixel_positions, world_to_pixel
+from spiremap.core.wcs import Shape, pixel_arcsec, pixel_positions, row_blocks, world_to_pixel
 from spiremap.imaging.moments import View
 from spiremap.imaging.resolution import FaintPoint
 from spiremap.priors.base import Power
@@ -25,12 +25,11 @@ _ROLL_OFF = 0.2  # cycles per pixel: the tails of a peak are then gone within a 
 _FINER, _ORDER = 3, 5
 # The flux of `positive` is matched in Gaussians of this sigma, in steps of the solver's grid.
 _FLUX_STEPS, _FLUX_ROUNDS = 0.75, 6
-_ROUNDING = 1.0  # of a pixel's edges there: a sigma on the finer grid, which can then sample it
+_ROUNDING = 1.0  # `positive` blurs an output pixel's edges by this sigma, on the finer grid
 POSITIVE_SIGMA_STEPS = 0.5  # about the least width that `positive` then gives to a peak
 _HALF_DIAGONAL = 0.7  # of a pixel
-_ROWS_PER_BLOCK = 256  # bounds the memory that projecting takes
 _POSITION_NODES = 101  # equally likely positions of a source, along each axis
-_DETAIL_STEPS = 2.0  # of the solver's grid: a Gaussian this wide takes nothing of what is beyond it
+_DETAIL_STEPS = 2.0  # of the solver's grid: a Gaussian this wide removes all finer detail
 _STAMP_SIGMA = 6  # a Gaussian has 2e-8 of its flux beyond
 
 
@@ -60,7 +59,7 @@ class Footprint(NamedTuple):
         return ndimage.distance_transform_edt(empty) * grid.step_arcsec
 
     def place(self, y_arcsec: ArrayLike, x_arcsec: ArrayLike) -> str:
-        """A position on the plane, in words."""
+        """A position on the plane as text: its RA and Dec in degrees."""
         ra, dec = self.plane.deproject(np.asarray(y_arcsec), np.asarray(x_arcsec))
         digits = max(int(np.ceil(np.log10(3600 / self.radius_arcsec))) + 1, 0)
         return f"RA {ra:.{digits}f} Dec {dec:+.{digits}f}"
@@ -106,9 +105,9 @@ class Window(NamedTuple):
         return np.outer(down * np.sinc(self.pixel * fy), across * np.sinc(self.pixel * fx))
 
     def finest(self, grid: Grid, precision: ApproximatePrecision, beam_arcsec: float) -> float:
-        """The least `resolution` that faint points have too, and these pixels hold, to 3 digits.
+        """The finest `resolution` that faint points reach and these pixels sample, to 3 digits.
 
-        The input's own beam always serves, as the residuals can then be given back.
+        The input's own beam can always be reached, by adding the residuals to the map.
         """
         fwhm = min(grid.step_arcsec * FaintPoint(precision).finest_gaussian(), beam_arcsec)
         return float(f"{max(fwhm, 1.01 * LEAST_SAMPLING * self.pixel):.3g}")
@@ -134,8 +133,7 @@ class OutputGrid:
         distance = footprint.distance_arcsec(grid)
         radius = max(footprint.radius_arcsec, _HALF_DIAGONAL * self.pixel)
         ra, dec = pixel_positions(wcs, shape)
-        self.near, blocks = np.zeros(shape, bool), []
-        self.blocks = [slice(i, i + _ROWS_PER_BLOCK) for i in range(0, shape[0], _ROWS_PER_BLOCK)]
+        self.near, self.blocks, blocks = np.zeros(shape, bool), row_blocks(shape), []
         for rows in self.blocks:
             where = np.nan_to_num(grid.to_pixels(*self.plane.project(ra[rows], dec[rows])), nan=-9)
             self.near[rows] = (
@@ -171,16 +169,15 @@ class OutputGrid:
         fine *= smoothed((wanted - unreached) / smoothed(fine, sigma), sigma)  # this keeps the sum
         half = per_arcsec * max(self.pixel, self.window.basis_step) / 2
         lags = np.arange(-(reach := int(half + _STAMP_SIGMA * _ROUNDING) + 1), reach + 1)
-        box = special.ndtr((half - abs(lags)) / _ROUNDING) - special.ndtr(
-            (-half - abs(lags)) / _ROUNDING
-        )
+        near_edge, far_edge = (special.ndtr((at - abs(lags)) / _ROUNDING) for at in (half, -half))
+        box = near_edge - far_edge
         fine += unreached
         for axis in (0, 1):
             fine = ndimage.convolve1d(fine, box / box.sum(), axis, mode="wrap")
         return self._spline(fine)
 
     def blobs(self, modes: np.ndarray) -> np.ndarray:
-        """The same, with each pixel a point in the window's Gaussian: positive if they all are."""
+        """Like `sky`, but each grid pixel becomes the window's Gaussian, so nothing rings."""
         return self._read(modes, np.ones_like)
 
     def _read(self, modes: np.ndarray, kernel: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -195,7 +192,7 @@ class OutputGrid:
         return [np.fft.fftfreq(_FINER * size, 1 / _FINER) for size in self.grid.shape]
 
     def _spline(self, knots: np.ndarray) -> np.ndarray:
-        """Its values on the output's pixels, from its coefficients on the finer grid."""
+        """A spline on the output's pixels, from its coefficients on the finer grid."""
         where = _FINER * self._where
         return self._filled(
             ndimage.map_coordinates(knots, where, None, _ORDER, "grid-wrap", prefilter=False)
@@ -206,7 +203,7 @@ class OutputGrid:
         return self._filled(ndimage.map_coordinates(field, self._where, None, order, "grid-wrap"))
 
     def nearest(self, image: np.ndarray) -> np.ndarray:
-        """An image on any grid with the solver's period, in blocks."""
+        """The nearest pixels of an image that spans the solver's grid, at any sampling."""
         at = self._where * len(image) / self.grid.shape[0]
         return self._filled(ndimage.map_coordinates(image, at, order=0, mode="grid-wrap"))
 
@@ -267,7 +264,7 @@ class OutputGrid:
         return self._filled(fine[tuple(np.rint(self._where / step).astype(int))])
 
     def without_flux(self, detail: np.ndarray) -> np.ndarray:
-        """Fine detail less the long waves that an uneven scale gave it; the data fix those."""
+        """Fine detail less its large scales, which would change fluxes that the data fix."""
         sigma_pixels = (
             _DETAIL_STEPS * np.hypot(self.grid.step_arcsec, self.window.sigma) / self.pixel
         )

@@ -15,6 +15,7 @@ from astropy.wcs import WCS
 from spiremap.core.checks import choice, count, number
 from spiremap.core.errors import InputError
 from spiremap.core.plane import TangentPlane
+from spiremap.core.wcs import square_wcs
 from spiremap.data.bands import band_name
 from spiremap.data.maps import Maps
 from spiremap.data.timelines import Leg, Timelines
@@ -22,7 +23,7 @@ from spiremap.files.images.beam import load_beam
 from spiremap.files.truth_file import CASE_FILES, truth_hdus, write_case
 from spiremap.observations.timelines.noise import OFFSETS
 from spiremap.simulator import observing, skies
-from spiremap.simulator.binning import level2_map, square_wcs
+from spiremap.simulator.binning import level2_map
 from spiremap.simulator.dust import DustSimulation, simulate_dust
 from spiremap.simulator.flaws import Flaws, Instrument, bad_data, coloured
 from spiremap.simulator.presets import SETUPS, USUAL_SIZE_ARCMIN, Preset
@@ -227,10 +228,8 @@ def simulate(  # type: ignore[misc]
         signal = instrument.read(blurred, grid, scan, array, index, true["time_constant"], flaw_rng)
         in_sigmas, glitched = _unit_noise(rng, signal.shape, scan.rate_hz, true, sizes)
         if knee_hz := sizes.common_knee_hz:
-            shape = 1, signal.shape[1]
-            signal += true["noise"] * observing.drifts(
-                rng, shape, scan.rate_hz, knee_hz, noise_slope
-            )
+            common = observing.drifts(rng, (1, signal.shape[1]), scan.rate_hz, knee_hz, noise_slope)
+            signal += true["noise"] * common
         signal += sigma[:, None] * in_sigmas + levels[:, index, None]
         leg, kept = _record(signal, scan, index, array, plane, grid.size_arcsec)
         legs.append(replace(leg, obs_id=1 + index // scan.legs_per_direction) if flaws else leg)

@@ -10,14 +10,14 @@ import numpy as np
 from spiremap.core.wcs import Shape
 from spiremap.data.cutouts import Box
 
-USUAL_SIDE_FWHM = 120  # about 3 GiB, of which the overlaps are a quarter
+USUAL_SIDE_FWHM = 120  # such a tile needs about 3 GiB, a quarter of it for the overlaps
 LEAST_SIDE_FWHM = 8  # so that only neighbours overlap
 _BLEND_FWHM = 3  # to each side of a border
 _HALO_FWHM = 10  # of data round a core: a tile's edge has faded well before the blend begins
 
 
 class Tile(NamedTuple):
-    """Its `core` is its own, it is `drawn` a little farther, and it `reads` data farther still."""
+    """Nested boxes: the `core` that it owns, the pixels `drawn`, and where it `reads` data."""
 
     name: str
     core: Box
@@ -32,7 +32,7 @@ class Tile(NamedTuple):
         return rows, columns
 
     def weight(self) -> np.ndarray:
-        """On the `drawn` pixels. Across a border it falls as its neighbour's rises."""
+        """For blending the `drawn` pixels. Across a border it falls as its neighbour's rises."""
 
         def ramp(core: slice, drawn: slice) -> np.ndarray:
             centres = np.arange(drawn.start, drawn.stop) + 0.5
@@ -62,21 +62,19 @@ def lay_out(shape: Shape, side_pixels: float, fwhm_pixels: float) -> list[Tile]:
 
 def _overlap(one: Tile, other: Tile) -> tuple[Box, Box] | None:
     """The pixels that both draw, as an index into each one's own."""
-    shared = [
-        (max(a.start, b.start), min(a.stop, b.stop))
-        for a, b in zip(one.drawn, other.drawn, strict=True)
-    ]
-    if any(start >= stop for start, stop in shared):
+    if any(
+        a.start >= b.stop or b.start >= a.stop for a, b in zip(one.drawn, other.drawn, strict=True)
+    ):
         return None
 
-    def within(tile: Tile) -> Box:
+    def within(tile: Tile, neighbour: Tile) -> Box:
         rows, columns = (
-            slice(start - own.start, stop - own.start)
-            for (start, stop), own in zip(shared, tile.drawn, strict=True)
+            slice(max(its.start - own.start, 0), its.stop - own.start)
+            for own, its in zip(tile.drawn, neighbour.drawn, strict=True)
         )
         return rows, columns
 
-    return within(one), within(other)
+    return within(one, other), within(other, one)
 
 
 def levels_and_seams(
