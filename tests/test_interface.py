@@ -30,7 +30,8 @@ CALLS = {
         "turn_beam=False, tile=None, own_legs=False"
     ),
     spiremap.fit_dust: (
-        "maps, *, band=None, beam=None, error=None, resolution=None, beta=2.0, opacity=0.1, "
+        "maps, *, band=None, beam=None, error=None, zero_level=None, filtered=None, "
+        "resolution=None, beta=2.0, opacity=0.1, "
         "dust_opacity=None, opacity_wavelength=None, gas_to_dust=100.0, "
         "with_70um=False, pixel=None, frame='icrs', like=None, quick=False, keep_draws=None, "
         "seed=0, tile=None, devices=None, checkpoint=None, resume=False, overwrite=False, "
@@ -112,6 +113,7 @@ FLAGS = {
     ),
     "dust": (
         "output band beam error overwrite resolution beta opacity with-70um pixel frame like "
+        "zero-level filtered "
         "keep-draws quick seed tile no-cache resume no-checkpoint quiet dust-opacity "
         "opacity-wavelength gas-to-dust"
     ),

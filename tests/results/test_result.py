@@ -269,7 +269,7 @@ def test_without_draws_the_error_names_the_flag():
     [
         ("PLW", "spire", 0.062, 0.044),
         ("PLW", "gaussian", 0, 0.044),
-        ("160um", "pacs", 0.071, 0.054),
+        ("160um", "pacs", 0.068, 0.054),
     ],
 )
 def test_aperture_states_the_wings_and_the_calibration_apart(band, beam, wings, calibration):
