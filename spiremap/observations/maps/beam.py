@@ -60,7 +60,9 @@ def fit_scanning(
         beams = (each._replace(smears_arcsec=smears_arcsec) for each in stills)
         return int(np.argmax([_log_likelihood(measured(each)) for each in beams]))
 
-    turned = [each.round() if angle_deg is None else each.turned(angle_deg) for each in stills]
+    first = turned = [
+        each.round() if angle_deg is None else each.turned(angle_deg) for each in stills
+    ]
     best = likeliest(turned, _sigmas_arcsec(smears[0], _ROUND))
     beam, smear = _fit_smear(turned[best], smears, fwhm, measured)
     if angle_deg is None:
@@ -70,7 +72,8 @@ def fit_scanning(
             turned = [each.turned(_ANGLES_DEG, shares) for each in stills]
             angle_deg = _ANGLES_DEG[shares.argmax()]
             beam, smear = _fit_smear(turned[best], smears, fwhm, measured)
-    beam = beam._replace(harmonics=turned[likeliest(turned, beam.smears_arcsec)].harmonics)
+    if smear > _LEAST_SMEAR_FWHM * fwhm or turned is not first:  # else it was chosen under these
+        beam = beam._replace(harmonics=turned[likeliest(turned, beam.smears_arcsec)].harmonics)
     return beam, smear, np.nan if angle_deg is None else angle_deg
 
 

@@ -6,7 +6,8 @@ from scipy import ndimage
 from spiremap.core.grid import Grid, convolve, hartley
 from spiremap.observations.ellipticity import Ellipticity
 from spiremap.observations.maps.pixels import Pixels
-from spiremap.observations.maps.variance import PixelVariance, Relief, fit_variance
+from spiremap.observations.maps.variance import PixelVariance, fit_variance
+from spiremap.observations.model_error import Relief
 
 
 class Model:
@@ -28,7 +29,10 @@ class Model:
         curvature = np.sum(self._through(dy**2, 2**0.5 * dy * dx, dx**2) ** 2, axis=0)
         # The gradient's mean square over a pixel does not vanish on a peak.
         slope = np.sum(self.slopes**2, axis=0) + curvature * pixels.image.pixel_arcsec**2 / 12
-        relief = Relief(*(pixels.on_grid(each * unit**2) for each in (slope, curvature)))
+        fwhm_arcsec = pixels.image.fwhm_pixels * pixels.image.pixel_arcsec
+        relief = Relief.of(
+            pixels.on_grid(curvature * unit**2), pixels.on_grid(slope * unit**2), fwhm_arcsec
+        )
         return fit_variance(
             pixels.image, pixels.spectrum, pixels.on_grid(residual * unit), relief, beam_error
         )

@@ -1,23 +1,23 @@
 """Each pixel's variance: white noise, and what the model misses on bright structure.
 
 A pixel is the mean of n samples that fell anywhere in it, through detectors whose beams differ.
-With m the blurred sky, and s the beam's sigma,
+So with the terms of `observations.model_error`,
 
-    variance = u (sigma^2 + delta^2 |grad m|^2 + epsilon^2 |s^2 grad grad m|^2) / n + halo
+    variance = u (sigma^2 + epsilon^2 |s^2 grad grad m|^2 + delta^2 |grad m|^2) / n + halo
 
-n is what the map states, and the smooth factor u is all that it does not. They are fitted to the
-part of the residuals that no sky could make, so the variance cannot swallow a source.
+n is what the map states, and the smooth factor u is all that it does not. They are fitted to each
+residual less what its neighbours predict for it, which no sky could make.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, optimize
+from scipy import fft, ndimage
 
-from spiremap.core.grid import FWHM_PER_SIGMA
 from spiremap.core.images import fill_from_nearest
 from spiremap.observations.maps.correlation import Spectrum
 from spiremap.observations.maps.image import Image
+from spiremap.observations.model_error import CLIP, ModelError, Relief, likeliest_squares
 from spiremap.observations.planning import MEDIAN_SQUARE
 
 # Errors within the beam's band pass for sky, so no residual shows them. These three were chosen on
@@ -36,19 +36,11 @@ _BLIND_CONTRAST = 1e4  # the sky's power over the noise's, for which it is made
 _COARSE_PER_FWHM, _BLIND_SMOOTHING = 3.0, 0.17
 _LEAK_MARGIN = 3.0  # on what a point source puts through that filter
 _LEAK_BESIDE_BLANKS = 0.3  # there the filter is cut, and passes this much of anything
-_REWEIGHTINGS, _ROUNDS = 6, 2
-_CLIP = 16.0  # of a square over its mean, so that a spike has little say
+_ROUNDS = 2
 _NARROW_PIXELS, _BROAD_PIXELS = 2.0, 10.0  # windows in which a variance is good to 40% and 8%
 # A window's factor shrinks to 1 within this many errors; about so many squares vary as one.
 _SIGNIFICANT_SIGMA, _TIED_PIXELS = 2.5, 4.0
 _SMOOTH_MARGIN = 1.15  # on a spectrum's level: what it misses of smooth noise would pass for sky
-
-
-class Relief(NamedTuple):
-    """Of the blurred sky, (ny, nx): its squared gradient and curvature, per arcsec."""
-
-    square_slope: np.ndarray
-    square_curvature: np.ndarray
 
 
 class PixelVariance(NamedTuple):
@@ -77,14 +69,16 @@ def fit_variance(
     good, fwhm = image.good, image.fwhm_pixels * image.pixel_arcsec
     squares, leak, kernel = _blind_squares(image, spectrum, np.where(good, residual, 0))
     terms = np.stack([1.0 * good, *relief]) * good
-    terms[2] *= (fwhm / FWHM_PER_SIGMA) ** 4
-    prior = np.diag([0, (_USUAL_DELTA_FWHM * fwhm) ** -2, _USUAL_EPSILON**-2])
+    usual = ModelError(_USUAL_EPSILON, _USUAL_DELTA_FWHM * fwhm)
     fineness = max(image.fwhm_pixels / _COARSE_PER_FWHM, 1)
 
     factor = image.relative_variance
     for _ in range(_ROUNDS):
         design = np.stack([_filtered(factor * term, kernel**2) for term in terms])
-        found = _coefficients(squares[good], leak[good], design[:, good], prior)
+        own, seen, leaked = design[:, good], squares[good], leak[good]
+        level = np.median(seen / own[0]) / MEDIAN_SQUARE or seen.mean() or 1.0
+        first_mean = np.maximum(level * own[0], seen) + leaked
+        found = likeliest_squares(seen, own, first_mean, _LEAST_WHITE * level, leaked, usual)
         expected = np.tensordot(found, design, 1)
         unstated = _local_factor(squares, leak, expected, good, fineness * _BROAD_PIXELS)
         factor = factor * unstated
@@ -95,16 +89,16 @@ def fit_variance(
         least = image.pixel_arcsec**2 / 12 / counts
     # A fitted spectrum tells what lies in the band, unless it is only that of counted tracks.
     in_band = 1.0 if spectrum.correlated and not image.counts_samples else _IN_BAND_SHARE
-    excess = np.maximum(in_band * shown, least * terms[1]) + beam_error**2 * terms[2]
-    excess += _HALO**2 * ndimage.gaussian_filter(terms[2], _HALO_FWHM * image.fwhm_pixels)
-    excess += image.lobes**2 * ndimage.gaussian_filter(terms[2], _LOBES_FWHM * image.fwhm_pixels)
+    excess = np.maximum(in_band * shown, least * terms[2]) + beam_error**2 * terms[1]
+    excess += _HALO**2 * ndimage.gaussian_filter(terms[1], _HALO_FWHM * image.fwhm_pixels)
+    excess += image.lobes**2 * ndimage.gaussian_filter(terms[1], _LOBES_FWHM * image.fwhm_pixels)
 
     # What is refused in small areas is noise where that is most of the variance, and else misfit.
     refused = _local_factor(squares, leak, unstated * expected, good, fineness * _NARROW_PIXELS)
     refused, share = np.maximum(refused, 1), white / (white + excess)
     total, shown = refused * (white + excess), refused * (white + shown)
     white = white * refused**share
-    delta, epsilon = map(float, np.sqrt(np.median(factor[good]) * found[1:]))
+    epsilon, delta = map(float, np.sqrt(np.median(factor[good]) * found[1:]))
     return PixelVariance(white, np.maximum(total - white, 0), shown, delta, epsilon)
 
 
@@ -124,7 +118,8 @@ def first_variance(image: Image, spectrum: Spectrum) -> PixelVariance:
     # Noise makes slopes too, and would pass for its own cause.
     noise = _mean(_blind_squares(image, spectrum, detail)[0], good, _NARROW_PIXELS)
     noise *= (_SLOPE_SIGMA / step) ** 2
-    relief = Relief(np.maximum(slope - noise, 0), np.maximum(curvature - noise / step**2, 0))
+    curvature, slope = np.maximum([curvature - noise / step**2, slope - noise], 0)
+    relief = Relief.of(curvature, slope, image.fwhm_pixels * step)
     return fit_variance(image, spectrum, detail, relief)
 
 
@@ -158,25 +153,6 @@ def _blind_squares(
     return squares / (share + floor), leak / (share + floor), kernel
 
 
-def _coefficients(
-    squares: np.ndarray, leak: np.ndarray, design: np.ndarray, prior: np.ndarray
-) -> np.ndarray:
-    """The likeliest c >= 0 for squares of mean ``leak + c . design``, with design (3, n).
-
-    ``prior @ c`` is of unit size.
-    """
-    level = np.median(squares / design[0]) / MEDIAN_SQUARE or squares.mean() or 1.0
-    found, mean = np.array([level, 0, 0]), np.maximum(level * design[0], squares) + leak
-    for _ in range(_REWEIGHTINGS):
-        scaled = np.hstack([design / mean, prior])
-        norms = np.linalg.norm(scaled, axis=1)
-        target = np.append((np.minimum(squares, _CLIP * mean) - leak) / mean, np.zeros(3))
-        found = optimize.nnls(scaled.T / norms, target)[0] / norms
-        found[0] = max(found[0], _LEAST_WHITE * level)
-        mean = leak + found @ design
-    return found
-
-
 def _local_factor(
     squares: np.ndarray, leak: np.ndarray, expected: np.ndarray, good: np.ndarray, sigma: float
 ) -> np.ndarray:
@@ -184,11 +160,11 @@ def _local_factor(
     factor, expected = np.ones(good.shape), np.where(good, expected, 1)
     for _ in range(3):
         own = factor * expected
-        ratio = (np.minimum(squares, _CLIP * (own + leak)) - leak) / expected
+        ratio = (np.minimum(squares, CLIP * (own + leak)) - leak) / expected
         weight = good * (own / (own + leak)) ** 2
         # A window that the sky fills says nothing, and falls back on 1.
         factor = 1 + _mean(ratio - 1, weight, sigma, 1 / (2 * np.pi * sigma**2))
-        factor = np.maximum(factor, 1 / _CLIP)
+        factor = np.maximum(factor, 1 / CLIP)
     count = 4 * np.pi * sigma**2 * ndimage.gaussian_filter(1.0 * good, sigma, mode="constant")
     doubt = _SIGNIFICANT_SIGMA**2 * 2 * _TIED_PIXELS / np.maximum(count, 1)
     return 1 + (factor - 1) * (1 - (doubt / np.maximum((factor - 1) ** 2, doubt)) ** 2)

@@ -1,19 +1,12 @@
-"""What the model still misses, as a variance that grows with the sky:
+"""The model's error in timelines, from pairs of samples of different legs that fell in one place.
 
-    variance = sigma^2 + (epsilon m)^2 + (delta |grad m|)^2
-
-with m the blurred sky above its level a beam away. Both coefficients come from pairs of samples of
-different legs that fell in one place. Any misfit of the sky is common to a pair and cancels, so
-this variance cannot swallow a source.
+Any misfit of the sky is common to a pair, and cancels. See `observations.model_error`.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
-from spiremap.core.grid import FWHM_PER_SIGMA
-from spiremap.observations.timelines.flaws.derivatives import Derivatives
+from spiremap.observations.model_error import CLIP, ModelError, Relief, likeliest_squares
 from spiremap.observations.timelines.lines import Lines
 
 # No beam is known better than this, which caps a peak's signal-to-noise ratio at its inverse.
@@ -22,19 +15,8 @@ _FIRST_EPSILON = 0.01  # about what an uncalibrated array misses
 _CELL_FWHM = 1 / 6  # across it a residual as smooth as the beam hardly changes
 _PAIRS = (100, 200_000)  # fewest, for a level good to 15%; most
 _DRIFT_FWHM = 6  # a running mean this long leaves the misfit of a compact source whole
-_REWEIGHTINGS = 8
-_CLIP_SIGMA = 4.0  # so that an outlier which escaped the flags has little say
+_LEAST_WHITE = 1e-3  # of that which was assumed
 _SIGNIFICANT_SIGMA = 3.0
-
-
-class Excess(NamedTuple):
-    epsilon: float = LEAST_EPSILON
-    delta_arcsec: float = 0.0
-
-    def variance(self, m: Derivatives, fwhm_arcsec: float) -> np.ndarray:
-        """(lines, samples), without the white noise."""
-        brightness, slope = _regressors(m, fwhm_arcsec)
-        return self.epsilon**2 * brightness + self.delta_arcsec**2 * slope
 
 
 def first_weight(lines: Lines, gamma: np.ndarray, fwhm_arcsec: float) -> np.ndarray:
@@ -74,8 +56,8 @@ def without_drift(residual: np.ndarray, weight: np.ndarray, beam_samples: float)
 
 
 def fit_excess(
-    pairs: np.ndarray, residual: np.ndarray, white: np.ndarray, m: Derivatives, fwhm_arcsec: float
-) -> Excess:
+    pairs: np.ndarray, residual: np.ndarray, white: np.ndarray, relief: Relief
+) -> ModelError:
     """The likeliest coefficients for the pairs' differences, each shrunk by its own error.
 
     `residual` is (lines, samples), without offsets and drifts, and NaN where flagged. `white` is
@@ -83,26 +65,17 @@ def fit_excess(
     """
     pairs = pairs[:, np.isfinite(residual.ravel()[pairs]).all(axis=0)]
     if pairs.shape[1] < _PAIRS[0]:
-        return Excess()
+        return ModelError(LEAST_EPSILON)
     squares = np.subtract(*residual.ravel()[pairs]).astype(float) ** 2
-    at = Derivatives(*(each.ravel()[pairs] for each in m))
-    terms = [white[pairs // residual.shape[1]], *_regressors(at, fwhm_arcsec)]
-    design = np.sum(terms, axis=1, dtype=float).T
-    variance = design[:, 0] + np.where(squares > _CLIP_SIGMA**2 * design[:, 0], squares, 0)
-    for _ in range(_REWEIGHTINGS):
-        scaled = design / variance[:, None]
-        norms = np.linalg.norm(scaled, axis=0) + 1e-300
-        found = optimize.nnls(scaled / norms, np.minimum(squares / variance, _CLIP_SIGMA**2))[0]
-        found /= norms
-        variance = np.maximum(design @ found, 1e-3 * design[:, 0])
+    terms = [white[pairs // residual.shape[1]], *(each.ravel()[pairs] for each in relief)]
+    design = np.sum(terms, axis=1, dtype=float)
+    first_mean = design[0] + np.where(squares > CLIP * design[0], squares, 0)
+    found = likeliest_squares(squares, design, first_mean, _LEAST_WHITE)
+    variance = found @ design
     # The two terms are judged together, by a likelihood ratio, as each can stand in for the other.
-    squares = np.minimum(squares, _CLIP_SIGMA**2 * variance)
-    plain = design[:, 0] * np.mean(squares / design[:, 0])
+    squares = np.minimum(squares, CLIP * variance)
+    plain = design[0] * np.mean(squares / design[0])
     chi_square = np.sum(np.log(plain / variance) + squares / plain - squares / variance)
     kept = 1 - _SIGNIFICANT_SIGMA**2 / max(chi_square, _SIGNIFICANT_SIGMA**2)
     epsilon, delta_arcsec = np.sqrt(kept * found[1:])
-    return Excess(max(epsilon, LEAST_EPSILON), delta_arcsec)
-
-
-def _regressors(m: Derivatives, fwhm_arcsec: float) -> tuple[np.ndarray, np.ndarray]:
-    return (fwhm_arcsec / FWHM_PER_SIGMA) ** 4 * m.square_curvature, m.square_slope
+    return ModelError(max(epsilon, LEAST_EPSILON), delta_arcsec)

@@ -14,10 +14,10 @@ from spiremap.core.pytrees import to_host
 from spiremap.core.threads import in_thread
 from spiremap.observations.base import Nuisances, SkyFit
 from spiremap.observations.ellipticity import Ellipticity, beam_falloff
+from spiremap.observations.model_error import ModelError, Relief
 from spiremap.observations.timelines.flaws.calibration import Calibration, Estimates
 from spiremap.observations.timelines.flaws.derivatives import Derivatives
 from spiremap.observations.timelines.flaws.excess import (
-    Excess,
     crossing_pairs,
     fit_excess,
     without_drift,
@@ -40,7 +40,7 @@ class Flaws(NamedTuple):
     weight: np.ndarray  # the white noise's share of each sample's variance
     calibration: Estimates
     ellipticity: Ellipticity
-    excess: Excess
+    excess: ModelError
     ramp_rms: float
     common_rms: float
     colour: np.ndarray  # the noise's power in bands beyond the beam, over that in the first
@@ -62,7 +62,7 @@ class Flaws(NamedTuple):
         estimates = ({k: nuisances[f"{k}_{kind}"] for k in families} for kind in Estimates._fields)
         found: dict[str, Any] = {**nuisances, "calibration": Estimates._make(estimates)}
         found["ellipticity"] = Ellipticity(*nuisances["ellipticity"])
-        found["excess"] = Excess(*nuisances["excess"])
+        found["excess"] = ModelError(*nuisances["excess"])
         return cls(*(found[name] for name in cls._fields))
 
 
@@ -110,9 +110,10 @@ class Inspector:
         residual = levelled(residual, trusted)
 
         fast = without_drift(residual, trusted, lines.samples_per(fwhm))
-        excess = fit_excess(self.pairs, fast, 1 / gamma[:, 0], m, fwhm)
+        relief = Relief.of(m.square_curvature, m.square_slope, fwhm)
+        excess = fit_excess(self.pairs, fast, 1 / gamma[:, 0], relief)
         excess = excess._replace(epsilon=max(excess.epsilon, sky.beam_error))
-        weight = (1 / (1 + excess.variance(m, fwhm) * gamma)).astype(np.float32)
+        weight = (1 / (1 + excess.variance(relief) * gamma)).astype(np.float32)
         root = np.sqrt(gamma * weight)
         white = _weighed(sky, residual) / np.where(trusted > 0, trusted, np.inf)
         coloured, powers = colour(lines, white * root, fwhm)
