@@ -101,6 +101,7 @@ def _error(field: DustField, name: str) -> np.ndarray:
 
 def _bands(field: DustField, results: Sequence[TileResult], peak_deg: Sequence[Any]) -> Table:
     coarse, best, inputs, means = field.coarse, field.calibration.best, field.inputs, []
+    background, kinds = field.background, field.calibration.zero_levels.kinds
     for name in coarse.names:
         rows = np.array([each.bands[name] for each in results if name in each.bands])
         rows = rows if len(rows) else np.eye(1, 6)  # it lies beyond the output's grid
@@ -112,7 +113,7 @@ def _bands(field: DustField, results: Sequence[TileResult], peak_deg: Sequence[A
     )
     seen, shares = (
         np.ravel([ndimage.map_coordinates(each, at) for each in images])
-        for images in (coarse.under(best.wings) - field.background.under(best.wings), coarse.shares)
+        for images in (coarse.under(best.wings) - background.under(best.wings), coarse.shares)
     )
     columns = {
         "name": coarse.names,
@@ -120,9 +121,9 @@ def _bands(field: DustField, results: Sequence[TileResult], peak_deg: Sequence[A
         "gain": gains,
         "gain_error": gains * _error(field, "log_gains"),
         "level": best.levels,
-        "level_error": _error(field, "levels"),
-        "zero_level": field.calibration.zero_levels.kinds,
-        "on_planck_level": np.equal(field.calibration.zero_levels.kinds, "planck"),
+        "level_error": np.where(background.measured, background.scatter, _error(field, "levels")),
+        "zero_level": kinds,
+        "on_planck_level": np.equal(kinds, "planck"),
         **instrument.shift_columns(shifts, errors),
         "beam": [each.dataset.telescope.label for each in inputs],
         "fwhm": [each.fwhm_arcsec for each in inputs],
