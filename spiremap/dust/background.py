@@ -107,8 +107,13 @@ def _empty_and_dusty(
     too_bright |= over_stated > 1
     if too_bright[unfiltered].any() or not (smooth | (abs(over_stated) < 1))[unfiltered].any():
         return np.zeros(coarse.grid.shape, bool), np.ones(coarse.grid.shape, bool)
-    sigmas = coarse.whole * (coarse.images - usual[:, None, None]) / scatter[:, None, None]
+    # Dust shows in all the bands, in its own colours; a drift in one of them does not.
+    weights = coarse.whole * (per_column / scatter**2)[:, None, None]
+    total = np.sum(weights * (coarse.images - usual[:, None, None]), axis=0)
+    total /= np.sqrt(np.tensordot(per_column, weights, 1) + 1e-300)
+    seen = total[coarse.whole.any(axis=0)]
+    sigmas = total / sigma_clipped_stats(seen, sigma=_CLIP_SIGMA, maxiters=None)[2]
     # An object reaches as far as it stays above the sky's scatter, and half a beam more.
-    objects = [ndimage.binary_propagation(each > _DUST_SIGMA, mask=each > 1) for each in sigmas]
-    near = ndimage.binary_dilation(np.any(objects, 0), iterations=round(coarse.fwhm_pixels / 2))
-    return ~near, np.any(sigmas > _DUST_SIGMA, axis=0)
+    objects = ndimage.binary_propagation(sigmas > _DUST_SIGMA, mask=sigmas > 1)
+    near = ndimage.binary_dilation(objects, iterations=round(coarse.fwhm_pixels / 2))
+    return ~near, sigmas > _DUST_SIGMA

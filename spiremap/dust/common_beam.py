@@ -134,10 +134,8 @@ def _seen(band: Input, grid: Grid, fwhm: float) -> tuple[np.ndarray | float, ...
     share = ndimage.gaussian_filter(np.minimum(covered, 1), sigma / grid.step_arcsec)
     grain = (own_sigma * details / np.maximum(covered, 1e-9)) ** 2 / _DETAIL_POWER
     on_planck_level = maps[0].provenance.on_planck_level and band.zero_level is None
-    image, by_wings = (
-        hartley(modes) + (band.usual_wings - 1) * by_wings,
-        band.usual_wings * by_wings,
-    )
+    image = hartley(modes) + (band.usual_wings - 1) * by_wings
+    by_wings *= band.usual_wings
     return image, by_wings, share, grain, np.sqrt(np.nanmedian(variances)), on_planck_level
 
 

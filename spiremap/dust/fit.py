@@ -15,7 +15,17 @@ from spiremap.dust import strengths
 from spiremap.dust.background import Background
 from spiremap.dust.calibration import BandCalibration, CalibrationFit
 from spiremap.dust.misfits import Misfits
-from spiremap.dust.model import DTYPE, NUDGE, Band, Bands, Dust, Fields, Light, preconditioner
+from spiremap.dust.model import (
+    DTYPE,
+    NUDGE,
+    Band,
+    Bands,
+    Dust,
+    Fields,
+    Light,
+    Prior,
+    preconditioner,
+)
 from spiremap.dust.observed import Observed
 from spiremap.observations.base import Plan
 from spiremap.observations.noise import BandNoises, Factors, WhiteNoise
@@ -59,14 +69,8 @@ class Fitter(Workspace):
         self.outline = strengths.Outline.of(bands, grid)
         widths = self.outline.fwhm_pixels
         self.movable = (np.arange(len(bands)) != widths.argmin()).astype(DTYPE)
-        log_t = np.median(calibration.logs[1][coarse.overlap & background.dusty], keepdims=True)
         passbands, ones = [each.given.passband for each in bands], np.ones(len(bands))
-        emission, by_log_t, _ = np.hstack([each.emission(log_t) for each in passbands])
-        rms = emission * np.exp(calibration.logs[0][coarse.overlap]).std()
-        filters = [(i, rms[i], b.filter_pixels) for i, b in enumerate(bands) if b.filter_pixels]
-        misfits = Misfits.of(grid.shape, widths.max(), by_log_t, calibration.misfit, filters)
-        empty = coarse.on(grid, 1.0 * background.empty, 1)
-        self.prior = strengths.first_prior(empty, log_t[0], widths.max(), misfits)
+        self.prior = self._first_prior(background)
         dust = Dust(passbands, [], self.prior, calibration.best.beta, opacity_cm2_g)
         seen = [Band(b.likelihood.forward, b.grid.frequencies, b.level_weights) for b in bands]
         # The levels are one more array of data, with unit noise. `_calibrated` fills them in.
@@ -77,6 +81,18 @@ class Fitter(Workspace):
         super().__init__(Plan(grid, precision=DTYPE), host, devices)
         self.problem = self._calibrated(calibration.best)
         self._excess: np.ndarray | None = None
+
+    def _first_prior(self, background: Background) -> Prior:
+        """Set by the dust's usual temperature and contrast in the common beam."""
+        bands, coarse, (log_n, log_t) = self.bands, self.coarse, self.calibration.logs
+        usual = np.median(log_t[coarse.overlap & background.dusty], keepdims=True)
+        emission, by_log_t, _ = np.hstack([each.given.passband.emission(usual) for each in bands])
+        rms = emission * np.exp(log_n[coarse.overlap]).std()
+        filters = [(i, rms[i], b.filter_pixels) for i, b in enumerate(bands) if b.filter_pixels]
+        widest = self.outline.fwhm_pixels.max()
+        misfits = Misfits.of(self.grid.shape, widest, by_log_t, self.calibration.misfit, filters)
+        empty = coarse.on(self.grid, 1.0 * background.empty, 1)
+        return strengths.first_prior(empty, usual[0], widest, misfits)
 
     def start(self, earlier: Fit | None = None) -> Fit:
         """The dust of an `earlier` model, or else that in the common beam.

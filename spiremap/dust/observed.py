@@ -67,9 +67,10 @@ class Observed:
         weight = smoothed(weight / np.prod(fields.shape), self.fwhm_pixels / 2)
         self.weight = np.maximum(weight, 0) / self.mjy_sr_per_datum**2  # of a pixel's brightness
 
-        # Distant galaxies count as noise: so many times the band's own.
+        # Distant galaxies count as noise: so many times the band's own. All the bands see the same
+        # ones, so several bands must not average them down.
         power = background.confusion[self.number] / fields.step_arcsec**2
-        self.confusion = np.maximum(power * self.weight - 1, 0)
+        self.confusion = background.measured.sum() * np.maximum(power * self.weight - 1, 0)
 
         # The level is that of the common beam's image, where that is sure.
         sigma = coarse.fwhm_arcsec / FWHM_PER_SIGMA / fields.step_arcsec

@@ -128,7 +128,9 @@ def _bands(field: DustField, results: Sequence[TileResult], peak_deg: Sequence[A
         "beam": [each.dataset.telescope.label for each in inputs],
         "fwhm": [each.fwhm_arcsec for each in inputs],
         "residual": np.sqrt(chi_square.ravel()),
-        "at_peak": np.where(shares > 0.5, (seen - best.levels) / gains, np.nan),
+        "at_peak": np.where(
+            (shares > 0.5) & ~background.filtered, (seen - best.levels) / gains, np.nan
+        ),
     }
     units = dict.fromkeys(("level", "level_error", "at_peak"), "MJy/sr") | {"wavelength": "um"}
     units |= dict.fromkeys(("shift_north", "shift_east", "shift_error", "fwhm"), "arcsec")

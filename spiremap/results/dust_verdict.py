@@ -29,7 +29,7 @@ def judged(bands: Table, diagnostics: Mapping[str, Any], refused_levels: str) ->
     if diagnostics["last_gain"] > _MOST_LAST_GAIN:
         doubts.append("The search for the most probable maps had not settled.")
     if refused_levels:
-        doubts.append(f"{refused_levels} fall below their stated zero level, so it was not used.")
+        doubts.append(f"The data of {refused_levels} fall below the level stated; it is not used.")
     kinds = bands["zero_level"] if "zero_level" in bands.colnames else None
     unknown = not any(bands["on_planck_level"]) if kinds is None else "unknown" in kinds
     if unknown:
