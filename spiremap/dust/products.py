@@ -63,6 +63,9 @@ def dust_result(field: DustField, output: Output, settings: dict[str, Any]) -> D
         diagnostics["seam"] = _worst_seam(tiles, results)
     significance = blended(tiles, [each.significance for each in results], output.shape)
     faint = significance < _LEAST_SIGNIFICANCE
+    if field.kept:  # there the draws' mean stands for the fitted temperature, so it must be that
+        hidden = draws[1][:, faint]
+        draws[1][:, faint] = (hidden * dust[1, faint] / hidden.mean(axis=0)).astype("f4")
     dust[1, faint] = errors[1, faint] = np.nan
     targets = sorted({each.data.target for each in field.inputs} - {""})
     data = np.frombuffer(repr(field.identity).encode(), np.uint8)

@@ -15,7 +15,6 @@ from scipy import optimize
 from spiremap.core.grid import FWHM_PER_SIGMA
 
 CLIP = 16.0  # of a square over its mean, so that a spike has little say
-_REWEIGHTINGS = 8
 
 
 class Relief(NamedTuple):
@@ -44,6 +43,7 @@ def likeliest_squares(
     squares: np.ndarray,
     design: np.ndarray,
     first_mean: np.ndarray,
+    reweightings: int,
     least_white: float,
     leak: np.ndarray | float = 0.0,
     usual: ModelError | None = None,
@@ -53,7 +53,7 @@ def likeliest_squares(
     `design` is (3, n). A `usual` error is the width of a prior, so that noise alone gives none.
     """
     prior, mean = np.diag([0, *(np.power(usual, -2.0) if usual else (0, 0))]), first_mean
-    for _ in range(_REWEIGHTINGS):
+    for _ in range(reweightings):
         scaled = np.hstack([design / mean, prior])
         norms = np.linalg.norm(scaled, axis=1) + 1e-300
         target = np.append((np.minimum(squares, CLIP * mean) - leak) / mean, np.zeros(3))

@@ -36,7 +36,7 @@ _BLIND_CONTRAST = 1e4  # the sky's power over the noise's, for which it is made
 _COARSE_PER_FWHM, _BLIND_SMOOTHING = 3.0, 0.17
 _LEAK_MARGIN = 3.0  # on what a point source puts through that filter
 _LEAK_BESIDE_BLANKS = 0.3  # there the filter is cut, and passes this much of anything
-_ROUNDS = 2
+_REWEIGHTINGS, _ROUNDS = 6, 2
 _NARROW_PIXELS, _BROAD_PIXELS = 2.0, 10.0  # windows in which a variance is good to 40% and 8%
 # A window's factor shrinks to 1 within this many errors; about so many squares vary as one.
 _SIGNIFICANT_SIGMA, _TIED_PIXELS = 2.5, 4.0
@@ -78,7 +78,9 @@ def fit_variance(
         own, seen, leaked = design[:, good], squares[good], leak[good]
         level = np.median(seen / own[0]) / MEDIAN_SQUARE or seen.mean() or 1.0
         first_mean = np.maximum(level * own[0], seen) + leaked
-        found = likeliest_squares(seen, own, first_mean, _LEAST_WHITE * level, leaked, usual)
+        found = likeliest_squares(
+            seen, own, first_mean, _REWEIGHTINGS, _LEAST_WHITE * level, leaked, usual
+        )
         expected = np.tensordot(found, design, 1)
         unstated = _local_factor(squares, leak, expected, good, fineness * _BROAD_PIXELS)
         factor = factor * unstated

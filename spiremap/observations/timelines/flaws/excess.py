@@ -15,6 +15,7 @@ _FIRST_EPSILON = 0.01  # about what an uncalibrated array misses
 _CELL_FWHM = 1 / 6  # across it a residual as smooth as the beam hardly changes
 _PAIRS = (100, 200_000)  # fewest, for a level good to 15%; most
 _DRIFT_FWHM = 6  # a running mean this long leaves the misfit of a compact source whole
+_REWEIGHTINGS = 8
 _LEAST_WHITE = 1e-3  # of that which was assumed
 _SIGNIFICANT_SIGMA = 3.0
 
@@ -70,7 +71,7 @@ def fit_excess(
     terms = [white[pairs // residual.shape[1]], *(each.ravel()[pairs] for each in relief)]
     design = np.sum(terms, axis=1, dtype=float)
     first_mean = design[0] + np.where(squares > CLIP * design[0], squares, 0)
-    found = likeliest_squares(squares, design, first_mean, _LEAST_WHITE)
+    found = likeliest_squares(squares, design, first_mean, _REWEIGHTINGS, _LEAST_WHITE)
     variance = found @ design
     # The two terms are judged together, by a likelihood ratio, as each can stand in for the other.
     squares = np.minimum(squares, CLIP * variance)
